@@ -1,0 +1,1 @@
+"""Observations and their labels, and the files that hold them."""

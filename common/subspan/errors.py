@@ -1,0 +1,21 @@
+"""The exception tree. Every message names the cause and the cure."""
+
+
+class SubspanError(Exception):
+    """The base of every error that Subspan raises on purpose."""
+
+
+class InputError(SubspanError, ValueError):
+    """Data, a file or an argument cannot be used as it is."""
+
+
+class LimitError(InputError):
+    """An input is past a stated size limit."""
+
+
+class TooFewSitesError(InputError):
+    """Too few sites are in agreement to make a representation."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iterative solver stopped before it had converged."""

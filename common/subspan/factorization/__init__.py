@@ -1,0 +1,1 @@
+"""Low-rank solvers and their compiled kernels."""

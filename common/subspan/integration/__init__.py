@@ -1,0 +1,1 @@
+"""The work at the coordinator: from many summaries to one representation."""

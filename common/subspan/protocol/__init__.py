@@ -1,0 +1,1 @@
+"""What crosses between machines: the file format, the API models and the client."""

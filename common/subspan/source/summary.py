@@ -1,0 +1,66 @@
+"""All that leaves a site."""
+
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+
+from subspan.arrays import Floats
+from subspan.data.labels import label_keys
+from subspan.errors import InputError
+from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName
+
+MAXIMUM_COUNT = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """A site's subspaces.
+
+    Attributes:
+        rows: An orthonormal (rows, rank) array, or None if that side is not shared.
+        columns: Likewise (columns, rank).
+        count: The number of observations behind them, which weighs the site.
+        row_labels: The labels of a shared, labelled side; likewise `column_labels`.
+        settings: The settings that the data was prepared under.
+        privacy: The differential privacy guarantee, if there is one.
+    """
+
+    rows: Floats | None = field(repr=False)
+    columns: Floats | None = field(repr=False)
+    _: KW_ONLY
+    count: int
+    row_labels: tuple[str, ...] | None = field(default=None, repr=False)
+    column_labels: tuple[str, ...] | None = field(default=None, repr=False)
+    settings: Settings = field(default_factory=Settings)
+    privacy: Privacy | None = None
+
+    def __post_init__(self) -> None:
+        if self.rows is None and self.columns is None:
+            raise InputError("The summary shares neither side. Share its rows, its columns or both.")
+        if not 1 <= self.count <= MAXIMUM_COUNT:
+            raise InputError("The summary's count must be from 1 to 2^53. Make the summary again.")
+        for side in SIDE_NAMES:
+            basis, labels = self.basis(side), self.labels(side)
+            if basis is not None:
+                check_basis(basis, labels, f"The summary's basis of the {side}")
+            elif labels is not None:
+                raise InputError(f"The summary has labels but no basis for its {side}. Make it again.")
+
+    def basis(self, side: SideName) -> Floats | None:
+        return self.rows if side == "rows" else self.columns
+
+    def labels(self, side: SideName) -> tuple[str, ...] | None:
+        return self.row_labels if side == "rows" else self.column_labels
+
+
+def check_basis(basis: Floats, labels: tuple[str, ...] | None, name: str) -> None:
+    """Raise `InputError` unless `basis` is a finite, orthonormal array with one distinct label a line."""
+    cure = "Make the file again with Subspan, and do not edit it."
+    if not isinstance(basis, np.ndarray) or basis.ndim != 2 or not 1 <= basis.shape[1] <= basis.shape[0]:
+        raise InputError(f"{name} has shape {np.shape(basis)}, not (size, rank) with rank <= size. {cure}")
+    if basis.dtype.kind != "f" or not np.isfinite(basis).all():
+        raise InputError(f"{name} holds values that are not finite numbers. {cure}")
+    if np.abs(basis).max() > 2 or np.abs(basis.T @ basis - np.eye(basis.shape[1])).max() > 1e-5:
+        raise InputError(f"{name} is not orthonormal. {cure}")
+    if labels is not None and not len(labels) == len(set(label_keys(labels))) == len(basis):
+        raise InputError(f"{name} has {len(basis)} lines but not as many distinct labels. {cure}")

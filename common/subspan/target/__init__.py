@@ -1,0 +1,1 @@
+"""The work at the target: estimators, their mix and their intervals."""
