@@ -1,0 +1,190 @@
+"""When two labels name the same row or column."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from datetime import datetime, time, timedelta
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from subspan.arrays import Integers
+from subspan.data.dates import date_order, parse_moment, parse_time
+from subspan.errors import InputError
+
+if TYPE_CHECKING:
+    from subspan.data.observations import Observations
+    from subspan.settings import SideName
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
+_PUNCTUATION = str.maketrans("‘’“”–—−‐", "''\"\"----")
+_WHOLE = re.compile(r"-?(?:0|[1-9][0-9]{0,17})")
+_DECIMAL = re.compile(r"-?[0-9]{1,18}[.,][0-9]{1,18}")
+
+
+class _Axis(NamedTuple):
+    keys: tuple[str, ...]
+    dated: tuple[bool, ...]
+    ambiguous: str | None
+
+
+def label_text(label: object) -> str:
+    """A label as it is written in a file: 1.0 is "1", a date is in ISO form, (2013, 3) is "2013/3"."""
+    if isinstance(label, str):
+        return str(label)
+    if isinstance(label, tuple):
+        return "/".join(map(label_text, label))
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[us]").item()
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    if isinstance(label, timedelta) and timedelta() <= label < timedelta(days=1):
+        label = (datetime.min + timedelta(seconds=label.total_seconds())).time()
+    if isinstance(label, time):
+        return label.isoformat("auto" if label.second or label.microsecond else "minutes")
+    if isinstance(label, datetime):
+        return str(label).removesuffix(" 00:00:00")
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def quoted(text: str) -> str:
+    """Users' text for a message: short, and with control characters spelled out."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def tidy(text: str) -> str:
+    """The text without the differences that nobody sees: spacing, Unicode forms and invisible marks."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE).translate(_PUNCTUATION)
+    return " ".join(text.split())
+
+
+def label_keys(labels: Sequence[str]) -> list[str]:
+    """One key for each label of an axis. Labels with the same key are the same label.
+
+    Use `match_labels` to compare two axes: it also refuses dates that could be read in two ways.
+
+    >>> label_keys(["New  York", "1 March 2016", "9:00 AM", "2.0", "007"])
+    ['newyork', '20160301', '9', '2', '007']
+    """
+    return list(_axis(tuple(labels)).keys)
+
+
+def match_labels(own: Sequence[str], other: Sequence[str]) -> Integers:
+    """The position in `other` of each of `own`, or -1."""
+    mine, theirs = _axis(tuple(own)), _axis(tuple(other))
+    for one, another in ((mine, theirs), (theirs, mine)):
+        if one.ambiguous and not another.ambiguous and any(another.dated):
+            raise InputError(
+                f"The date {quoted(one.ambiguous)} is ambiguous: the day or the month could come first. "
+                "Write dates as year-month-day, or read the file with --dates day-first or month-first."
+            )
+    by_key = {key: position for position, key in enumerate(theirs.keys)}
+    by_text = {text: position for position, text in enumerate(other) if not theirs.dated[position]}
+    # The same spelling comes first, as an axis may tell "1.1" from "1.10". Dates go by their meaning alone.
+    exact = [by_text.get(text, -1) for text in own]
+    by_key = {key: by_key[key] for key in by_key.keys() - {theirs.keys[at] for at in exact if at >= 0}}
+    found = [at if at >= 0 else by_key.get(key, -1) for at, key in zip(exact, mine.keys, strict=True)]
+    return np.array(found, dtype=np.int64)
+
+
+def first_repeat(labels: Sequence[str]) -> tuple[int, int] | None:
+    """The positions of the first two labels that are the same label."""
+    seen: dict[str, int] = {}
+    for position, key in enumerate(label_keys(labels)):
+        if seen.setdefault(key, position) != position:
+            return seen[key], position
+    return None
+
+
+def locate(observations: "Observations", side: "SideName", wanted: Any) -> Integers:
+    """The positions of labels or positions. Integers are positions, unless the labels are whole numbers."""
+    labels, size = observations.labels(side), observations.shape[side == "columns"]
+    if labels is None or not all(map(_WHOLE.fullmatch, labels)):
+        positions = _positions(wanted)
+        if positions is not None:
+            outside = positions[(positions < 0) | (positions >= size)]
+            if outside.size:
+                raise InputError(f"There is no {side[:-1]} {outside[0]}. Give one from 0 to {size - 1}.")
+            return positions.astype(np.int64)
+    if labels is None:
+        raise InputError(f"The {side} have no labels. Give whole-number positions from 0 to {size - 1}.")
+    texts = [label_text(label) for label in _listed(wanted, observations.axis(side))]
+    known = {label: position for position, label in enumerate(labels)}
+    for text in dict.fromkeys(texts):
+        if text not in known:
+            known[text] = _find(text, labels, side)
+    return np.array([known[text] for text in texts], dtype=np.int64)
+
+
+def _find(text: str, labels: tuple[str, ...], side: str) -> int:
+    axis, wanted = _axis(labels), _read_axis((text,))
+    if not wanted.ambiguous and wanted.keys[0] in axis.keys:
+        return axis.keys.index(wanted.keys[0])
+    if (position := int(match_labels([text], labels)[0])) < 0:
+        examples = ", ".join(map(quoted, labels[:3]))
+        raise InputError(f"There is no {side[:-1]} {quoted(text)}. Give labels such as {examples}.")
+    return position
+
+
+def _positions(wanted: Any) -> Integers | None:
+    try:
+        array = np.atleast_1d(wanted)
+    except ValueError:
+        return None
+    if array.size == 0:
+        return np.empty(0, dtype=np.int64)
+    if array.dtype == object and all(type(item) is int for item in array.flat):
+        array = array.clip(-(2**62), 2**62).astype(np.int64)
+    return array if array.ndim == 1 and array.dtype.kind in "iu" else None
+
+
+def _listed(wanted: Any, axis: Sequence[Hashable] | None) -> list[Any]:
+    is_compound = isinstance(wanted, tuple) and axis and isinstance(axis[0], tuple)
+    if isinstance(wanted, str) or not np.iterable(wanted) or (is_compound and wanted in (axis or ())):
+        return [wanted]
+    return list(wanted)
+
+
+def _read_axis(labels: tuple[str, ...]) -> _Axis:
+    texts = [tidy(label) for label in labels]
+    order, ambiguous = date_order(texts)
+    moments = [parse_moment(text, order) for text in texts]
+    days_only = all(moment.time() == time() for moment in moments if moment)
+    firm = [
+        _moment_key(moment, days_only) if moment else _text_key(text)
+        for text, moment in zip(texts, moments, strict=True)
+    ]
+    # Looser spellings count as well, but never so as to merge two labels of this axis.
+    loose = {key: _loose_key(key) for key in firm}
+    uses = Counter(loose.values())
+    keys = tuple(loose[key] if uses[loose[key]] == 1 else key for key in firm)
+    return _Axis(keys, tuple(moment is not None for moment in moments), ambiguous)
+
+
+_axis = lru_cache(maxsize=8)(_read_axis)
+
+
+def _moment_key(moment: datetime, days_only: bool) -> str:
+    offset = moment.utcoffset()
+    if offset is not None and not days_only and 1 < moment.year < 9999:
+        return (moment - offset).strftime("%Y%m%dt%H%M%S.%fz")
+    return moment.strftime("%Y%m%d" if moment.time() == time() else "%Y%m%dt%H%M%S.%f")
+
+
+def _text_key(text: str) -> str:
+    if (clock := parse_time(text)) is not None:
+        hours, seconds = divmod(clock.total_seconds(), 3600)
+        return f"{hours:02.0f}:{seconds // 60:02.0f}:{seconds % 60:09.6f}"
+    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", text.casefold())
+
+
+def _loose_key(key: str) -> str:
+    if _DECIMAL.fullmatch(key):
+        return key.replace(",", ".").rstrip("0").rstrip(".")
+    # A whole hour is its number, so that a field of hours 0 to 23 meets a header of 00:00 to 23:00.
+    if match := re.fullmatch(r"([0-9]{2})(?::00:00\.0+)?", key):
+        return str(int(match[1]))
+    return key.replace(" ", "")

@@ -1,0 +1,93 @@
+"""How large an input may be. Each check comes before the memory is taken."""
+
+import json
+import re
+from typing import Annotated, Any
+
+from pydantic import Field, ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from subspan.errors import InputError, LimitError
+from subspan.settings import explain
+
+_Count = Annotated[int, Field(ge=1)]
+_STRINGS = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_UNITS = {
+    "bytes": "bytes",
+    "unpacked_bytes": "bytes when unpacked",
+    "cells": "cells (rows times columns)",
+    "values": "values",
+    "axis_length": "rows or columns",
+    "json_depth": "levels of nesting",
+}
+
+
+class Limits(BaseSettings):
+    """The limits on one file. Each is read from its variable: SUBSPAN_MAX_BYTES, SUBSPAN_MAX_CELLS..."""
+
+    model_config = SettingsConfigDict(env_prefix="SUBSPAN_MAX_", env_ignore_empty=True, frozen=True)
+
+    bytes: _Count = 2**30
+    unpacked_bytes: _Count = 2**29
+    cells: _Count = 10**9
+    values: _Count = 10**8
+    axis_length: _Count = 2 * 10**6
+    json_depth: Annotated[int, Field(ge=1, le=200)] = 32
+
+    def __init__(self, **fields: Any) -> None:
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            raise InputError(f"Correct the SUBSPAN_MAX_* limits: {explain(error)}.") from None
+
+    def check(self, limit: str, amount: int) -> None:
+        """Raise `LimitError` if `amount` is past the limit of that name."""
+        if amount > getattr(self, limit):
+            raise LimitError(
+                f"The input has at least {amount:,} {_UNITS[limit]}, and the limit is "
+                f"{getattr(self, limit):,}. Use a smaller one, or raise SUBSPAN_MAX_{limit.upper()}."
+            )
+
+    def check_shape(self, rows: int, columns: int) -> None:
+        self.check("cells", rows * columns)
+        self.check("axis_length", max(rows, columns))
+
+
+def parse_json(content: bytes | str, limits: Limits | None = None) -> Any:
+    """Parse JSON within the limits. NaN and Infinity come back as floats; a repeated key is an error."""
+    limits = limits or Limits()
+    limits.check("bytes", len(content))
+    try:
+        text = content if isinstance(content, str) else content.decode(json.detect_encoding(content))
+        _check_structure(_STRINGS.sub("", text), limits)
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"The JSON is not valid at {place}: {error.msg}. Correct it there.") from None
+    except UnicodeError:
+        raise InputError("The JSON is not valid Unicode text. Save it as UTF-8.") from None
+    except ValueError:
+        raise InputError("The JSON holds a number with thousands of digits. Correct it.") from None
+
+
+def _check_structure(bare: str, limits: Limits) -> None:
+    import numpy as np
+
+    brackets = np.frombuffer(bare.encode(errors="ignore").translate(None, _NOT_BRACKETS), dtype=np.uint8)
+    limits.check("values", bare.count(",") + len(brackets) // 2)
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+    limits.check("json_depth", int(steps.cumsum(dtype=np.int32).max(initial=0)))
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        seen: set[str] = set()
+        for key, _ in pairs:
+            if key in seen:
+                raise InputError(f"The key {key[:60]!r} is repeated in a JSON object. Keep one of them.")
+            seen.add(key)
+    return members

@@ -1,0 +1,80 @@
+"""What a user can say about a file, where the file does not say it itself."""
+
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from subspan.data.dates import DateOrder
+from subspan.settings import Options
+
+
+def _listed(value: Any) -> Any:
+    items = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return tuple(str(item) for item in items if item != "")
+
+
+_Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+
+
+class ReadOptions(Options):
+    """How to read a file. Whatever is left out is detected. Each field is also a flag of the same name.
+
+    A list takes a sequence, or one text with commas: `rows="year,month,day"`.
+    """
+
+    layout: Literal["wide", "long"] | None = Field(
+        None, description="wide: a line for each row. long: a line for each cell."
+    )
+    header: bool | None = Field(None, description="Whether the table's first line names its columns.")
+    label_column: bool | None = Field(None, description="Whether a wide table's first column holds labels.")
+    rows: _Names = Field((), description="The fields of a long table that name the row: year,month,day.")
+    columns: _Names = Field((), description="The fields of a long table that name the column.")
+    values: str | None = Field(
+        None, description="The field of a long table, or the array of an .npz file, that holds the values."
+    )
+    fold: str | None = Field(None, description="A timestamp field to fold into day x time of day.")
+    missing: _Names = Field((), description="More codes for a missing value, such as -999.")
+    sheet: str | None = Field(None, description="The sheet of a workbook, by name or by number from 1.")
+    skip: int | None = Field(None, ge=0, description="The number of lines above the table.")
+    delimiter: str | None = Field(None, description="The character between fields, or 'tab' or 'space'.")
+    trailing_separator: bool | None = Field(
+        None, description="Whether each line ends in a separator, as against an empty last column."
+    )
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    encoding: str | None = Field(None, description="The text encoding, such as cp1250.")
+    dates: DateOrder | None = Field(None, description="How to read a date such as 01/02/2024.")
+
+    @field_validator("sheet", "values", "fold", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        return str(value) if type(value) is int else value
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value or "", value)
+        if value is not None and (len(value) != 1 or value in '"\r\n\0' or value.isalnum()):
+            raise ValueError("give one punctuation character, 'tab' or 'space'")
+        return value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        try:
+            name = codecs.lookup(value).name
+            if name in ("idna", "punycode", "unicode-escape", "raw-unicode-escape") or not ",".encode(name):
+                raise LookupError
+        except (LookupError, ValueError):
+            raise ValueError("give a text encoding such as utf-8, cp1252 or gb18030") from None
+        return name
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.fold and (self.rows or self.columns):
+            raise ValueError("fold makes the rows and the columns, so leave those two out")
+        if self.layout == "wide" and (self.rows or self.columns or self.fold):
+            raise ValueError("rows, columns and fold are for the long layout, so leave them or layout out")
+        return self
