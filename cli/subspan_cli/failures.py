@@ -1,0 +1,31 @@
+"""How a command ends when it cannot do its work: one plain message and a non-zero exit."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from subspan.errors import SubspanError
+from subspan_cli import terminal
+
+EXPECTED = (SubspanError, OSError, MemoryError)
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Use a smaller input, or a machine with more."
+    if isinstance(error, OSError) and not isinstance(error, SubspanError) and error.filename:
+        return f"Cannot use {error.filename}: {error.strerror}. Check the path and its permissions."
+    return str(error)
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Print warnings and expected errors without the source lines that Python would add."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: terminal.warn(message)
+        try:
+            yield
+        except EXPECTED as error:
+            terminal.fail(describe(error))
+            sys.exit(1)

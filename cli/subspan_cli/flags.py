@@ -1,0 +1,153 @@
+"""Turns a function's parameters into flags, so that an option is declared once, in the model that uses it.
+
+A parameter annotated `Annotated[Model, Flags("Heading")]` becomes one flag for each field of that pydantic
+model. Every flag gets the variable SUBSPAN_<FLAG>.
+"""
+
+import csv
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+import typer
+from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
+from rich.markup import escape
+from typer.models import OptionInfo
+
+from subspan.errors import InputError
+
+
+@dataclass(frozen=True)
+class Flags:
+    """Marks a model whose fields, but for those in `without`, are flags under `heading` in the help."""
+
+    heading: str
+    without: tuple[str, ...] = ()
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def variable(flag_name: str) -> str:
+    return "SUBSPAN_" + flag_name.removeprefix("--").replace("-", "_").upper()
+
+
+def with_flags(function: Callable[..., None]) -> Callable[..., None]:
+    """Return `function` with the flat signature that Typer reads."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, tuple[type[BaseModel], list[str]]] = {}
+    for parameter in inspect.signature(function).parameters.values():
+        kind, mark = get_args(parameter.annotation)[0], get_args(parameter.annotation)[-1]
+        if isinstance(mark, Flags):
+            fields = list(_fields(kind, mark))
+            groups[parameter.name] = kind, [field.name for field in fields]
+            parameters += fields
+        elif isinstance(mark, OptionInfo):
+            parameters.append(_option(parameter.name, kind, mark, parameter.default))
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    def command(**values: Any) -> None:
+        models = {
+            name: _build(model, {field: values.pop(field) for field in fields})
+            for name, (model, fields) in groups.items()
+        }
+        function(**values, **models)
+
+    command.__doc__ = function.__doc__
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
+def _option(name: str, kind: Any, declared: OptionInfo, default: Any) -> inspect.Parameter:
+    option = copy(declared)
+    # Inside Annotated, Typer keeps the first spelling of a flag in `default`.
+    spelling = option.default.split("/")[0] if isinstance(option.default, str) else flag(name)
+    option.envvar = option.envvar or variable(spelling)
+    option.show_envvar = False
+    if list[str] in (kind, *get_args(kind)):
+        # Typer would split the variable at spaces, which field names and labels may hold.
+        option.default_factory = partial(_whole_variable, variable(spelling))
+        option.envvar, option.show_default, default = None, False, inspect.Parameter.empty
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option]
+    )
+
+
+def _whole_variable(name: str) -> list[str] | None:
+    return [os.environ[name]] if os.environ.get(name) else None
+
+
+def _fields(model: type[BaseModel], mark: Flags) -> Iterator[inspect.Parameter]:
+    for name, field in model.model_fields.items():
+        if name in mark.without:
+            continue
+        kind = _flag_type(field.annotation)
+        declared = next((item for item in field.metadata if isinstance(item, OptionInfo)), None)
+        option = copy(declared or typer.Option(_spelling(name, kind, field)))
+        option.help, option.rich_help_panel = escape(_help(kind, field)), mark.heading
+        option.show_default = False
+        # None stands for "not given", so that the model alone holds the defaults.
+        yield _option(name, kind | None, option, None)
+
+
+def _spelling(name: str, kind: Any, field: FieldInfo) -> str:
+    if kind is bool and field.default is not False:
+        return f"{flag(name)}/{flag('no_' + name)}"
+    return flag(name)
+
+
+def _help(kind: Any, field: FieldInfo) -> str:
+    text = field.description or ""
+    if kind == list[str]:
+        return f"{text} Separate several by commas."
+    if isinstance(field.default, str | int | float | Path) and field.default not in (False, ""):
+        return f"{text} [default: {field.default}]"
+    return text
+
+
+def _flag_type(annotation: Any) -> Any:
+    """The plain type that Typer parses. Anything finer is left to the model's own validation."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return _flag_type(arguments[0])
+    if origin in (Union, UnionType):
+        kinds = {_flag_type(argument) for argument in arguments if argument is not NoneType}
+        return kinds.pop() if len(kinds) == 1 else str
+    if origin in (tuple, list):
+        return list[str]
+    return annotation if origin is Literal or annotation in (bool, int, float, Path) else str
+
+
+def split_commas(texts: list[str]) -> list[str]:
+    """The items of a flag that was repeated, or given a list. An item in double quotes may hold a comma."""
+    try:
+        return [item for line in csv.reader(texts, skipinitialspace=True, strict=True) for item in line]
+    except csv.Error as error:
+        raise InputError(f'A list cannot be read ({error}). Write it as a,b or "a,1",b.') from None
+
+
+def _build(model: type[BaseModel], values: dict[str, Any]) -> BaseModel:
+    given = {
+        name: split_commas(value) if isinstance(value, list) else value
+        for name, value in values.items()
+        if value is not None and value != []
+    }
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        faults = [
+            (f"{flag(str(fault['loc'][0]))}: " if fault["loc"] else "")
+            + fault["msg"].removeprefix("Value error, ").rstrip(".")
+            for fault in error.errors()
+        ]
+        raise typer.BadParameter("; ".join(faults) + ".") from None

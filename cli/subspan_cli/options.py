@@ -1,0 +1,55 @@
+"""The arguments and flags that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from pydantic import BaseModel, Field, SecretStr
+
+from subspan.errors import InputError
+from subspan_cli.flags import Flags
+
+if TYPE_CHECKING:
+    from subspan.protocol.client import Client
+
+
+class Connection(BaseModel):
+    """Where the coordinator is, and who calls it."""
+
+    url: str = Field("http://127.0.0.1:8000", description="The coordinator's address.")
+    token: Annotated[
+        SecretStr | None, typer.Option("--token", envvar=["SUBSPAN_TOKEN", "SUBSPAN_ADMIN_TOKEN"])
+    ] = Field(None, description="Your token. Prefer SUBSPAN_TOKEN, since other users can see flags.")
+    ca: Path | None = Field(None, description="The certificate of a private authority to trust, as PEM.")
+
+    def secret(self) -> str:
+        if self.token is None:
+            raise InputError(
+                "No token was given. Set SUBSPAN_TOKEN to the one from your invitation, "
+                "or SUBSPAN_ADMIN_TOKEN to the one that the coordinator showed on its first start."
+            )
+        return self.token.get_secret_value().strip()
+
+    def client(self) -> "Client":
+        from subspan.protocol.client import Client
+
+        return Client(self.url, self.secret(), ca=self.ca)
+
+
+class AdminConnection(Connection):
+    """A connection that prefers the admin's token where both variables are set."""
+
+    token: Annotated[
+        SecretStr | None,
+        typer.Option("--admin-token", "--token", envvar=["SUBSPAN_ADMIN_TOKEN", "SUBSPAN_TOKEN"]),
+    ] = Field(
+        None, description="The admin token. Prefer SUBSPAN_ADMIN_TOKEN, since other users can see flags."
+    )
+
+
+AsMember = Annotated[Connection, Flags("Connection")]
+AsAdmin = Annotated[AdminConnection, Flags("Connection")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, for scripts.")]
+Study = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
+Seed = Annotated[int, typer.Option(min=0, help="Changes the folds. The same seed gives the same result.")]
+Confirmed = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]

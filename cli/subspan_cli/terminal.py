@@ -1,0 +1,86 @@
+"""All output. Results go to stdout and the rest to stderr; users' text is never read as markup or controls."""
+
+import json
+import sys
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from pydantic_core import to_jsonable_python
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+_DIRECTION_CONTROLS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
+
+
+def printable(text: object, keep: str = "") -> str:
+    """Spell out the characters that a terminal would obey, but for those in `keep`."""
+    return "".join(
+        character.encode("unicode_escape").decode()
+        if character not in keep
+        and (
+            unicodedata.category(character) in ("Cc", "Cs")
+            or unicodedata.bidirectional(character) in _DIRECTION_CONTROLS
+        )
+        else character
+        for character in str(text)
+    )
+
+
+def _print(text: object, *, stderr: bool, style: str = "") -> None:
+    # Soft wrapping keeps a token or a command on one line, to be copied or piped.
+    Console(stderr=stderr, soft_wrap=True).print(Text(printable(text, keep="\n"), style=style))
+
+
+def say(text: object = "", style: str = "") -> None:
+    """Print a result, on stdout."""
+    _print(text, stderr=False, style=style)
+
+
+def note(text: object = "") -> None:
+    """Print a remark for the person at the terminal, on stderr."""
+    _print(text, stderr=True)
+
+
+def warn(text: object) -> None:
+    _print(f"Warning: {text}", stderr=True, style="yellow")
+
+
+def fail(text: object) -> None:
+    _print(f"Error: {text}", stderr=True, style="red")
+
+
+def print_json(value: object) -> None:
+    """Print models, paths, dates and plain values as one JSON document."""
+    print(json.dumps(to_jsonable_python(value, inf_nan_mode="null"), indent=2), flush=True)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings:
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        table.add_row(*(Text("-" if cell is None else printable(cell)) for cell in row))
+    # A pipe has no width, and a folded cell would defeat grep.
+    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar on a terminal, and yield the function that takes the share done. Until then it pulses."""
+    console = Console(stderr=True)
+    with Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    ) as display:
+        task = display.add_task(printable(description), total=None)
+        yield lambda share: display.update(task, total=1, completed=share)
