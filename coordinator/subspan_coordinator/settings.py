@@ -1,0 +1,52 @@
+"""How a coordinator is configured. Each field is also a SUBSPAN_* variable."""
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from subspan.errors import InputError
+from subspan.settings import explain
+
+
+class CoordinatorSettings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="SUBSPAN_", env_ignore_empty=True, frozen=True)
+
+    host: str = Field("127.0.0.1", description="The address to listen on.")
+    port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 takes a free one.")
+    state: Path = Field(Path("subspan-state"), description="The folder of the SQLite database.")
+    database_url: SecretStr | None = Field(None, description="A PostgreSQL URL, to use instead of SQLite.")
+    admin_token: SecretStr | None = Field(None, description="Default: made and shown on the first start.")
+    public_url: str | None = Field(None, description="The address that sites dial, if behind a proxy.")
+    tls_certificate: Path | None = Field(None, description="A PEM certificate chain, to serve HTTPS.")
+    tls_key: Path | None = Field(None, description="Its private key, unless that is in the same file.")
+    workers: int | None = Field(None, ge=1, description="Worker processes. Default: one a core, at most 4.")
+    scheduler: str | None = Field(None, description="A Dask scheduler's address, to compute there.")
+    queue_size: int = Field(32, ge=0, description="The completions that may wait for a worker.")
+    time_limit: float = Field(600, gt=0, le=7 * 86400, description="The seconds that one job may run.")
+    patience: float = Field(10, ge=0, le=3600, description="The seconds before long work answers 202.")
+    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="The least to log.")
+
+    def __init__(self, **fields: Any) -> None:
+        """A field that is given as None takes its variable or its default."""
+        try:
+            super().__init__(**{name: value for name, value in fields.items() if value is not None})
+        except ValidationError as error:
+            raise InputError(f"Correct the coordinator's settings: {explain(error)}.") from None
+
+    @field_validator("admin_token")
+    @classmethod
+    def _fits_a_header(cls, token: SecretStr | None) -> SecretStr | None:
+        if token is None:
+            return None
+        text = token.get_secret_value().strip()
+        if not (text and text.isascii() and text.isprintable()):
+            raise ValueError("use printable ASCII characters only")
+        return SecretStr(text)
+
+    @model_validator(mode="after")
+    def _key_has_a_certificate(self) -> Self:
+        if self.tls_key and not self.tls_certificate:
+            raise ValueError("--tls-key needs --tls-certificate")
+        return self
