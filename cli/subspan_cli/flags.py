@@ -26,10 +26,17 @@ from subspan.errors import InputError
 
 @dataclass(frozen=True)
 class Flags:
-    """Marks a model whose fields, but for those in `without`, are flags under `heading` in the help."""
+    """Marks a model whose fields are flags.
+
+    Attributes:
+        heading: Where they stand in the help.
+        without: The fields that get no flag.
+        split_lists: False for a model that splits its lists at commas by itself.
+    """
 
     heading: str
     without: tuple[str, ...] = ()
+    split_lists: bool = True
 
 
 def flag(name: str) -> str:
@@ -43,12 +50,12 @@ def variable(flag_name: str) -> str:
 def with_flags(function: Callable[..., None]) -> Callable[..., None]:
     """Return `function` with the flat signature that Typer reads."""
     parameters: list[inspect.Parameter] = []
-    groups: dict[str, tuple[type[BaseModel], list[str]]] = {}
+    groups: dict[str, tuple[type[BaseModel], Flags, list[str]]] = {}
     for parameter in inspect.signature(function).parameters.values():
         kind, mark = get_args(parameter.annotation)[0], get_args(parameter.annotation)[-1]
         if isinstance(mark, Flags):
             fields = list(_fields(kind, mark))
-            groups[parameter.name] = kind, [field.name for field in fields]
+            groups[parameter.name] = kind, mark, [field.name for field in fields]
             parameters += fields
         elif isinstance(mark, OptionInfo):
             parameters.append(_option(parameter.name, kind, mark, parameter.default))
@@ -57,8 +64,8 @@ def with_flags(function: Callable[..., None]) -> Callable[..., None]:
 
     def command(**values: Any) -> None:
         models = {
-            name: _build(model, {field: values.pop(field) for field in fields})
-            for name, (model, fields) in groups.items()
+            name: _build(model, mark, {field: values.pop(field) for field in fields})
+            for name, (model, mark, fields) in groups.items()
         }
         function(**values, **models)
 
@@ -128,7 +135,7 @@ def _flag_type(annotation: Any) -> Any:
     return annotation if origin is Literal or annotation in (bool, int, float, Path) else str
 
 
-def split_commas(texts: list[str]) -> list[str]:
+def _split_commas(texts: list[str]) -> list[str]:
     """The items of a flag that was repeated, or given a list. An item in double quotes may hold a comma."""
     try:
         return [item for line in csv.reader(texts, skipinitialspace=True, strict=True) for item in line]
@@ -136,9 +143,9 @@ def split_commas(texts: list[str]) -> list[str]:
         raise InputError(f'A list cannot be read ({error}). Write it as a,b or "a,1",b.') from None
 
 
-def _build(model: type[BaseModel], values: dict[str, Any]) -> BaseModel:
+def _build(model: type[BaseModel], mark: Flags, values: dict[str, Any]) -> BaseModel:
     given = {
-        name: split_commas(value) if isinstance(value, list) else value
+        name: _split_commas(value) if isinstance(value, list) and mark.split_lists else value
         for name, value in values.items()
         if value is not None and value != []
     }

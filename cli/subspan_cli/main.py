@@ -7,7 +7,7 @@ import typer
 
 import subspan
 from subspan_cli import terminal
-from subspan_cli.commands import example
+from subspan_cli.commands import coordinator, example, study, token
 from subspan_cli.failures import reported
 from subspan_cli.flags import with_flags
 
@@ -23,7 +23,22 @@ class Group(NamedTuple):
 
 COMMANDS: dict[str, dict[str, Command | Group]] = {
     "Try it": {"example": example.example},
-    "At the coordinator": {},
+    "Run a federation": {
+        "coordinator": coordinator.coordinator,
+        "study": Group(
+            "Create, list, show and delete studies.",
+            {"create": study.create, "list": study.list_studies, "show": study.show, "delete": study.delete},
+        ),
+        "invite": token.invite,
+        "token": Group(
+            "List, rotate and revoke the members' tokens.",
+            {"list": token.list_tokens, "rotate": token.rotate, "revoke": token.revoke},
+        ),
+        "audit": study.audit,
+        "backup": coordinator.backup,
+        "restore": coordinator.restore,
+        "reset-admin-token": coordinator.reset_admin_token,
+    },
     "At a site": {},
     "With a sparse matrix": {},
 }

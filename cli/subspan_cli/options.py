@@ -1,13 +1,16 @@
 """The arguments and flags that several commands share."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from pydantic import BaseModel, Field, SecretStr
+from pydantic import BaseModel, Field, FiniteFloat, SecretStr
 
+from subspan.data.options import ReadOptions
 from subspan.errors import InputError
 from subspan_cli.flags import Flags
+from subspan_cli.terminal import printable
 
 if TYPE_CHECKING:
     from subspan.protocol.client import Client
@@ -21,6 +24,9 @@ class Connection(BaseModel):
         SecretStr | None, typer.Option("--token", envvar=["SUBSPAN_TOKEN", "SUBSPAN_ADMIN_TOKEN"])
     ] = Field(None, description="Your token. Prefer SUBSPAN_TOKEN, since other users can see flags.")
     ca: Path | None = Field(None, description="The certificate of a private authority to trust, as PEM.")
+    retry_for: FiniteFloat = Field(
+        10, ge=0, description="The seconds to keep trying while it is away or busy."
+    )
 
     def secret(self) -> str:
         if self.token is None:
@@ -33,7 +39,7 @@ class Connection(BaseModel):
     def client(self) -> "Client":
         from subspan.protocol.client import Client
 
-        return Client(self.url, self.secret(), ca=self.ca)
+        return Client(self.url, self.secret(), ca=self.ca, retry_for=self.retry_for)
 
 
 class AdminConnection(Connection):
@@ -53,3 +59,20 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, 
 Study = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
 Seed = Annotated[int, typer.Option(min=0, help="Changes the folds. The same seed gives the same result.")]
 Confirmed = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
+Reading = Annotated[ReadOptions, Flags("Reading (detected unless given)", split_lists=False)]
+Mask = Annotated[
+    Path | None,
+    typer.Option(
+        help="An image or array of the same size, white or non-zero where a value is missing.",
+        rich_help_panel="Reading (detected unless given)",
+    ),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, to work on a folder's files there.")
+]
+
+
+def confirm(question: str, confirmed: bool) -> None:
+    """Ask a person before something is destroyed. A script means what it says."""
+    if not confirmed and sys.stdin.isatty() and sys.stderr.isatty():
+        typer.confirm(printable(question), abort=True, err=True)

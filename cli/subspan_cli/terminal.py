@@ -5,6 +5,7 @@ import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
 from pydantic_core import to_jsonable_python
 from rich import box
@@ -54,8 +55,9 @@ def fail(text: object) -> None:
 
 
 def print_json(value: object) -> None:
-    """Print models, paths, dates and plain values as one JSON document."""
-    print(json.dumps(to_jsonable_python(value, inf_nan_mode="null"), indent=2), flush=True)
+    """Print models, paths, dates and plain values as JSON: on one line, unless a person is reading."""
+    indent = 2 if sys.stdout.isatty() else None
+    print(json.dumps(to_jsonable_python(value, inf_nan_mode="null"), indent=indent), flush=True)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -63,9 +65,22 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     for heading in headings:
         table.add_column(heading, overflow="fold")
     for row in rows:
-        table.add_row(*(Text("-" if cell is None else printable(cell)) for cell in row))
+        table.add_row(*(Text(_cell_text(cell)) for cell in row))
     # A pipe has no width, and a folded cell would defeat grep.
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, datetime):
+        return f"{cell.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+    if isinstance(cell, float):
+        return number(cell)
+    return "-" if cell is None else printable(cell)
+
+
+def number(value: float) -> str:
+    """Three significant digits, without an exponent for everyday sizes."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 @contextmanager
@@ -84,3 +99,10 @@ def progress(description: str) -> Iterator[Callable[[float], None]]:
     ) as display:
         task = display.add_task(printable(description), total=None)
         yield lambda share: display.update(task, total=1, completed=share)
+
+
+def print_outcome(value: object, sentence: str, as_json: bool) -> None:
+    if as_json:
+        print_json(value)
+    else:
+        say(sentence)

@@ -1,0 +1,38 @@
+"""How a selection of sites and a completion's report read in a terminal."""
+
+from subspan.protocol.models import Selection
+from subspan.target.report import Report
+from subspan_cli import terminal
+
+_MOST_OUTLIERS = 10
+
+
+def print_selection(selection: Selection) -> None:
+    terminal.say(f"Representation {selection.version}", style="bold")
+    for name, side in selection.sides.items():
+        kept = sum(site.selected for site in side.sites)
+        terminal.say(
+            f"\n{name.capitalize()}: {kept} of {len(side.sites)} sites kept, "
+            f"sharing {side.dimension} of {side.size} dimensions."
+        )
+        terminal.print_table(
+            ("site", "kept", "affinity", "cut-off", "why"),
+            [
+                (site.site, "yes" if site.selected else "no", site.affinity, site.cutoff, site.reason)
+                for site in side.sites
+            ],
+        )
+
+
+def print_report(report: Report) -> None:
+    terminal.say(report.model_copy(update={"warnings": []}))
+    if report.outliers:
+        terminal.say("Values that the fit set aside (they stay in the result):")
+        rows = [(each.row, each.column, f"{each.value:g}", each.expected) for each in report.outliers]
+        terminal.print_table(("row", "column", "value", "expected"), rows[:_MOST_OUTLIERS])
+        if len(rows) > _MOST_OUTLIERS:
+            terminal.say(f"and {len(rows) - _MOST_OUTLIERS} more, which --json lists.")
+    if report.representation:
+        terminal.say(f"Representation: {report.representation}")
+    for warning in report.warnings:
+        terminal.warn(warning)

@@ -1,0 +1,65 @@
+"""`subspan coordinator`, and the commands that work on its state at its own machine."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from subspan_cli import terminal
+from subspan_cli.flags import Flags
+from subspan_cli.options import AsJson, Confirmed, confirm
+from subspan_coordinator.settings import CoordinatorSettings
+
+_SERVING = tuple(CoordinatorSettings.model_fields.keys() - {"state", "database_url"})
+_State = Annotated[CoordinatorSettings, Flags("State", without=_SERVING)]
+
+
+def coordinator(settings: Annotated[CoordinatorSettings, Flags("Service")], as_json: AsJson = False) -> None:
+    """Run the coordinator. It needs no configuration, and shows an admin token on its first start."""
+    from subspan_coordinator.server import serve
+
+    def announce(url: str, admin_token: str | None) -> None:
+        token = f"Admin token, shown only now: {admin_token}\n" if admin_token else ""
+        sentences = f"{token}The coordinator is at {url}"
+        terminal.print_outcome({"url": url, "admin_token": admin_token}, sentences, as_json)
+
+    serve(settings, announce)
+
+
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The backup to write.")],
+    settings: _State,
+    as_json: AsJson = False,
+) -> None:
+    """Copy the coordinator's whole state to one file. It may keep running."""
+    from subspan_coordinator import maintenance
+
+    with terminal.progress("Backing up"):
+        maintenance.backup(settings, file)
+    terminal.print_outcome({"backup": file}, f"Wrote {file}", as_json)
+
+
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file from `subspan backup`.")],
+    settings: _State,
+    replace: Annotated[bool, typer.Option("--replace", help="Discard the state that is there.")] = False,
+    confirmed: Confirmed = False,
+    as_json: AsJson = False,
+) -> None:
+    """Bring the coordinator's state back from a backup."""
+    from subspan_coordinator import maintenance
+
+    if replace:
+        confirm("Discard the coordinator's present state?", confirmed)
+    with terminal.progress("Restoring"):
+        maintenance.restore(settings, file, replace=replace)
+    terminal.print_outcome({"restored": file}, f"Restored {file}", as_json)
+
+
+def reset_admin_token(settings: _State, as_json: AsJson = False) -> None:
+    """Print a new admin token, in place of a lost one. Run it at the coordinator's own machine."""
+    from subspan_coordinator import maintenance
+
+    token = maintenance.reset_admin_token(settings)
+    terminal.print_outcome({"admin_token": token}, token, as_json)
+    terminal.note("The new admin token is shown only now. The old one has stopped working.")
