@@ -1,5 +1,8 @@
 """How a selection of sites and a completion's report read in a terminal."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 from subspan.protocol.models import Selection
 from subspan.target.report import Report
 from subspan_cli import terminal
@@ -24,7 +27,17 @@ def print_selection(selection: Selection) -> None:
         )
 
 
-def print_report(report: Report) -> None:
+def print_report(report: Report, files: Sequence[Path], as_json: bool) -> None:
+    if as_json:
+        terminal.print_json({"files": files, "report": report})
+    else:
+        _print_findings(report)
+        terminal.say(f"Wrote {', '.join(map(str, files))}")
+    for warning in report.warnings:
+        terminal.warn(warning)
+
+
+def _print_findings(report: Report) -> None:
     terminal.say(report.model_copy(update={"warnings": []}))
     if report.outliers:
         terminal.say("Values that the fit set aside (they stay in the result):")
@@ -34,5 +47,3 @@ def print_report(report: Report) -> None:
             terminal.say(f"and {len(rows) - _MOST_OUTLIERS} more, which --json lists.")
     if report.representation:
         terminal.say(f"Representation: {report.representation}")
-    for warning in report.warnings:
-        terminal.warn(warning)

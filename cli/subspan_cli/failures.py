@@ -1,5 +1,6 @@
 """How a command ends when it cannot do its work: one plain message and a non-zero exit."""
 
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -29,3 +30,26 @@ def reported() -> Iterator[None]:
         except EXPECTED as error:
             terminal.fail(describe(error))
             sys.exit(1)
+
+
+@contextmanager
+def stopping_cleanly() -> Iterator[None]:
+    """Unwind on a signal to stop, so that processes are ended and half-written files removed.
+
+    Further signals are ignored, as an impatient second Ctrl-C would break that clean-up off.
+    """
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # Under nohup, a hang-up is meant to be ignored.
+    numbers = [each for each in numbers if each.name != "SIGHUP" or signal.getsignal(each) != signal.SIG_IGN]
+
+    def stop(number: int, _: object) -> None:
+        for each in numbers:
+            signal.signal(each, signal.SIG_IGN)
+        sys.exit(128 + number)
+
+    previous = {each: signal.signal(each, stop) for each in numbers}
+    try:
+        yield
+    finally:
+        for each, handler in previous.items():
+            signal.signal(each, handler)

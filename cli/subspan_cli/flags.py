@@ -18,7 +18,6 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import typer
 from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
-from rich.markup import escape
 from typer.models import OptionInfo
 
 from subspan.errors import InputError
@@ -101,8 +100,9 @@ def _fields(model: type[BaseModel], mark: Flags) -> Iterator[inspect.Parameter]:
         kind = _flag_type(field.annotation)
         declared = next((item for item in field.metadata if isinstance(item, OptionInfo)), None)
         option = copy(declared or typer.Option(_spelling(name, kind, field)))
-        option.help, option.rich_help_panel = escape(_help(kind, field)), mark.heading
+        option.help, option.rich_help_panel = _help(field), mark.heading
         option.show_default = False
+        option.metavar = "<list>" if kind == list[str] else option.metavar
         # None stands for "not given", so that the model alone holds the defaults.
         yield _option(name, kind | None, option, None)
 
@@ -113,11 +113,9 @@ def _spelling(name: str, kind: Any, field: FieldInfo) -> str:
     return flag(name)
 
 
-def _help(kind: Any, field: FieldInfo) -> str:
+def _help(field: FieldInfo) -> str:
     text = field.description or ""
-    if kind == list[str]:
-        return f"{text} Separate several by commas."
-    if isinstance(field.default, str | int | float | Path) and field.default not in (False, ""):
+    if isinstance(field.default, str | int | float | Path) and field.default is not False:
         return f"{text} [default: {field.default}]"
     return text
 

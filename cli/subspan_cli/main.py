@@ -1,19 +1,30 @@
 """The table of commands."""
 
 from collections.abc import Callable
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 import subspan
 from subspan_cli import terminal
-from subspan_cli.commands import coordinator, example, study, token
+from subspan_cli.commands import (
+    complete,
+    coordinator,
+    demo,
+    example,
+    integrate,
+    study,
+    summarize,
+    target,
+    token,
+)
 from subspan_cli.failures import reported
 from subspan_cli.flags import with_flags
+from subspan_cli.help_pages import HeadedCommand, HeadedGroup
 
 Command = Callable[..., None]
 
-_EPILOG = "Each flag has a variable: --some-flag is SUBSPAN_SOME_FLAG."
+_EPILOG = "Each flag has a variable: --some-flag is SUBSPAN_SOME_FLAG. A list is written a,b,c."
 
 
 class Group(NamedTuple):
@@ -22,7 +33,7 @@ class Group(NamedTuple):
 
 
 COMMANDS: dict[str, dict[str, Command | Group]] = {
-    "Try it": {"example": example.example},
+    "Try it": {"demo": demo.demo, "example": example.example},
     "Run a federation": {
         "coordinator": coordinator.coordinator,
         "study": Group(
@@ -34,13 +45,27 @@ COMMANDS: dict[str, dict[str, Command | Group]] = {
             "List, rotate and revoke the members' tokens.",
             {"list": token.list_tokens, "rotate": token.rotate, "revoke": token.revoke},
         ),
+        "integrate": integrate.integrate,
         "audit": study.audit,
         "backup": coordinator.backup,
         "restore": coordinator.restore,
         "reset-admin-token": coordinator.reset_admin_token,
     },
-    "At a site": {},
-    "With a sparse matrix": {},
+    "At a site": {
+        "summarize": summarize.summarize,
+    },
+    "With a sparse matrix": {
+        "complete": complete.complete,
+        "target": Group(
+            "Keep a target at the coordinator, and add to it over time.",
+            {
+                "add": target.add,
+                "list": target.list_targets,
+                "complete": target.complete,
+                "delete": target.delete,
+            },
+        ),
+    },
 }
 
 
@@ -58,19 +83,33 @@ def _subspan(
     """Federated matrix completion: sites share subspaces once, and a sparse matrix comes back completed."""
 
 
-def build_app() -> typer.Typer:
-    app = typer.Typer(
-        callback=_subspan, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+def _application(**options: Any) -> typer.Typer:
+    return typer.Typer(
+        cls=HeadedGroup,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+        **options,
     )
+
+
+def _add(app: typer.Typer, name: str, entry: Command | Group, heading: str) -> None:
+    if isinstance(entry, Group):
+        group = _application(help=entry.help)
+        for action, command in entry.commands.items():
+            _add(group, action, command, "Commands")
+        app.add_typer(group, name=name, rich_help_panel=heading)
+    else:
+        app.command(name, cls=HeadedCommand, epilog=_EPILOG, rich_help_panel=heading)(with_flags(entry))
+
+
+def build_app() -> typer.Typer:
+    app = _application(callback=_subspan)
     for heading, entries in COMMANDS.items():
         for name, entry in entries.items():
-            if isinstance(entry, Group):
-                group = typer.Typer(help=entry.help, no_args_is_help=True)
-                for action, command in entry.commands.items():
-                    group.command(action, epilog=_EPILOG)(with_flags(command))
-                app.add_typer(group, name=name, rich_help_panel=heading)
-            else:
-                app.command(name, epilog=_EPILOG, rich_help_panel=heading)(with_flags(entry))
+            _add(app, name, entry, heading)
     return app
 
 

@@ -53,6 +53,14 @@ class AdminConnection(Connection):
     )
 
 
+def _check_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise typer.BadParameter("Give a share between 0 and 1, such as 0.95.")
+    return level
+
+
+AXIS_FIELDS = ("row_labels", "column_labels", "row_count", "column_count")
+
 AsMember = Annotated[Connection, Flags("Connection")]
 AsAdmin = Annotated[AdminConnection, Flags("Connection")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, for scripts.")]
@@ -67,6 +75,10 @@ Mask = Annotated[
         rich_help_panel="Reading (detected unless given)",
     ),
 ]
+Intervals = Annotated[
+    bool, typer.Option("--intervals", help="Write intervals too: a second sheet, or NAME.intervals.EXT.")
+]
+Level = Annotated[float, typer.Option(callback=_check_level, help="The intervals' level.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, to work on a folder's files there.")
 ]

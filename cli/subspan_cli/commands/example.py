@@ -11,7 +11,7 @@ from subspan_cli.options import AsJson
 
 
 def example(
-    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to write.")] = Path(),
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")] = Path(),
     sites: Annotated[int, typer.Option(min=1, max=8, help="Stations of the target's region.")] = 3,
     unrelated: Annotated[int, typer.Option(min=0, max=4, help="Stations from elsewhere.")] = 0,
     as_json: AsJson = False,

@@ -1,0 +1,197 @@
+"""`subspan complete`."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Self
+
+import typer
+from pydantic import BaseModel, Field, FiniteFloat, model_validator
+
+from subspan.errors import InputError, SubspanError
+from subspan.settings import Method, Settings
+from subspan_cli import terminal
+from subspan_cli.accounts import print_report
+from subspan_cli.failures import stopping_cleanly
+from subspan_cli.flags import Flags
+from subspan_cli.options import (
+    AXIS_FIELDS,
+    AsJson,
+    AsMember,
+    Connection,
+    Intervals,
+    Level,
+    Mask,
+    Reading,
+    Scheduler,
+)
+
+if TYPE_CHECKING:
+    from subspan.data.observations import Observations
+    from subspan_cli.completing import Job, Outcome, Pipeline, Result
+
+_TARGETS_ON_A_CLUSTER = 64
+
+
+class Help(BaseModel):
+    """Whose subspaces help, and where the work is done."""
+
+    representation: Path | None = Field(None, description="A file from `subspan integrate`. No network.")
+    study: str | None = Field(None, description="A study. The target is sent to its coordinator.")
+    local: bool = Field(
+        False, description="With --study: fetch the representation, and keep the target here."
+    )
+    alone: bool = Field(False, description="Use no sites.")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.representation is not None) + (self.study is not None) + self.alone != 1:
+            raise ValueError("give exactly one of --representation FILE, --study STUDY and --alone")
+        return self
+
+    @property
+    def uploads(self) -> bool:
+        return self.study is not None and not self.local
+
+
+class Estimator(BaseModel):
+    method: Method = Field("auto", description="nora and oracle are the paper's Algorithms 2 and 1.")
+    target_rank: int | None = Field(None, ge=1, description="For nora and oracle. Default: from the data.")
+    nora_delta: FiniteFloat | None = Field(None, ge=0, description="The threshold δ of nora's gate.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Changes the folds.")
+
+
+def complete(
+    target: Annotated[Path, typer.Argument(metavar="TARGET", help="The sparse matrix, or a folder of them.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The result, in the format of its extension; or a folder.")
+    ],
+    source: Annotated[Help, Flags("Whose help")],
+    estimator: Annotated[Estimator, Flags("Estimator")],
+    settings: Annotated[Settings, Flags("Settings, with --alone", without=(*AXIS_FIELDS, "grid"))],
+    reading: Reading,
+    connection: AsMember,
+    mask: Mask = None,
+    intervals: Intervals = False,
+    level: Level = 0.95,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw observed, completed and uncertainty in this PNG; or a folder.")
+    ] = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fill the gaps of a matrix, and report whether the sites helped."""
+    from subspan_cli.completing import Job, Pipeline, folder_jobs
+
+    if settings.model_fields_set and not source.alone:
+        raise InputError(
+            "A representation brings its own transform, standardising and bounds. Leave those flags out "
+            "here, and give them to `subspan study create` or `subspan summarize`."
+        )
+    if source.uploads and (estimator.target_rank or estimator.nora_delta is not None):
+        raise InputError("--target-rank and --nora-delta work on this machine only. Add --local.")
+    with stopping_cleanly(), ExitStack() as stack:
+        if source.uploads:
+            solve = _uploader(source, estimator, connection, level if intervals or plot else None, stack)
+        else:
+            solve = _solver(source, estimator, connection, settings)
+        pipeline = Pipeline(solve, reading, mask, intervals, level)
+        if target.is_dir():
+            jobs = folder_jobs(target, output, plot)
+            _print_folder(_complete_folder(pipeline, jobs, source.uploads, scheduler), as_json)
+        else:
+            _print_one(_complete_one(pipeline, Job(target, output, plot), source), as_json)
+
+
+def _uploader(
+    source: Help, estimator: Estimator, connection: Connection, level: float | None, stack: ExitStack
+) -> "Callable[[Observations], Result]":
+    from subspan.protocol.json_targets import Answered
+
+    client, study = stack.enter_context(connection.client()), str(source.study)
+    # Asked once here, so that a wrong token is one error and not one for each file of a folder.
+    client.identity()
+    ask = partial(client.complete, study, method=estimator.method, level=level, seed=estimator.seed)
+    return lambda target: Answered(target, ask(target))
+
+
+def _solver(
+    source: Help, estimator: Estimator, connection: Connection, settings: Settings
+) -> "Callable[[Observations], Result]":
+    from subspan.target.complete import complete as complete_matrix
+
+    from subspan.protocol.file_format import decode_representation, read_bytes
+
+    representation = None
+    if source.representation is not None:
+        representation = decode_representation(read_bytes(source.representation))
+    elif source.study is not None:
+        with connection.client() as client, terminal.progress("Fetching the representation"):
+            representation = client.representation(source.study)
+    return partial(
+        complete_matrix,
+        representation=representation,
+        method=estimator.method,
+        settings=settings if source.alone else None,
+        rank=estimator.target_rank,
+        delta=estimator.nora_delta,
+        seed=estimator.seed,
+    )
+
+
+def _complete_one(pipeline: "Pipeline", job: "Job", source: Help) -> "Outcome":
+    from subspan_cli.paths import check_destination
+
+    check_destination(job.output, [source.representation])
+    with terminal.progress(f"Reading {job.target.name}"):
+        target = pipeline.read(job)
+    with terminal.progress(f"Completing {job.target.name}") as advance:
+        result = (pipeline.solve if source.uploads else partial(pipeline.solve, progress=advance))(target)
+    with terminal.progress(f"Writing {job.output.name}"):
+        return pipeline.write(job, result)
+
+
+def _complete_folder(
+    pipeline: "Pipeline", jobs: "list[Job]", uploads: bool, scheduler: str | None
+) -> "list[Outcome]":
+    from subspan.workers import Workers
+
+    if uploads and scheduler:
+        raise InputError("With --study the coordinator does the work. Add --local to use --scheduler.")
+    outcomes = []
+    with (
+        Workers(scheduler=scheduler) as workers,
+        terminal.progress(f"Completing {len(jobs)} files") as advance,
+    ):
+        at_once = 1 if uploads else _TARGETS_ON_A_CLUSTER if scheduler else 2 * workers.count
+        for outcome in pipeline.run_all(jobs, None if uploads else workers, at_once):
+            outcomes.append(outcome)
+            advance(len(outcomes) / len(jobs))
+    return outcomes
+
+
+def _print_one(outcome: "Outcome", as_json: bool) -> None:
+    assert outcome.report is not None
+    print_report(outcome.report, outcome.files, as_json)
+
+
+def _print_folder(outcomes: "list[Outcome]", as_json: bool) -> None:
+    if as_json:
+        terminal.print_json([outcome._asdict() for outcome in outcomes])
+    else:
+        rows = [
+            (outcome.files[0], "yes" if report.helped else "no", report.error, report.error_alone)
+            for outcome in outcomes
+            if (report := outcome.report)
+        ]
+        terminal.print_table(("wrote", "sites helped", "held-out error", "alone"), rows)
+    for outcome in outcomes:
+        for warning in outcome.report.warnings if outcome.report else ():
+            terminal.warn(f"{outcome.target.name}: {warning}")
+        if outcome.error:
+            terminal.fail(f"{outcome.target.name}: {outcome.error}")
+    if failed := sum(outcome.error is not None for outcome in outcomes):
+        raise SubspanError(
+            f"{failed} of {len(outcomes)} targets were not completed. Mend them and run again."
+        )

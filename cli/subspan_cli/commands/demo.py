@@ -1,0 +1,103 @@
+"""`subspan demo`."""
+
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from subspan.settings import SIDE_NAMES
+from subspan_cli import terminal
+from subspan_cli.commands.example import write_example
+from subspan_cli.failures import stopping_cleanly
+from subspan_cli.options import AsJson
+from subspan_cli.paths import check_picture
+
+if TYPE_CHECKING:
+    from subspan_cli.demo.case import Case
+    from subspan_cli.demo.federation import Federation, Findings
+
+_RELATED, _UNRELATED = 5, 2
+
+
+def demo(
+    data: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER", help="Holds sites/, target.* and optionally truth.*. Default: generated."
+        ),
+    ] = None,
+    picture: Annotated[Path, typer.Option(help="The PNG to write.")] = Path("subspan-demo.png"),
+    serve: Annotated[bool, typer.Option("--serve", help="Stay up afterwards, to look at the pages.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a whole federation on this machine, and show what the sites' help is worth."""
+    with stopping_cleanly(), TemporaryDirectory(prefix="subspan-demo-") as scratch:
+        from subspan_cli.demo.case import read_case
+        from subspan_cli.demo.federation import federation
+
+        check_picture(picture)
+        if data is None:
+            data = Path(scratch, "data")
+            write_example(data, _RELATED, _UNRELATED)
+            terminal.note(f"Generated {_RELATED} stations of one region, and {_UNRELATED} from elsewhere.")
+        case = read_case(data)
+        with federation(case, Path(scratch)) as running:
+            terminal.note(f"A coordinator runs at {running.url}. Starting {len(case.sites)} nodes.")
+            findings = running.run(picture)
+            pages = _open_pages(running) if serve else None
+            if as_json:
+                terminal.print_json(dict(findings) | {"pages": pages})
+            else:
+                _print_findings(findings, case)
+            if pages:
+                _stay_up(pages, as_json)
+
+
+def _print_findings(findings: "Findings", case: "Case") -> None:
+    assert findings.study.representation is not None
+    kept = {
+        (name, site.site): "kept" if site.selected else "left out"
+        for name, side in findings.study.representation.sides.items()
+        for site in side.sites
+    }
+    terminal.say()
+    terminal.print_table(
+        ("site", "bytes sent", *SIDE_NAMES),
+        [
+            (site.site, f"{site.size:,}", *(kept.get((name, site.site)) for name in SIDE_NAMES))
+            for site in findings.study.sites
+        ],
+    )
+    (height, width), count = case.target.shape, len(case.target.values)
+    terminal.say(f"\nThe target has {count:,} values in {height} x {width} cells. {findings.report.verdict}")
+    if findings.error is not None and findings.error_alone is not None:
+        terminal.say(f"\nRMSE on the hidden cells, alone:     {findings.error_alone:.4g}")
+        terminal.say(f"RMSE on the hidden cells, with help: {findings.error:.4g}", style="bold")
+    terminal.say(f"\nPicture: {findings.picture}")
+    for warning in findings.report.warnings:
+        terminal.warn(warning)
+
+
+def _open_pages(running: "Federation") -> dict[str, str]:
+    site = next(iter(running.case.sites))
+    with terminal.progress(f"Starting the page of {site}"):
+        node = running.start_node(site).result()
+    target = str(running.case.target_file)
+    return {
+        "coordinator": running.url,
+        "admin_token": running.admin_token,
+        "node": node["url"],
+        "target": target,
+    }
+
+
+def _stay_up(pages: dict[str, str], as_json: bool) -> None:
+    if not as_json:
+        terminal.say(f"\nOpen {pages['coordinator']} and sign in with the token {pages['admin_token']}")
+        terminal.say(f"A file to complete there: {pages['target']}")
+        terminal.say(f"One site's own page: {pages['node']}")
+    terminal.note("Press Ctrl-C to stop.")
+    while True:
+        time.sleep(1)

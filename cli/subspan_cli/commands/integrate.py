@@ -1,0 +1,56 @@
+"""`subspan integrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from subspan.errors import InputError
+from subspan.protocol.models import StudySettings
+from subspan_cli import terminal
+from subspan_cli.accounts import print_selection
+from subspan_cli.flags import Flags
+from subspan_cli.options import AsJson
+from subspan_cli.paths import check_destination, site_names
+
+_OTHER_SETTINGS = tuple(StudySettings.model_fields.keys() - {"dimensions", "tau"})
+_SITES_TO_HIDE_AMONG = 3
+
+
+def integrate(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files from `subspan summarize`.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The representation to write.")],
+    choice: Annotated[StudySettings, Flags("Selection", without=_OTHER_SETTINGS)],
+    minimum_sites: Annotated[
+        int, typer.Option(min=1, help="The fewest agreeing sites that make a side.")
+    ] = 1,
+    as_json: AsJson = False,
+) -> None:
+    """Merge the summaries that agree into a representation. No network is needed."""
+    from subspan.protocol.selection import selection_of
+
+    from subspan.integration.integrate import integrate as merge
+    from subspan.protocol.file_format import load, save
+    from subspan.source.summary import Summary
+
+    check_destination(output, files)
+    summaries: dict[str, Summary] = {}
+    with terminal.progress(f"Merging {len(files)} summaries"):
+        for name, path in site_names(files).items():
+            if not isinstance(summary := load(path), Summary):
+                raise InputError(f"{path} is a representation. Give only files from `subspan summarize`.")
+            summaries[name] = summary
+        representation = merge(summaries, choice.dimensions, choice.tau, minimum_sites=minimum_sites)
+    save(representation, output)
+    selection = selection_of(representation)
+    if as_json:
+        terminal.print_json({"file": output, "representation": selection})
+    else:
+        print_selection(selection)
+        terminal.say(f"\nWrote {output}")
+    for name, side in selection.sides.items():
+        if sum(site.selected for site in side.sites) < _SITES_TO_HIDE_AMONG:
+            terminal.warn(
+                f"Fewer than {_SITES_TO_HIDE_AMONG} sites are in the {name}, so this file gives their own "
+                "subspaces away. Pass it on only with their consent."
+            )

@@ -1,0 +1,67 @@
+"""`subspan summarize`."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from subspan.settings import Settings
+from subspan.source.policy import Policy
+from subspan_cli import terminal
+from subspan_cli.flags import Flags
+from subspan_cli.options import AsJson, Mask, Reading, Scheduler, Seed
+from subspan_cli.paths import check_destination
+
+
+def summarize(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A file, or a folder of matrices.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The summary to write.")],
+    policy: Annotated[Policy, Flags("Policy")],
+    settings: Annotated[Settings, Flags("Settings, which all sites must give alike")],
+    reading: Reading,
+    mask: Mask = None,
+    rank: Annotated[
+        int | None, typer.Option(min=1, help="The subspaces' rank. Default: from the data.")
+    ] = None,
+    solver: Annotated[
+        Literal["als", "grassmann"], typer.Option(help="The crude fit: ridge ALS, or the paper's descent.")
+    ] = "als",
+    seed: Seed = 0,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Reduce a site's data to its subspaces, in a file. No network is needed."""
+    from subspan.data.files import read
+
+    from subspan.protocol.disclosure import disclose
+    from subspan.protocol.durable import write_durably
+    from subspan.protocol.file_format import encode
+    from subspan.source.enforcement import singled_out, summarize_under
+    from subspan.workers import Workers
+
+    check_destination(output, [data, mask])
+    with terminal.progress(f"Reading {data.name}"):
+        matrices = read(data, mask=mask, **reading.model_dump())
+    with (
+        Workers(scheduler=scheduler) if scheduler else nullcontext() as executor,
+        terminal.progress(f"Summarising {data.name}") as advance,
+    ):
+        summary = summarize_under(
+            policy,
+            matrices,
+            rank,
+            settings=settings,
+            solver=solver,
+            seed=seed,
+            executor=executor,
+            progress=advance,
+        )
+    encoded = encode(summary)
+    write_durably(output, encoded)
+    disclosure = disclose(encoded, matrices)
+    terminal.print_outcome(
+        {"file": output, "disclosure": disclosure}, f"{disclosure}\nWrote {output}", as_json
+    )
+    for warning in singled_out(summary, matrices):
+        terminal.warn(warning)

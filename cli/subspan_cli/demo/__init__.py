@@ -1,0 +1,1 @@
+"""The demo: a whole federation on one machine, made of the real commands."""
