@@ -12,11 +12,14 @@ from subspan_cli.commands import (
     coordinator,
     demo,
     example,
+    inspect,
     integrate,
+    node,
     study,
     summarize,
     target,
     token,
+    withdraw,
 )
 from subspan_cli.failures import reported
 from subspan_cli.flags import with_flags
@@ -52,7 +55,10 @@ COMMANDS: dict[str, dict[str, Command | Group]] = {
         "reset-admin-token": coordinator.reset_admin_token,
     },
     "At a site": {
+        "node": node.node,
         "summarize": summarize.summarize,
+        "inspect": inspect.inspect,
+        "withdraw": withdraw.withdraw,
     },
     "With a sparse matrix": {
         "complete": complete.complete,

@@ -1,0 +1,16 @@
+"""Which site a token names. Importing this loads no numerics."""
+
+from subspan.errors import InputError
+from subspan.protocol.client import Client
+from subspan.protocol.models import Identity
+
+
+def site_identity(client: Client) -> tuple[Identity, str]:
+    """Whom the client's token names, which must be a site, and its study."""
+    identity = client.identity()
+    if identity.role != "site" or identity.study is None:
+        raise InputError(
+            f"This is an {identity.role}'s token, and only a site has a summary. Set SUBSPAN_TOKEN to the "
+            "one that `subspan invite STUDY NAME` printed for this site."
+        )
+    return identity, identity.study

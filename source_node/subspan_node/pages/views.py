@@ -1,0 +1,92 @@
+"""The page, and its two buttons."""
+
+import secrets
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from subspan.errors import SubspanError
+from subspan.protocol.bodies import parse_form, read_body
+from subspan.protocol.models import FILE_MEDIA_TYPE
+from subspan.protocol.pages import STYLESHEET
+from subspan.protocol.problems import RefusedError, as_refusal
+from subspan_node.dependencies import LOOK_SECONDS, TheNode
+from subspan_node.status import Status
+
+_FORM_BYTES = 4096
+
+router = APIRouter()
+
+
+def templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["thousands"] = "{:,}".format
+    return environment
+
+
+async def _fields(request: Request) -> dict[str, str]:
+    body = await read_body(request.stream(), request.headers.get("content-length"), _FORM_BYTES, "Reload.")
+    return parse_form(body, request.headers.get("content-type", "")).fields
+
+
+_Fields = Annotated[dict[str, str], Depends(_fields)]
+
+
+@router.get("/")
+def page(request: Request, node: TheNode) -> Response:
+    return _render(request, node.refresh(LOOK_SECONDS))
+
+
+@router.post("/approve")
+def approve(request: Request, node: TheNode, fields: _Fields) -> Response:
+    try:
+        _check_key(request, fields)
+        node.approve(fields.get("digest", ""))
+    except SubspanError as error:
+        return _render(request, node.status, "Nothing was approved.", as_refusal(error))
+    return RedirectResponse("/", 303)
+
+
+@router.post("/withdraw")
+def withdraw(request: Request, node: TheNode, fields: _Fields) -> Response:
+    try:
+        _check_key(request, fields)
+        node.withdraw()
+    except SubspanError as error:
+        return _render(request, node.status, "The summary is not withdrawn.", as_refusal(error))
+    return RedirectResponse("/", 303)
+
+
+@router.get("/summary.safetensors")
+def summary(node: TheNode) -> Response:
+    return Response(node.summary(), media_type=FILE_MEDIA_TYPE)
+
+
+@router.get("/static/style.css")
+def stylesheet() -> Response:
+    return FileResponse(STYLESHEET)
+
+
+def _check_key(request: Request, fields: dict[str, str]) -> None:
+    """A second lock, for a browser that does not say where a request comes from."""
+    if not secrets.compare_digest(fields.get("csrf", "").encode(), request.app.state.form_key.encode()):
+        raise RefusedError(
+            403, "forbidden", "The page was out of date. Check it, and press the button again."
+        )
+
+
+def _render(
+    request: Request, status: Status, outcome: str = "", refusal: RefusedError | None = None
+) -> Response:
+    template = request.app.state.templates.get_template("node.html")
+    error = f"{outcome} {refusal}" if refusal else None
+    html = template.render(status=status, csrf=request.app.state.form_key, error=error)
+    return HTMLResponse(html, refusal.status if refusal else 200)

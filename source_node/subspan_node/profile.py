@@ -1,0 +1,69 @@
+"""The shape and the gaps of a site's data, for its steward."""
+
+from pathlib import Path
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from subspan.arrays import Floats, Integers
+from subspan.data.observations import Observations
+
+_MAP_SIZE = (48, 48)
+
+
+class Profile(BaseModel):
+    name: str = Field(description="The file or folder.")
+    matrices: int
+    shape: tuple[int, int] = Field(description="The most rows and the most columns of any matrix.")
+    observations: int
+    observed: float = Field(description="The share of the cells that have a value.")
+    empty_rows: int
+    empty_columns: int
+    coverage: list[list[float]] = Field(
+        exclude=True, description="That share, in each block of a coarse map."
+    )
+
+    def __str__(self) -> str:
+        size = f"{self.shape[0]:,} x {self.shape[1]:,}"
+        matrices = f"{self.matrices:,} matrices of up to {size}" if self.matrices > 1 else size
+        return f"{matrices}, {self.observations:,} values, {self.gaps} of the cells missing"
+
+    @property
+    def gaps(self) -> str:
+        """Rounding never makes a few gaps none, nor a few values none."""
+        share = 1 - self.observed
+        return f"{min(max(share, 0.001), 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"
+
+
+def profile(path: Path, matrices: list[Observations]) -> Profile:
+    height, width = (max(matrix.shape[axis] for matrix in matrices) for axis in (0, 1))
+    blocks = min(height, _MAP_SIZE[0]), min(width, _MAP_SIZE[1])
+    seen, cells = np.zeros(blocks), np.zeros(blocks)
+    empty = [0, 0]
+    for matrix in matrices:
+        rows, columns = _distinct_cells(matrix)
+        places = rows * blocks[0] // height * blocks[1] + columns * blocks[1] // width
+        seen += np.bincount(places, minlength=seen.size).reshape(blocks)
+        cells += np.outer(*map(_lines_by_block, matrix.shape, (height, width), blocks))
+        for axis, lines in enumerate((rows, columns)):
+            empty[axis] += matrix.shape[axis] - int(np.count_nonzero(np.bincount(lines)))
+    return Profile(
+        # A file's name need not be valid Unicode, and JSON and HTML must be.
+        name=path.resolve().name.encode(errors="replace").decode(),
+        matrices=len(matrices),
+        shape=(height, width),
+        observations=sum(len(matrix.values) for matrix in matrices),
+        observed=seen.sum() / cells.sum(),
+        empty_rows=empty[0],
+        empty_columns=empty[1],
+        coverage=(seen / np.maximum(cells, 1)).round(2).tolist(),
+    )
+
+
+def _distinct_cells(matrix: Observations) -> tuple[Integers, Integers]:
+    cells = np.sort(matrix.rows * matrix.shape[1] + matrix.columns)
+    return np.divmod(cells[np.diff(cells, prepend=-1) > 0], matrix.shape[1])
+
+
+def _lines_by_block(size: int, largest: int, blocks: int) -> Floats:
+    return np.bincount(np.arange(size) * blocks // largest, minlength=blocks).astype(float)

@@ -1,0 +1,38 @@
+"""Completing a target at the site: the coordinator's route, with only the representation fetched."""
+
+import asyncio
+
+from fastapi import APIRouter, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from subspan.data.limits import Limits
+from subspan.protocol.bodies import read_body
+from subspan.protocol.completion_models import Answer
+from subspan.protocol.problems import RefusedError
+from subspan_node.dependencies import TheNode
+
+router = APIRouter()
+
+
+@router.post("/v1/completions")
+async def create_completion(request: Request, node: TheNode) -> Response:
+    places: asyncio.Semaphore = request.app.state.places
+    if places.locked():
+        raise RefusedError(
+            429, "busy", "The node has too many completions waiting. Try again.", retry_after=5
+        )
+    async with places:
+        cure = "Use `subspan complete --local`, or raise SUBSPAN_MAX_BYTES."
+        body = await read_body(request.stream(), request.headers.get("content-length"), Limits().bytes, cure)
+        representation = await run_in_threadpool(node.representation)
+        content_type = request.headers.get("content-type", "")
+        work = request.app.state.workers.submit(_answer, body, content_type, representation)
+        answer = await asyncio.wrap_future(work)
+    return Response(answer.content, headers=answer.headers, media_type=answer.media_type)
+
+
+def _answer(body: bytes, content_type: str, representation: bytes) -> Answer:
+    # Imported in the worker, so that the node itself never loads the estimators.
+    from subspan.protocol.completions import answer
+
+    return answer(body, content_type, representation)

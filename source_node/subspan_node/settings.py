@@ -1,0 +1,36 @@
+"""How a node behaves. Importing this loads no numerics."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field, FiniteFloat, field_validator
+
+from subspan.settings import Options
+
+SHORTEST_DIGEST = 12
+
+
+class NodeSettings(Options):
+    state: Path | None = Field(
+        None, description="The folder that the node keeps. Default: one for DATA, in ~/.local/state/subspan."
+    )
+    port: int = Field(0, ge=0, le=65535, description="Its page's port on loopback. Default: a free one.")
+    review: bool = Field(False, description="Send nothing until its digest is approved.")
+    approve: str | None = Field(None, description="Send the summary with this digest, and no other.")
+    resend: bool = Field(False, description="Send although the data has changed or a summary was withdrawn.")
+    budget: Annotated[FiniteFloat, Field(gt=0)] | None = Field(
+        None, description="The most epsilon that all of this node's releases may spend together."
+    )
+    retry_for: Annotated[FiniteFloat, Field(ge=0)] | None = Field(
+        None, description="The seconds to wait for an absent coordinator. Default: no limit."
+    )
+
+    @field_validator("approve")
+    @classmethod
+    def _is_a_digest(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
+        text = text.strip().lower()
+        if not (SHORTEST_DIGEST <= len(text) <= 64 and set(text) <= set("0123456789abcdef")):
+            raise ValueError(f"give the digest from --dry-run, or its first {SHORTEST_DIGEST} characters")
+        return text
