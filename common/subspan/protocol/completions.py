@@ -28,14 +28,15 @@ from subspan.protocol.completion_models import (
     UploadOptions,
 )
 from subspan.protocol.file_format import decode_representation
-from subspan.protocol.json_targets import StudyAxes, StudyAxis, find, request_target, stored_target
+from subspan.protocol.json_targets import find, request_target, stored_target
 from subspan.protocol.models import REPORT_HEADER, REPRESENTATION_HEADER
 from subspan.settings import SIDE_NAMES, SideName
+from subspan.source.axes import Axes, Axis
 from subspan.target.complete import complete
 from subspan.target.completion import Completion
 
 _BYTES_PER_NUMBER = 20
-_DEFAULT_LEVEL = 0.95
+DEFAULT_LEVEL = 0.95
 
 decoded = lru_cache(maxsize=4)(decode_representation)
 
@@ -55,7 +56,7 @@ def answer(body: bytes, content_type: str, representation: bytes) -> Answer:
             "`curl -F file=@target.csv` does."
         )
     request = parse_model(CompletionRequest, body)
-    target = request_target(request, study_axes(shared))
+    target = request_target(request, _axes(shared))
     result = _complete(target, shared, request, request.cells)
     return _json_answer(result, request.level, request.cells, request.contrasts)
 
@@ -64,7 +65,7 @@ def answer_stored(
     batches: Sequence[bytes], options: CompletionOptions, cells: list[Cell] | None, representation: bytes
 ) -> Answer:
     shared = decoded(representation)
-    target = stored_target(list(map(ObservationBatch.model_validate_json, batches)), study_axes(shared))
+    target = stored_target(list(map(ObservationBatch.model_validate_json, batches)), _axes(shared))
     return _json_answer(_complete(target, shared, options, cells), options.level, cells, None)
 
 
@@ -87,7 +88,7 @@ def file_answer(
 ) -> Answer:
     from subspan.data.files import write_bytes
 
-    file = write_bytes(result, intervals=part == "intervals", level=level or _DEFAULT_LEVEL)
+    file = write_bytes(result, intervals=part == "intervals", level=level or DEFAULT_LEVEL)
     stem = PurePosixPath(name.replace("\\", "/")).name.partition(".")[0][:100] or "target"
     ending = "completed" if part == "filled" else part
     filename = f"{stem}.{ending}.{file.extension.removeprefix('.')}"
@@ -103,9 +104,9 @@ def file_answer(
     return _answer(result, file.content, file.media_type, headers, filename)
 
 
-def study_axes(shared: Representation) -> StudyAxes:
+def _axes(shared: Representation) -> Axes:
     return {
-        name: StudyAxis(len(side.vectors), side.labels, shared.settings.is_grid(name))
+        name: Axis(len(side.vectors), side.labels, shared.settings.is_grid(name))
         for name in SIDE_NAMES
         if (side := shared.side(name)) is not None
     }
@@ -115,7 +116,6 @@ def _complete(
     target: Observations, shared: Representation, options: CompletionOptions, cells: list[Cell] | None
 ) -> Completion:
     limits, (height, width) = Limits(), target.shape
-    limits.check_shape(height, width)
     numbers = height * width * (3 if options.level else 1)
     if cells is None and numbers * _BYTES_PER_NUMBER > limits.bytes:
         raise LimitError(
@@ -152,7 +152,7 @@ def _json_answer(
         members["cells"] = to_json(_estimates(result, cells, level))
     if contrasts is not None:
         pairs = [(_weights(target, "rows", c["u"]), _weights(target, "columns", c["v"])) for c in contrasts]
-        estimates = [result.contrast(u, v, level or _DEFAULT_LEVEL) for u, v in pairs]
+        estimates = [result.contrast(u, v, level or DEFAULT_LEVEL) for u, v in pairs]
         members["contrasts"] = to_json([dict(zip(e._fields, _finite(e), strict=True)) for e in estimates])
     members["report"] = to_json(result.report)
     content = b"{" + b",".join(b'"%s":%s' % (name.encode(), text) for name, text in members.items()) + b"}"

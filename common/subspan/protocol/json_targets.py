@@ -1,6 +1,7 @@
 """A target as JSON, and back. Observations name only some rows and columns; the study supplies the rest."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,29 +11,23 @@ from subspan.arrays import Integers
 from subspan.data.blocks import Block
 from subspan.data.conversion import Data, as_observations
 from subspan.data.labels import label_keys, label_text, locate, match_labels, quoted
+from subspan.data.limits import Limits
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.protocol.completion_models import CompletionRequest, CompletionResponse, ObservationBatch
 from subspan.settings import SIDE_NAMES, SideName
+from subspan.source.axes import Axes, Axis, require_fit
 
 _Keys = list[int | str]
-
-
-class StudyAxis(NamedTuple):
-    """What a study knows of one side. A grid's size is only a default."""
-
-    size: int
-    labels: tuple[str, ...] | None
-    grid: bool
-
-
-StudyAxes = Mapping[SideName, StudyAxis]
+_is_number = re.compile(r"0|-?[1-9][0-9]{0,17}").fullmatch
 
 
 class _Placed(NamedTuple):
     positions: Integers
     size: int
     labels: Sequence[str] | None
+    named: Axis | None = None
+    """The labels that the observations used, where the study's were added to them."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +88,7 @@ def _weights(weights: Any) -> list[float] | dict[str, float]:
     return [float(weight) for weight in weights]
 
 
-def request_target(request: CompletionRequest, axes: StudyAxes) -> Observations:
+def request_target(request: CompletionRequest, axes: Axes) -> Observations:
     declared = [
         None if labels is None else list(map(str, labels))
         for labels in (request.row_labels, request.column_labels)
@@ -114,10 +109,23 @@ def request_target(request: CompletionRequest, axes: StudyAxes) -> Observations:
             sides.append(_Placed(np.array(keys, dtype=np.int64), size, None))
         else:
             sides.append(_place(_in_study_terms(keys, side, axis, positional=False), side, axis, 1))
+    _check_overlap(sides, axes)
     return _assemble(sides, [cell["value"] for cell in cells], request.grid)
 
 
-def stored_target(batches: Sequence[ObservationBatch], axes: StudyAxes) -> Observations:
+def stored_target(batches: Sequence[ObservationBatch], axes: Axes) -> Observations:
+    sides = _place_batches(batches, axes)
+    _check_overlap(sides, axes)
+    return _assemble(sides, [cell["value"] for batch in batches for cell in batch.observations], False)
+
+
+def count_batch(batch: ObservationBatch, axes: Axes) -> int:
+    """The number of observations in a batch. Raises if they could not be placed, whatever others follow."""
+    values = [cell["value"] for cell in batch.observations]
+    return len(_assemble(_place_batches([batch], axes), values, False).values)
+
+
+def _place_batches(batches: Sequence[ObservationBatch], axes: Axes) -> list[_Placed]:
     sides = []
     for index, side in enumerate(SIDE_NAMES):
         axis, keys = axes.get(side), []
@@ -127,13 +135,18 @@ def stored_target(batches: Sequence[ObservationBatch], axes: StudyAxes) -> Obser
         if axis and axis.grid and not axis.labels and sizes:
             axis = None
         sides.append(_place(keys, side, axis, max(sizes, default=1)))
-    return _assemble(sides, [cell["value"] for batch in batches for cell in batch.observations], False)
+    return sides
+
+
+def _check_overlap(sides: list[_Placed], axes: Axes) -> None:
+    named = {side: placed.named for side, placed in zip(SIDE_NAMES, sides, strict=True) if placed.named}
+    require_fit(named, axes, "the target", "the study")
 
 
 def find(target: Observations, side: SideName, keys: Sequence[int | str]) -> Integers:
     """The positions of keys, which may be text even for positions, as in a query or a JSON object."""
     if target.labels(side) is None:
-        keys = [int(key) if isinstance(key, str) and _is_number(key) else key for key in keys]
+        keys = _digits_as_numbers(keys)
     return _locate_each(target, side, keys)
 
 
@@ -162,14 +175,16 @@ def _keys(cells: Sequence[Any], side: SideName) -> _Keys:
     return [cell[name] for cell in cells]
 
 
-def _is_number(text: str) -> bool:
-    return text.isascii() and len(text) < 19 and text.removeprefix("-").isdecimal() and str(int(text)) == text
+def _digits_as_numbers(keys: Sequence[int | str]) -> _Keys:
+    return [int(key) if isinstance(key, str) and _is_number(key) else key for key in keys]
 
 
-def _in_study_terms(keys: _Keys, side: SideName, axis: StudyAxis | None, positional: bool) -> _Keys:
-    """On an axis that the study labels, turn numbers into its labels."""
-    if axis is None or axis.labels is None:
+def _in_study_terms(keys: _Keys, side: SideName, axis: Axis | None, positional: bool) -> _Keys:
+    """Turn numbers into labels where the study has labels, and digits into positions where it has none."""
+    if axis is None:
         return keys
+    if axis.labels is None:
+        return _digits_as_numbers(keys)
     if not positional and all(map(_is_number, axis.labels)):
         return list(map(str, keys))
     _check_positions([key for key in keys if isinstance(key, int)], side, axis.size)
@@ -184,7 +199,7 @@ def _check_positions(positions: Sequence[int], side: SideName, size: int) -> Non
             )
 
 
-def _place(keys: _Keys, side: SideName, axis: StudyAxis | None, least: int) -> _Placed:
+def _place(keys: _Keys, side: SideName, axis: Axis | None, least: int) -> _Placed:
     text = next((key for key in keys if isinstance(key, str)), None)
     if text is not None:
         if axis and axis.labels is None:
@@ -213,11 +228,12 @@ def _place_labels(texts: list[str], known: Sequence[str]) -> _Placed:
         if position < 0:
             labels.append(label)
     positions = np.array([position_of[label_of[text]] for text in texts], dtype=np.int64)
-    return _Placed(positions, len(labels), labels)
+    return _Placed(positions, len(labels), labels, Axis(len(first), tuple(first.values())))
 
 
 def _assemble(sides: list[_Placed], values: Any, grid: bool) -> Observations:
     rows, columns = sides
+    Limits().check_shape(rows.size, columns.size)
     return Observations(
         rows.positions,
         columns.positions,

@@ -62,8 +62,8 @@ class StudySettings(Settings):
     dimensions: tuple[_Dimension, _Dimension] | None = Field(
         None, description="The dimensions of the shared rows and columns. Default: from the data."
     )
-    tau: Annotated[float, Field(ge=0, le=1)] | None = Field(
-        None, description="The cut-off for keeping a site. Default: from the data."
+    tau: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
+        None, description="The most of a kept site's rank outside the others'. Default: from the data."
     )
 
 

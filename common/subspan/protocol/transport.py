@@ -47,6 +47,7 @@ class Transport:
         self._retry_for = retry_for
         proxy = None if local else _proxy_for(address)
         self._proxy = proxy.netloc.decode() if proxy else None
+        trust = _trust(ca, address.scheme)
         try:
             self._http = httpx.Client(
                 base_url=address,
@@ -55,7 +56,7 @@ class Transport:
                     "User-Agent": f"subspan/{__version__}",
                     PROTOCOL_HEADER: PROTOCOL,
                 },
-                verify=_trust(ca, address.scheme),
+                verify=trust,
                 proxy=proxy,
                 trust_env=False,
                 # Shorter than a server's keep-alive, or a request could meet a connection as it closes.

@@ -1,0 +1,82 @@
+"""Who may call what. These run before a body is read, so a stranger cannot make the server take one."""
+
+from typing import Annotated
+
+from fastapi import Depends, Path, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+
+from subspan.protocol.models import Name
+from subspan.protocol.problems import RefusedError
+from subspan_coordinator.service import Service, Visit
+from subspan_coordinator.store import callers, studies
+from subspan_coordinator.store.callers import Caller
+
+_BEARER = HTTPBearer(auto_error=False, scheme_name="token", description="The admin's token or a member's.")
+
+StudyName = Annotated[Name, Path(description="The study's name.", examples=["air"])]
+MemberName = Annotated[Name, Path(description="The name that the token was given.", examples=["north"])]
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+Running = Annotated[Service, Depends(_service)]
+
+
+def _caller(
+    request: Request,
+    service: Running,
+    bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
+) -> Caller:
+    if bearer is None:
+        raise RefusedError(401, "token", "This needs a token. Send the header `Authorization: Bearer TOKEN`.")
+    with service.database.read() as session:
+        caller = callers.identify(session, callers.hash_secret(bearer.credentials.strip()))
+    request.state.caller = caller
+    return caller
+
+
+Anyone = Annotated[Caller, Depends(_caller)]
+
+
+def require_admin(caller: Anyone) -> Caller:
+    if not caller.is_admin:
+        raise RefusedError(403, "forbidden", "Only the admin may do this. Use the admin token.")
+    return caller
+
+
+Admin = Annotated[Caller, Depends(require_admin)]
+
+
+def admit(service: Running, caller: Anyone, study: StudyName) -> Visit:
+    """Whether another study exists is not for a member to learn, so the refusal comes first."""
+    if not caller.is_admin and caller.study != study:
+        raise RefusedError(
+            403,
+            "forbidden",
+            f"This token is for the study {caller.study!r}. Name that, or use another token.",
+        )
+    with service.database.read() as session:
+        return Visit(service, caller, studies.named(session, study))
+
+
+def _admit_admin(service: Running, caller: Admin, study: StudyName) -> Visit:
+    return admit(service, caller, study)
+
+
+def _admit_site(service: Running, caller: Anyone, study: StudyName, site: MemberName) -> Visit:
+    if caller.role != "site" or caller.name != site:
+        raise RefusedError(
+            403,
+            "forbidden",
+            f"Only the site {site!r} may send or withdraw its summary, and this token is for the "
+            f"{caller.role} {caller.name!r}. Use that site's own token.",
+        )
+    return admit(service, caller, study)
+
+
+AsMember = Annotated[Visit, Depends(admit)]
+AsAdmin = Annotated[Visit, Depends(_admit_admin)]
+AsSite = Annotated[Visit, Depends(_admit_site)]

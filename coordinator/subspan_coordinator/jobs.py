@@ -1,0 +1,43 @@
+"""The bounded queue in front of the workers. Use it from the event loop only."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from subspan.errors import SubspanError
+from subspan.protocol.problems import RefusedError, as_refusal
+from subspan.workers import Workers
+from subspan_coordinator.metrics import Metrics
+
+_Result = TypeVar("_Result")
+
+
+class Jobs:
+    def __init__(self, workers: Workers, queue_size: int, metrics: Metrics) -> None:
+        self._workers, self._metrics = workers, metrics
+        self._capacity, self._taken = workers.count + queue_size, 0
+        metrics.queue.set_function(lambda: self._taken)
+
+    @contextmanager
+    def place(self) -> Iterator[None]:
+        """Hold a place for one completion, from before its body is read: that bounds the memory too."""
+        if self._taken >= self._capacity:
+            raise RefusedError(429, "busy", "Every worker is busy and the queue is full. Try again soon.", 2)
+        self._taken += 1
+        try:
+            yield
+        finally:
+            self._taken -= 1
+
+    async def run(self, kind: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
+        outcome = "error"
+        try:
+            result = await asyncio.wrap_future(self._workers.submit(function, *arguments))
+            outcome = "done"
+        except SubspanError as error:
+            outcome = as_refusal(error).kind
+            raise
+        finally:
+            self._metrics.jobs.labels(kind, outcome).inc()
+        return result

@@ -1,0 +1,82 @@
+"""The OpenAPI document: the bodies that routes read themselves, their examples, and problem documents."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from subspan.data.options import ReadOptions
+from subspan.protocol.completion_models import CompletionRequest, ObservationBatch, UploadOptions
+from subspan.protocol.models import FILE_MEDIA_TYPE, RotationRequest, StudyRequest, TokenRequest
+from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, Problem
+
+_REFERENCE = "#/components/schemas/{model}"
+_FILE = {"type": "string", "format": "binary"}
+FILE_CONTENT = {FILE_MEDIA_TYPE: {"schema": _FILE}}
+ANY_FILE_CONTENT = {"*/*": {"schema": _FILE}}
+
+# Positions instead of a matrix or labels, so that the examples work in a study of any shape.
+_OBSERVATIONS = [
+    {"row": row, "column": column, "value": value}
+    for row, column, value in [(0, 0, 1.5), (0, 1, 2.1), (1, 0, 2.9), (1, 2, 5.2), (2, 1, 6.1), (2, 2, 7.4)]
+]
+_EXAMPLES: dict[type[BaseModel], dict[str, Any]] = {
+    StudyRequest: {
+        "A name is enough": {"name": "air"},
+        "Sites with rows of their own": {
+            "name": "patients",
+            "settings": {"sides": "columns", "standardize": True, "allow_uploads": False},
+        },
+    },
+    TokenRequest: {
+        "A site": {"name": "north", "role": "site"},
+        "An analyst, for a day": {"name": "visitor", "role": "analyst", "expires_in": 86400},
+    },
+    RotationRequest: {"For thirty days": {"expires_in": 30 * 86400}},
+    ObservationBatch: {"Six cells": {"observations": _OBSERVATIONS}},
+    CompletionRequest: {
+        "The whole matrix": {"observations": _OBSERVATIONS},
+        "Two cells, with intervals": {
+            "observations": _OBSERVATIONS,
+            "cells": [{"row": 0, "column": 2}, {"row": 1, "column": 1}],
+            "level": 0.95,
+        },
+    },
+}
+
+
+def documented_body(model: type[BaseModel], *, required: bool = True) -> dict[str, Any]:
+    content = {
+        "schema": {"$ref": _REFERENCE.format(model=model.__name__)},
+        "examples": {title: {"value": value} for title, value in _EXAMPLES[model].items()},
+    }
+    return {"requestBody": {"required": required, "content": {"application/json": content}}}
+
+
+def completion_body() -> dict[str, Any]:
+    fields: dict[str, Any] = {"file": _FILE, "mask": {**_FILE, "description": "White marks missing pixels."}}
+    # A form holds only text. The empty example keeps the docs page from filling in "string".
+    for name, field in (UploadOptions.model_fields | ReadOptions.model_fields).items():
+        fields[name] = {"type": "string", "description": field.description or "", "examples": [""]}
+    body = documented_body(CompletionRequest)
+    form = {"schema": {"type": "object", "properties": fields, "required": ["file"]}}
+    body["requestBody"]["content"]["multipart/form-data"] = form
+    return body
+
+
+def finish_document(app: FastAPI) -> dict[str, Any]:
+    """Add to what FastAPI knows. Doing it twice changes nothing."""
+    document = FastAPI.openapi(app)
+    schemas = document["components"]["schemas"]
+    models = [(model, "validation") for model in (*_EXAMPLES, Problem)]
+    schemas |= models_json_schema(models, ref_template=_REFERENCE)[1]["$defs"]  # type: ignore[arg-type]
+    for unused in ("HTTPValidationError", "ValidationError"):
+        schemas.pop(unused, None)
+    problem = {PROBLEM_MEDIA_TYPE: {"schema": {"$ref": _REFERENCE.format(model="Problem")}}}
+    for path in document["paths"].values():
+        for operation in path.values():
+            operation["responses"].pop("422", None)
+            operation["responses"]["4XX"] = {"description": "Refused.", "content": problem}
+            operation["responses"]["5XX"] = {"description": "Could not be done now.", "content": problem}
+    return document

@@ -1,0 +1,35 @@
+"""The browser's cookie, and the proof that a form came from these pages."""
+
+import hmac
+
+from fastapi import Request, Response
+
+from subspan.protocol.bodies import Form
+from subspan.protocol.problems import RefusedError
+
+_NAME = "subspan_session"
+
+
+def cookie_of(request: Request) -> str:
+    return str(getattr(request.state, "cookie", None) or request.cookies.get(_NAME, ""))
+
+
+def set_cookie(request: Request, response: Response, cookie: str) -> None:
+    public_url = request.app.state.service.settings.public_url or ""
+    is_secure = request.scope["scheme"] == "https" or public_url.startswith("https:")
+    response.set_cookie(_NAME, cookie, httponly=True, samesite="lax", secure=is_secure)
+
+
+def csrf_token(request: Request) -> str:
+    """Derived from the cookie, which another site cannot read, so any coordinator can check it."""
+    return hmac.new(cookie_of(request).encode(), b"csrf", "sha256").hexdigest()
+
+
+def check_form(request: Request, form: Form) -> None:
+    # A page on another port of this host could plant a cookie, so the browser's word counts as well.
+    is_foreign = request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
+    sent = form.fields.get("csrf", "").encode()
+    if is_foreign or not cookie_of(request) or not hmac.compare_digest(sent, csrf_token(request).encode()):
+        raise RefusedError(
+            403, "csrf", "The form is out of date, or came from another site. Reload it, and allow cookies."
+        )

@@ -1,0 +1,72 @@
+"""Turning a template into a response."""
+
+from datetime import datetime
+from functools import cache
+from typing import Any
+from urllib.parse import quote
+
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from subspan.errors import SubspanError
+from subspan.protocol.problems import RefusedError, as_refusal
+from subspan_coordinator.pages.cookies import csrf_token
+
+
+def render(request: Request, template: str, error: SubspanError | None = None, **context: Any) -> Response:
+    """A page. With an `error`, it has the status that the API would have answered."""
+    refusal = error and as_refusal(error)
+    common = {
+        "caller": getattr(request.state, "caller", None),
+        "csrf": csrf_token(request),
+        "error": refusal and refusal.problem().detail,
+        "form": {},
+    }
+    page = _environment().get_template(template).render(common | context)
+    return HTMLResponse(page.encode(errors="replace"), refusal.status if refusal else 200)
+
+
+def redirect(path: str) -> Response:
+    return RedirectResponse(path, 303)
+
+
+def study_path(name: str) -> str:
+    return f"/studies/{quote(name, safe='')}"
+
+
+def is_page(request: Request) -> bool:
+    path: str = request.scope["path"]
+    if path == "/" or path.startswith(("/studies", "/sign-")):
+        return True
+    return request.scope.get("route") is None and "text/html" in request.headers.get("Accept", "")
+
+
+def refusal_page(request: Request, refusal: RefusedError) -> Response:
+    if refusal.status == 401:
+        return redirect("/sign-in")
+    return render(request, "refusal.html", refusal, title=refusal.problem().title)
+
+
+def _moment(moment: datetime) -> Markup:
+    return Markup('<time datetime="{}">{}</time>').format(moment.isoformat(), f"{moment:%Y-%m-%d %H:%M} UTC")
+
+
+def _figure(number: float | None) -> str:
+    if number is None:
+        return "unknown"
+    return f"{number:,.0f}" if 1e3 <= abs(number) < 1e9 else f"{number:.3g}"
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("subspan_coordinator.pages"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"moment": _moment, "figure": _figure, "study_path": study_path}
+    return environment

@@ -1,0 +1,78 @@
+"""Signing in and out, and admitting a browser by the rules of the API."""
+
+import secrets
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Request, Response
+
+from subspan.protocol.bodies import parse_form
+from subspan.protocol.problems import RefusedError
+from subspan_coordinator.access import Running, StudyName, admit
+from subspan_coordinator.bodies import read_small
+from subspan_coordinator.pages.cookies import check_form, cookie_of, set_cookie
+from subspan_coordinator.pages.rendering import redirect, render, study_path
+from subspan_coordinator.service import Visit
+from subspan_coordinator.store import callers
+from subspan_coordinator.store.callers import Caller
+
+router = APIRouter()
+
+_FORM_BYTES = 2**14
+
+
+def _signed_in(request: Request, service: Running) -> Caller:
+    with service.database.read() as session:
+        caller = callers.signed_in(session, cookie_of(request))
+    request.state.caller = caller
+    return caller
+
+
+SignedIn = Annotated[Caller, Depends(_signed_in)]
+
+
+def _visit(service: Running, caller: SignedIn, study: StudyName) -> Visit:
+    return admit(service, caller, study)
+
+
+async def _fields(request: Request) -> dict[str, str]:
+    form = parse_form(await read_small(request, _FORM_BYTES), request.headers.get("Content-Type", ""))
+    check_form(request, form)
+    return {name: text.strip() for name, text in form.fields.items() if name != "csrf"}
+
+
+Visiting = Annotated[Visit, Depends(_visit)]
+Fields = Annotated[dict[str, str], Depends(_fields)]
+
+
+@router.get("/sign-in")
+def sign_in_page(request: Request) -> Response:
+    # Until it signs in, the cookie stands for no one and only ties the form to this browser.
+    is_new = not cookie_of(request)
+    if is_new:
+        request.state.cookie = secrets.token_urlsafe(32)
+    response = render(request, "sign_in.html")
+    if is_new:
+        set_cookie(request, response, request.state.cookie)
+    return response
+
+
+@router.post("/sign-in")
+def sign_in(request: Request, service: Running, fields: Fields) -> Response:
+    try:
+        with service.database.read() as session:
+            caller = callers.identify(session, callers.hash_secret(fields.get("token", "")))
+    except RefusedError as error:
+        return render(request, "sign_in.html", error)
+    with service.database.write() as session:
+        callers.sign_out(session, cookie_of(request))
+        cookie = callers.sign_in(session, caller)
+    response = redirect(study_path(caller.study) if caller.study else "/")
+    set_cookie(request, response, cookie)
+    return response
+
+
+@router.post("/sign-out")
+def sign_out(request: Request, service: Running, _: SignedIn, __: Fields) -> Response:
+    with service.database.write() as session:
+        callers.sign_out(session, cookie_of(request))
+    return redirect("/sign-in")

@@ -1,0 +1,82 @@
+"""Completions of stored targets, under way or lately done. They live in memory: any can be computed again."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, field
+from typing import Any
+
+from subspan.protocol.completion_models import Answer
+from subspan_coordinator.store.tables import StudyRow, TargetRow
+
+_KEPT_SECONDS = 600
+_KEPT_BYTES = 2**28
+_KEPT_RESULTS = 1000
+
+Outcome = tuple[Answer, int]
+"""An answer, and the study's count of retractions that it holds for."""
+
+
+@dataclass(eq=False)
+class Computation:
+    target: TargetRow
+    study_revision: int
+    task: asyncio.Task[Outcome]
+    started: float = field(default_factory=time.monotonic)
+    size: int = 0
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.started
+
+
+class Results:
+    """Use it from the event loop only."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str, str], Computation] = {}
+        # The loop keeps only weak references to tasks.
+        self._running: set[asyncio.Task[Outcome]] = set()
+
+    def find_or_start(
+        self,
+        study: StudyRow,
+        target: TargetRow,
+        question: str,
+        least_revision: int,
+        compute: Callable[[], Coroutine[Any, Any, Outcome]],
+    ) -> Computation:
+        key = (target.id, question)
+        known = self._known.get(key)
+        if known and known.study_revision >= study.revision and known.target.revision >= least_revision:
+            return known
+        computation = Computation(target, study.revision, asyncio.create_task(compute()))
+        self._known.pop(key, None)
+        self._known[key] = computation
+        self._running.add(computation.task)
+        computation.task.add_done_callback(lambda _: self._finish(key, computation))
+        return computation
+
+    def discard(self, computation: Computation) -> None:
+        self._known = {key: known for key, known in self._known.items() if known is not computation}
+
+    def forget(self, target_id: str) -> None:
+        self._known = {key: known for key, known in self._known.items() if known.target.id != target_id}
+
+    def _finish(self, key: tuple[str, str], computation: Computation) -> None:
+        task = computation.task
+        self._running.discard(task)
+        if not task.cancelled() and task.exception() is None:
+            computation.size = len(task.result()[0].content)
+        # The timer must not refer to the computation, or a discarded result would stay in memory.
+        task.get_loop().call_later(_KEPT_SECONDS, self._expire, key, computation.started)
+        total = sum(known.size for known in self._known.values())
+        for old_key, old in list(self._known.items()):
+            if total <= _KEPT_BYTES and len(self._known) <= _KEPT_RESULTS:
+                break
+            if old is not computation and old.task.done():
+                total -= self._known.pop(old_key).size
+
+    def _expire(self, key: tuple[str, str], started: float) -> None:
+        if key in self._known and self._known[key].started == started:
+            del self._known[key]

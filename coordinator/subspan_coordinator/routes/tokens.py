@@ -1,0 +1,74 @@
+"""Tokens."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Query
+
+from subspan.protocol.models import Identity, Invitation, Member, RotationRequest, TokenRequest
+from subspan_coordinator.access import Anyone, AsAdmin, MemberName, Running
+from subspan_coordinator.bodies import json_body
+from subspan_coordinator.openapi import documented_body
+from subspan_coordinator.store import members, studies, summaries, targets
+
+router = APIRouter(prefix="/v1", tags=["Tokens"])
+
+
+@router.get("/identity")
+def show_identity(service: Running, caller: Anyone) -> Identity:
+    """Whom the token names: all that a node must know before it computes."""
+    fields: dict[str, object] = dict.fromkeys(Identity.model_fields)
+    fields |= {"name": caller.name, "role": caller.role, "expires_at": caller.expires_at}
+    if caller.study is not None:
+        with service.database.read() as session:
+            study = studies.named(session, caller.study)
+            delivery = next(iter(summaries.deliveries(session, study, caller, caller.name)), None)
+        settings = studies.settings_of(study)
+        fields |= {"study": study.name, "study_id": study.id, "settings": settings, "delivery": delivery}
+    return Identity.model_validate(fields)
+
+
+@router.post("/studies/{study}/tokens", status_code=201, openapi_extra=documented_body(TokenRequest))
+def invite_member(
+    visit: AsAdmin, body: Annotated[TokenRequest, Depends(json_body(TokenRequest))]
+) -> Invitation:
+    """Admin. A site delivers a summary and completes targets; an analyst only completes."""
+    with visit.write() as (session, study):
+        visit.record(session, "token.created", f"{body.role} {body.name}")
+        return members.invite(session, study, body)
+
+
+@router.get("/studies/{study}/tokens")
+def list_members(visit: AsAdmin) -> list[Member]:
+    """Admin."""
+    with visit.service.database.read() as session:
+        return members.every(session, visit.study)
+
+
+@router.post(
+    "/studies/{study}/tokens/{name}/rotation", openapi_extra=documented_body(RotationRequest, required=False)
+)
+def rotate_token(
+    visit: AsAdmin, name: MemberName, body: Annotated[RotationRequest, Depends(json_body(RotationRequest))]
+) -> Invitation:
+    """Admin. The member gets a new token, and the old one stops working."""
+    with visit.write() as (session, study):
+        visit.record(session, "token.rotated", name)
+        return members.rotate(session, study, name, body.expires_in)
+
+
+@router.delete("/studies/{study}/tokens/{name}", status_code=204)
+def revoke_token(
+    visit: AsAdmin,
+    name: MemberName,
+    purge: Annotated[bool, Query(description="Remove its summary and its stored targets too.")] = False,
+) -> None:
+    """Admin."""
+    with visit.write() as (session, study):
+        members.revoke(session, study, name)
+        visit.record(session, "token.revoked", name)
+        if purge:
+            targets.purge(session, study, name)
+            digest = summaries.withdraw(session, study, name)
+            visit.record(session, "member.purged", f"{name}, summary {digest}" if digest else name)
+    if purge:
+        visit.service.database.erase_deleted()

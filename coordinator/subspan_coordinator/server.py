@@ -1,0 +1,105 @@
+"""Running a coordinator: its state, its port, its workers, and a clean end."""
+
+import logging
+import signal
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import uvicorn
+from sqlalchemy.exc import IntegrityError
+
+from subspan import __version__
+from subspan.errors import InputError
+from subspan.protocol.transport import is_loopback
+from subspan.workers import Workers
+from subspan_coordinator.app import create_app
+from subspan_coordinator.logs import log, start_logging
+from subspan_coordinator.service import Service
+from subspan_coordinator.settings import CoordinatorSettings
+from subspan_coordinator.store import callers
+from subspan_coordinator.store.database import Database, database_url
+
+# Container engines wait ten seconds before they kill.
+_GRACE_SECONDS = 8
+_SHORT_TOKEN = 16
+
+
+def serve(settings: CoordinatorSettings, announce: Callable[[str, str | None], None]) -> None:
+    """Serve until SIGINT or SIGTERM.
+
+    Args:
+        announce: Called once the port is bound, with the URL, and with the admin token if this start made it.
+    """
+    start_logging(settings.log_level)
+    with ExitStack() as stack:
+        database = stack.enter_context(Database(database_url(settings)))
+        workers = Workers(settings.workers, scheduler=settings.scheduler, time_limit=settings.time_limit)
+        stack.callback(workers.shutdown, cancel_futures=True)
+        server = uvicorn.Server(_configure(Service(settings, database, workers)))
+        listener = stack.enter_context(_listen(settings.host, settings.port))
+        # Uvicorn raises the signal again when it has stopped. With this handler, that ends nothing early.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.signal(number, server.handle_exit))
+        # The token is made last, so that a start that fails does not use up its one showing.
+        token = _settle_admin_token(database, settings)
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        url = f"{'https' if settings.tls_certificate else 'http'}://{host}:{listener.getsockname()[1]}"
+        announce(url, token)
+        log("started", url=url, version=__version__, database=database.place)
+        if not settings.tls_certificate and not is_loopback(settings.host):
+            log("tokens will cross the network in plain HTTP unless a proxy adds TLS", logging.WARNING)
+        server.run([listener])
+    log("stopped")
+
+
+def _configure(service: Service) -> uvicorn.Config:
+    settings = service.settings
+    config = uvicorn.Config(
+        create_app(service),
+        ssl_certfile=settings.tls_certificate,
+        ssl_keyfile=settings.tls_key,
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        lifespan="off",
+        ws="none",
+        timeout_graceful_shutdown=_GRACE_SECONDS,
+    )
+    try:
+        config.load()
+    except (ssl.SSLError, OSError) as error:
+        raise InputError(
+            f"Cannot serve TLS with {settings.tls_certificate} ({error.strerror}). Give --tls-certificate "
+            "and --tls-key as PEM files that belong together."
+        ) from None
+    return config
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except (OSError, TypeError) as error:
+        raise InputError(f"Cannot listen on {host}:{port} ({error}). Change --host or --port.") from None
+    # Connections inherit this. Without it, a small answer waits 40 ms for the acknowledgement of its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _settle_admin_token(database: Database, settings: CoordinatorSettings) -> str | None:
+    """Store the token that was given, or make one if there is none. Return it only if it was made."""
+    given = settings.admin_token.get_secret_value() if settings.admin_token else None
+    if given and len(given) < _SHORT_TOKEN:
+        log("the admin token is short enough to guess; use a long random one", logging.WARNING)
+    try:
+        with database.write() as session:
+            made = None if given or callers.has_admin(session) else callers.new_token()
+            if token := given or made:
+                callers.set_admin_token(session, token)
+    except IntegrityError:
+        # Another coordinator on this database stored the first token at the same moment.
+        return _settle_admin_token(database, settings)
+    return made

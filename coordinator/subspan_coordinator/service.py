@@ -1,0 +1,81 @@
+"""The parts of a running coordinator, and one caller's access to one study."""
+
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TypeVar
+
+from fastapi.concurrency import run_in_threadpool
+from sqlalchemy.orm import Session
+
+from subspan.data.limits import Limits
+from subspan.protocol.models import StudySettings
+from subspan.protocol.problems import uploads_forbidden
+from subspan.workers import Workers
+from subspan_coordinator.integrator import ATTEMPTS, Current, Integrator, still_changing
+from subspan_coordinator.jobs import Jobs
+from subspan_coordinator.metrics import Metrics
+from subspan_coordinator.results import Results
+from subspan_coordinator.settings import CoordinatorSettings
+from subspan_coordinator.store import audit, callers, studies
+from subspan_coordinator.store.callers import Caller
+from subspan_coordinator.store.database import Database
+from subspan_coordinator.store.tables import StudyRow
+
+_Result = TypeVar("_Result")
+
+
+class Service:
+    def __init__(self, settings: CoordinatorSettings, database: Database, workers: Workers) -> None:
+        self.settings, self.database = settings, database
+        self.limits = Limits()
+        self.metrics = Metrics()
+        self.jobs = Jobs(workers, settings.queue_size, self.metrics)
+        self.integrator = Integrator(database, self.jobs)
+        self.results = Results()
+
+
+@dataclass(frozen=True)
+class Visit:
+    """A caller who was admitted to a study, and the study as it stood then."""
+
+    service: Service
+    caller: Caller
+    study: StudyRow
+
+    @property
+    def settings(self) -> StudySettings:
+        return studies.settings_of(self.study)
+
+    def check_uploads(self) -> None:
+        if not self.settings.allow_uploads:
+            raise uploads_forbidden()
+
+    @contextmanager
+    def write(self) -> Iterator[tuple[Session, StudyRow]]:
+        """A transaction that has the study to itself, as it stands now."""
+        with self.service.database.write() as session:
+            study = studies.get(session, self.study.id, lock=True)
+            # The token may have been revoked while the body arrived or the work ran.
+            callers.identify(session, self.caller.token_hash)
+            yield session, study
+
+    def record(self, session: Session, action: str, detail: str = "") -> None:
+        audit.record(session, self.study.name, self.caller, action, detail)
+
+    async def derive(self, action: str, work: Callable[[Current], Awaitable[_Result]]) -> _Result:
+        """Make something of the representation, and start again if a site retracts its part meanwhile."""
+        for _ in range(ATTEMPTS):
+            current = await self.service.integrator.current(self.study)
+            result = await work(current)
+            detail = f"representation {current.selection.version}"
+            if await run_in_threadpool(self.release, current.retractions, action, detail):
+                return result
+        raise still_changing()
+
+    def release(self, retractions: int, action: str, detail: str) -> bool:
+        """Record that something is about to be served, unless a summary behind it has been retracted."""
+        with self.write() as (session, study):
+            if study.retractions == retractions:
+                self.record(session, action, detail)
+            return study.retractions == retractions

@@ -1,0 +1,29 @@
+"""Who did what. An entry is written in the transaction of the deed, and holds no data and no token."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from subspan.protocol.models import AuditEntry
+from subspan_coordinator.logs import request_id
+from subspan_coordinator.store.callers import Caller
+from subspan_coordinator.store.tables import AuditRow
+
+
+def record(session: Session, study: str, caller: Caller, action: str, detail: str = "") -> None:
+    session.add(
+        AuditRow(
+            study=study,
+            actor=caller.name,
+            role=caller.role,
+            action=action,
+            detail=detail,
+            request_id=request_id.get(),
+        )
+    )
+
+
+def entries(session: Session, study: str, before: int | None, limit: int) -> list[AuditEntry]:
+    """Newest first."""
+    query = select(AuditRow).where(AuditRow.study == study).order_by(AuditRow.id.desc()).limit(limit)
+    rows = session.scalars(query if before is None else query.where(AuditRow.id < before))
+    return [AuditEntry.model_validate(row, from_attributes=True) for row in rows]

@@ -1,0 +1,57 @@
+"""Studies."""
+
+from functools import lru_cache
+
+from sqlalchemy import select
+from sqlalchemy.exc import IntegrityError
+from sqlalchemy.orm import Session
+
+from subspan.data.labels import first_repeat, quoted
+from subspan.data.limits import Limits
+from subspan.errors import InputError
+from subspan.protocol.models import StudySettings
+from subspan.protocol.problems import RefusedError
+from subspan.source.axes import declared_axes
+from subspan_coordinator.store.tables import StudyRow
+
+
+def create(session: Session, name: str, settings: StudySettings) -> StudyRow:
+    for side, axis in declared_axes(settings).items():
+        Limits().check("axis_length", axis.size)
+        if axis.labels and (repeat := first_repeat(axis.labels)):
+            raise InputError(f"The {side} have the label {quoted(axis.labels[repeat[1]])} twice. Keep one.")
+    study = StudyRow(name=name, settings=settings.model_dump_json())
+    session.add(study)
+    try:
+        session.flush()
+    except IntegrityError:
+        raise RefusedError(409, "exists", f"The study {name!r} exists. Choose another name.") from None
+    return study
+
+
+def named(session: Session, name: str) -> StudyRow:
+    study = session.scalar(select(StudyRow).where(StudyRow.name == name))
+    if study is None:
+        raise RefusedError(404, "not-found", f"There is no study {name!r}. See `subspan study list`.")
+    return study
+
+
+def get(session: Session, study_id: str, *, lock: bool = False) -> StudyRow:
+    """With `lock`, the study's other writers wait for this transaction, on every coordinator."""
+    study = session.get(StudyRow, study_id, with_for_update=lock or None)
+    if study is None:
+        raise RefusedError(404, "not-found", "The study has just been deleted. Ask its admin.")
+    return study
+
+
+def every(session: Session) -> list[StudyRow]:
+    return sorted(session.scalars(select(StudyRow)), key=lambda study: study.name)
+
+
+def settings_of(study: StudyRow) -> StudySettings:
+    return _parse_settings(study.settings)
+
+
+@lru_cache(maxsize=64)
+def _parse_settings(text: str) -> StudySettings:
+    return StudySettings.model_validate_json(text)

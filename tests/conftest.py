@@ -1,0 +1,56 @@
+"""Fixtures for real servers. Each imports what it needs only when a test asks for it."""
+
+import os
+
+import pytest
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _without_own_settings():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("SUBSPAN_")]:
+            patch.delenv(name)
+        yield
+
+
+@pytest.fixture(scope="session")
+def coordinator(tmp_path_factory):
+    """One coordinator for every test that does it no harm. Take a study of your own with `.study()`."""
+    from tests.support.coordinator import Coordinator
+
+    with Coordinator(tmp_path_factory.mktemp("coordinator")) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    from tests.support.postgres import running_postgres
+
+    with running_postgres() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """A module has a Dask cluster of its own, so it may kill one of the two workers."""
+    from tests.support.cluster import running_cluster
+
+    with running_cluster() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def browser():
+    # Playwright keeps an event loop running in this thread, which later modules should not meet.
+    from tests.support.browser import running_browser
+
+    with running_browser() as running:
+        yield running
+
+
+@pytest.fixture
+def page(browser):
+    from tests.support.browser import watched_page
+
+    with watched_page(browser) as watched:
+        yield watched

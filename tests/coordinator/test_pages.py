@@ -1,0 +1,186 @@
+"""The pages, in headless Chromium."""
+
+import re
+import shlex
+from dataclasses import replace
+
+import httpx
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.browser import fits_its_window, watched_page
+from tests.support.federation import problem, random_summary
+
+MARKUP = "<img src=x onerror=alert(1)>\"'&amp;"
+ROWS = (MARKUP, "$\\frac{$", *(f"day {day}" for day in range(28)))
+COLUMNS = tuple(f"hour {hour}" for hour in range(20))
+
+
+@pytest.fixture(scope="module")
+def study(coordinator, case):
+    """Five sites that agree and one, named in markup, that does not."""
+    *agreeing, other = (
+        replace(summary, row_labels=ROWS, column_labels=COLUMNS)
+        for summary in (*case.summaries, random_summary(1))
+    )
+    study = coordinator.study(agreeing, name="<b>air & water?")
+    study.deliver(MARKUP, other)
+    return study
+
+
+def sign_in(page, coordinator, token=None):
+    page.goto(coordinator.url)
+    page.get_by_label("Token").fill(token or coordinator.admin_token)
+    page.get_by_role("button", name="Sign in").click()
+    page.get_by_role("button", name="Sign out").wait_for()
+
+
+def upload(page, text, name="target.csv"):
+    page.locator("[name=file]").set_input_files(
+        {"name": name, "mimeType": "text/csv", "buffer": text.encode()}
+    )
+    page.get_by_role("button", name="Complete", exact=True).click()
+
+
+def test_from_signing_in_to_an_invitation_by_keyboard_alone(page, coordinator):
+    def type_in(text, control=None):
+        for _ in range(500):
+            if page.evaluate("document.activeElement.name") == control:
+                break
+            page.keyboard.press("Tab")
+        with page.expect_navigation():
+            page.keyboard.type(text + "\n")
+
+    page.goto(coordinator.url)
+    type_in("wrong", "token")
+    expect(page.get_by_role("alert")).to_contain_text("not valid")
+    type_in(coordinator.admin_token, "token")
+    type_in("a/b", "name")
+    expect(page.get_by_role("alert")).to_contain_text("no slash")
+    expect(page.get_by_label("Name")).to_have_value("a/b")
+    page.get_by_label("Name").select_text()
+    type_in("by keyboard", "name")
+    expect(page.locator("#next")).to_contain_text("Invite each site; at least 3")
+    type_in(MARKUP, "name")
+
+    expect(page.get_by_role("heading", level=1)).to_have_text(f"{MARKUP} is invited to by keyboard")
+    variable, *command = shlex.split(page.locator("#command").inner_text())
+    assert command == ["subspan", "node", "DATA", "--url", coordinator.url]
+    assert coordinator.client(variable.removeprefix("SUBSPAN_TOKEN=")).identity().name == MARKUP
+    page.get_by_role("link", name="Back to the study").click()
+    expect(page.locator("#members")).to_contain_text("not delivered")
+
+
+def test_a_study_s_page_shows_the_selection_and_markup_stays_text(page, coordinator, study):
+    sign_in(page, coordinator)
+    page.get_by_role("link", name=study.name).click()
+    shown = coordinator.admin.study(study.name)
+    for name, side in shown.representation.sides.items():
+        card = page.locator(f"#{name}")
+        expect(card).to_contain_text("5 of 6 sites kept")
+        expect(card.locator("figure rect.kept")).to_have_count(side.dimension)
+        left_out = card.locator("li", has_text="left out")
+        expect(left_out.locator("strong")).to_have_text(MARKUP)
+        expect(left_out).to_contain_text(side.sites[0].reason)
+        bar, cut = left_out.locator("rect.dropped").bounding_box(), left_out.locator("line").bounding_box()
+        assert bar["x"] + bar["width"] < cut["x"] + cut["width"]
+    expect(page.locator("#members")).to_contain_text(shown.sites[0].digest)
+    expect(page.locator("#audit tr", has_text="Summary sent").first).to_contain_text(MARKUP)
+    assert page.locator("img, b").count() == 0
+
+
+def test_a_member_completes_a_file_and_sees_a_bad_one_s_error(page, coordinator, study, case):
+    sign_in(page, coordinator, study.token(MARKUP))
+    assert page.locator("#audit, #invite").count() == 0
+    assert coordinator.admin.study(study.name).sites[1].digest not in page.content()
+    page.get_by_role("link", name="Complete a matrix").click()
+    frame = pd.DataFrame(case.target, ROWS, COLUMNS).round(3)
+
+    broken = frame.astype(object)
+    broken.iloc[0, 5] = "oops"
+    upload(page, broken.to_csv())
+    expect(page.get_by_role("alert")).to_contain_text(re.compile("oops.*<img src=x.*hour 5"))
+
+    page.get_by_label("A file of intervals").select_option("90%")
+    upload(page, frame.to_csv(), '"><b>.csv')
+    expect(page.get_by_role("heading", name="The sites helped")).to_be_visible()
+    expect(page.get_by_role("img", name="Heat maps")).not_to_have_js_property("naturalWidth", 0)
+    assert page.locator("img, b").count() == 1
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download the result").click()
+    assert download.value.suggested_filename.endswith(".completed.csv")
+    filled = pd.read_csv(download.value.path(), index_col=0)
+    pd.testing.assert_frame_equal(filled.where(frame.notna()), frame)
+    assert np.isfinite(filled.to_numpy()).all()
+    expect(page.get_by_role("link", name="Download the intervals")).to_be_visible()
+
+
+def test_pages_fit_a_narrow_screen_and_follow_the_dark_scheme(browser, coordinator, study):
+    crowded = coordinator.study(name="w" * 100, allow_uploads=False)
+    crowded.token("m" * 100)
+    with watched_page(browser, viewport={"width": 340, "height": 700}, color_scheme="dark") as page:
+        sign_in(page, coordinator)
+        for each in (study, crowded):
+            for path in ("/", each.path.removeprefix("/v1"), each.path.removeprefix("/v1") + "/complete"):
+                assert page.goto(coordinator.url + path).ok
+                assert fits_its_window(page), path
+        expect(page.locator("pre")).to_contain_text("--local")
+        colour = page.evaluate("getComputedStyle(document.body).backgroundColor")
+        assert max(map(int, re.findall(r"\d+", colour))) < 64
+
+
+def test_the_docs_page_works_with_nothing_from_elsewhere(page, coordinator):
+    page.goto(f"{coordinator.url}/docs")
+    page.locator("#operations-Operations-check_health .opblock-summary-control").click()
+    page.get_by_role("button", name="Try it out").click()
+    page.get_by_role("button", name="Execute").click()
+    expect(page.locator(".live-responses-table")).to_contain_text('"ok"')
+
+
+def form_session(coordinator, token):
+    """A signed-in client without a browser, and its forms' CSRF token."""
+    http = httpx.Client(base_url=coordinator.url, trust_env=False, follow_redirects=True, timeout=None)
+    page = http.get("/")
+    page = http.post("/sign-in", data={"token": token, "csrf": csrf_of(page)})
+    return http, csrf_of(page)
+
+
+def csrf_of(page):
+    return re.search(r'name="csrf" value="(\w+)"', page.text)[1]
+
+
+def test_no_form_works_without_its_csrf_token_or_from_another_site(coordinator, study):
+    http, csrf = form_session(coordinator, coordinator.admin_token)
+    _, someone_else_s = form_session(coordinator, study.token("site-0"))
+    base, before = study.path.removeprefix("/v1"), coordinator.admin.audit(study.name)
+    for path in ("/sign-in", "/sign-out", "/studies", f"{base}/invitations", f"{base}/complete"):
+        for sent, origin in (("", "same-origin"), (someone_else_s, "same-origin"), (csrf, "same-site")):
+            fields = {"csrf": sent, "name": "forged", "token": coordinator.admin_token}
+            assert http.post(path, data=fields, headers={"Sec-Fetch-Site": origin}).status_code == 403
+    assert coordinator.admin.audit(study.name) == before
+    assert "forged" not in http.get("/").text
+
+
+def test_a_cookie_is_no_token_and_has_only_its_member_s_rights(coordinator, study):
+    other = coordinator.study()
+    http, csrf = form_session(coordinator, other.token("north"))
+    problem(http.get(other.path), 401)
+    assert http.get(study.path.removeprefix("/v1")).status_code == 403
+    for path in ("/studies", f"/studies/{other.name}/invitations"):
+        assert http.post(path, data={"csrf": csrf, "name": "mine"}).status_code == 403
+    coordinator.admin.revoke(other.name, "north")
+    assert http.get(f"/studies/{other.name}").url.path == "/sign-in"
+
+
+def test_signing_out_ends_the_cookie(page, coordinator):
+    sign_in(page, coordinator)
+    (cookie,) = page.context.cookies()
+    assert (cookie["httpOnly"], cookie["sameSite"]) == (True, "Lax")
+    assert coordinator.admin_token not in cookie["value"]
+    page.get_by_role("button", name="Sign out").click()
+    page.get_by_label("Token").wait_for()
+    page.context.add_cookies([cookie])
+    page.goto(coordinator.url)
+    assert page.url.endswith("/sign-in")

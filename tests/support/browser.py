@@ -1,0 +1,40 @@
+"""Headless Chromium, from the PATH, through Playwright."""
+
+import shutil
+from contextlib import contextmanager
+
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.processes import DEADLINE, missing
+
+_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@contextmanager
+def running_browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or missing("Chromium")
+    expect.set_options(timeout=DEADLINE * 1000 / 3)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=_FLAGS, timeout=DEADLINE * 1000)
+        yield browser
+        browser.close()
+
+
+@contextmanager
+def watched_page(browser, **options):
+    """A page in a fresh profile. It must open no dialog, break no policy and load nothing from elsewhere."""
+    faults = []
+    local = ("http://127.0.0.1:", "http://localhost:", "data:", "blob:")
+    with browser.new_context(**options) as context:
+        context.set_default_timeout(DEADLINE * 1000)
+        page = context.new_page()
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on("pageerror", faults.append)
+        page.on("request", lambda request: request.url.startswith(local) or faults.append(request.url))
+        page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+        yield page
+    assert not faults
+
+
+def fits_its_window(page):
+    return page.evaluate("document.documentElement.scrollWidth <= document.documentElement.clientWidth")

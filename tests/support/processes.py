@@ -1,0 +1,113 @@
+"""Real processes for tests. Each has a process group of its own, and is ended by its id."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+SUBSPAN = [sys.executable, "-m", "subspan_cli"]
+DEADLINE = 180
+
+
+def wait_until(condition, what="the condition", deadline=DEADLINE):
+    """Return the first true value of `condition()`."""
+    ends = time.monotonic() + deadline
+    while not (value := condition()):
+        if time.monotonic() > ends:
+            pytest.fail(f"Waited {deadline} s for {what}.")
+        time.sleep(0.02)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def environment(**variables):
+    """This process's variables without the developer's own Subspan settings and proxies."""
+    kept = {k: v for k, v in os.environ.items() if not re.match(r"SUBSPAN_|.*_PROXY$", k.upper())}
+    return kept | {name: str(value) for name, value in variables.items()}
+
+
+def missing(what):
+    """Skip a test that needs a program which is not installed. In CI, fail it."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed.")
+
+
+def is_gone(process):
+    """Whether a psutil process has ended."""
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+class Process:
+    """A program in the background. `stdout` and `stderr` are what it has written so far."""
+
+    def __init__(self, command, env=None, **options):
+        self._folder = tempfile.TemporaryDirectory(prefix="subspan-test-")
+        self._paths = [Path(self._folder.name, name) for name in ("stdout", "stderr")]
+        with self._paths[0].open("wb") as stdout, self._paths[1].open("wb") as stderr:
+            self.popen = subprocess.Popen(
+                list(map(str, command)),
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                env=environment(**(env or {})),
+                start_new_session=True,
+                **options,
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    @property
+    def stdout(self):
+        return self._paths[0].read_text(errors="replace")
+
+    @property
+    def stderr(self):
+        return self._paths[1].read_text(errors="replace")
+
+    def wait_for(self, pattern):
+        """Return the match of a regular expression, once it is in the output."""
+
+        def found():
+            has_ended = self.popen.poll() is not None
+            match = re.search(pattern, output := self.stdout + self.stderr)
+            assert match or not has_ended, f"It ended without writing {pattern!r}:\n{output}"
+            return match
+
+        return wait_until(found, f"the output {pattern!r}")
+
+    def wait(self):
+        return self.popen.wait(DEADLINE)
+
+    def stop(self, number=signal.SIGTERM):
+        """Signal the program alone, and return its exit status."""
+        self.popen.send_signal(number)
+        return self.wait()
+
+    def children(self):
+        return psutil.Process(self.popen.pid).children(recursive=True)
+
+    def close(self):
+        if self.popen.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.popen.pid, signal.SIGKILL)
+            self.wait()
+        self._folder.cleanup()
