@@ -12,3 +12,7 @@ Booleans = NDArray[np.bool_]
 
 Progress = Callable[[float], None]
 """Called with the share of the work that is done, from 0 to 1."""
+
+
+def unwatched(share: float) -> None:
+    """Progress that nobody watches."""

@@ -1,0 +1,77 @@
+"""The Grassmannian barycenter, for the matrices of one site as for the sites of a study."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from subspan.arrays import Floats
+from subspan.threads import parallel_map
+
+_EXACT_WORK = 2e9  # up to this many operations, the whole spectrum is computed
+_GROUP = 512  # columns of the stack that are multiplied at once
+_PASSES = 3
+
+
+class Barycenter(NamedTuple):
+    """Eigenvectors and falling eigenvalues of a weighted mean of projectors."""
+
+    vectors: Floats
+    spectrum: Floats
+
+
+def barycenter(
+    bases: Sequence[Floats], weights: Floats, width: int, start: Floats | None = None
+) -> Barycenter:
+    """Decompose Σ w_k U_k U_k' / Σ w_k through the stack [√w_k U_k], never as a size x size matrix.
+
+    A small stack gives its whole spectrum. A large one gives the leading `width` directions by subspace
+    iteration, which `start`, the vectors of a similar barycenter, shortens.
+    """
+    roots = np.sqrt(weights / weights.sum())
+    size, ranks = len(bases[0]), np.array([basis.shape[1] for basis in bases])
+    total = int(ranks.sum())
+
+    def stack(members: Sequence[int]) -> Floats:
+        return np.hstack([bases[k] * roots[k] for k in members])
+
+    if min(size, total) <= 2 * width or size * total * min(size, total) <= _EXACT_WORK:
+        whole = stack(range(len(bases)))
+        if total > size:
+            whole = np.linalg.qr(whole.T, mode="r").T
+        vectors, strengths, _ = np.linalg.svd(whole, full_matrices=False)
+        return _trimmed(vectors, strengths**2)
+
+    groups = np.split(np.arange(len(bases)), np.flatnonzero(np.diff(np.cumsum(ranks) // _GROUP)) + 1)
+
+    def times(block: Floats) -> Floats:
+        def share(lane: int) -> Floats:
+            product = np.zeros_like(block)
+            for members in groups[lane::8]:
+                part = stack(members.tolist())
+                product += part @ (part.T @ block)
+            return product
+
+        return np.asarray(sum(parallel_map(share, range(8))))
+
+    block = np.random.default_rng(0).standard_normal((size, width))
+    if start is not None:
+        block[:, : start.shape[1]] = start[:, :width]
+    for _ in range(_PASSES if start is None else _PASSES - 1):
+        block = np.linalg.qr(times(block))[0]
+    # Nyström's approximation M B (B' M B)⁻¹ B' M gains one more half step from the last product.
+    image = times(block)
+    squares, turn = np.linalg.eigh(block.T @ image)
+    alive = squares > 1e-12 * squares[-1]
+    vectors, strengths, _ = np.linalg.svd(
+        image @ (turn[:, alive] / np.sqrt(squares[alive])), full_matrices=False
+    )
+    return _trimmed(vectors, strengths**2)
+
+
+def _trimmed(vectors: Floats, spectrum: Floats) -> Barycenter:
+    """Drop what is rounding error, and give each vector a sign that does not depend on the solver."""
+    keep = spectrum > 1e-12
+    vectors = vectors[:, keep]
+    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+    return Barycenter(np.ascontiguousarray(vectors * signs), np.minimum(spectrum[keep], 1))

@@ -1,0 +1,44 @@
+"""The one way in which kernels are compiled and cached."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar, cast
+
+import numba
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile `function` on first use, and cache it in the first folder that can be written.
+
+    Numba tries NUMBA_CACHE_DIR, the package's own folder and the user's cache folder. An account without a
+    home on a read-only install has none of them, and gets a private temporary folder.
+    """
+
+    def compiled(cache: bool) -> Callable[Arguments, Result]:
+        decorate = numba.njit(cache=cache, nogil=True, fastmath=True, error_model="numpy")
+        return cast("Callable[Arguments, Result]", decorate(function))
+
+    try:
+        return compiled(cache=True)
+    except RuntimeError:
+        folder = _private_folder()
+    if folder is not None:
+        setattr(numba.config, "CACHE_DIR", str(folder))  # noqa: B010  (set at run time, so unknown to mypy)
+    return compiled(cache=folder is not None)
+
+
+def _private_folder() -> Path | None:
+    """Cached code is run, so the folder must be one that no other account could have written."""
+    try:
+        folder = Path(tempfile.gettempdir()) / f"subspan-kernels-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except (OSError, AttributeError):
+        return None
+    is_private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    return folder if is_private and os.access(folder, os.W_OK) else None

@@ -1,0 +1,46 @@
+"""Least squares for the core G of U G V', given the bases."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from subspan.arrays import Floats, Integers
+
+_CHUNK = 4_000_000  # numbers held at once
+
+
+def least_squares_core(
+    rows: Integers, columns: Integers, values: Floats, row_basis: Floats, column_basis: Floats
+) -> Floats:
+    """Minimise Σ (value − u_row' G v_column)², with no design matrix.
+
+    With C the matrix of counts, and `outer` taking each line's outer product, the normal equations' matrix is
+    outer(U)' C outer(V), reshaped. A trace of ridge picks the least core where the data leave it open.
+    """
+    shape = (len(row_basis), len(column_basis))
+    height, width = row_basis.shape[1], column_basis.shape[1]
+    counts = sparse.csr_array((np.ones(len(values)), (rows, columns)), shape=shape)
+    (row_pairs, row_places), (column_pairs, column_places) = _pairs(height), _pairs(width)
+    column_outer = column_basis[:, column_pairs[0]] * column_basis[:, column_pairs[1]]
+    packed = np.zeros((len(row_pairs[0]), len(column_pairs[0])))
+    step = max(1, _CHUNK // max(packed.shape))
+    for start in range(0, shape[0], step):
+        part = row_basis[start : start + step]
+        packed += (part[:, row_pairs[0]] * part[:, row_pairs[1]]).T @ (
+            counts[start : start + step] @ column_outer
+        )
+    gram = np.empty((height, width, height, width))
+    for index, places in enumerate(row_places):
+        gram[index] = packed[places].take(column_places, axis=1).transpose(1, 0, 2)
+    square = gram.reshape(height * width, -1)
+    square.flat[:: len(square) + 1] += 1e-10 * square.diagonal().max() + 1e-300
+    moments = row_basis.T @ (sparse.coo_array((values, (rows, columns)), shape=shape) @ column_basis)
+    factor = linalg.cho_factor(square.T, lower=True, overwrite_a=True, check_finite=False)
+    return np.asarray(linalg.cho_solve(factor, moments.ravel(), check_finite=False)).reshape(height, width)
+
+
+def _pairs(size: int) -> tuple[tuple[Integers, Integers], Integers]:
+    """The distinct entries of a symmetric matrix, and where each entry stands among them."""
+    first, second = np.triu_indices(size)
+    places = np.empty((size, size), np.intp)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return (first, second), places

@@ -1,0 +1,56 @@
+"""A low-rank matrix held as its factors."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from subspan.arrays import Floats, Integers
+
+_CHUNK = 16_384
+
+
+def products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> Floats:
+    """The cells (rows[k], columns[k]) of `left @ right.T`, in bounded memory.
+
+    Indices in the form that `np.ix_` makes give that whole block.
+    """
+    if rows.ndim == 2:
+        return left[rows[:, 0]] @ right[columns[0]].T
+    if len(left) * len(right) <= 16 * min(len(rows), 250_000):
+        return np.asarray((left @ right.T)[rows, columns], np.float64)
+    out = np.empty(len(rows))
+    for start in range(0, len(rows), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        out[part] = np.einsum("kl,kl->k", left.take(rows[part], 0), right.take(columns[part], 0))
+    return out
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The matrix `left @ right.T`, and why its solver stopped."""
+
+    left: Floats
+    right: Floats
+    stopped: Literal["converged", "out of steps"]
+
+    def at(self, rows: Integers, columns: Integers) -> Floats:
+        return products(self.left, self.right, rows, columns)
+
+
+def ordered(left: Floats, right: Floats, offset: float) -> tuple[Floats, Floats, Floats]:
+    """The singular value decomposition U, s, V of offset + `left @ right.T`."""
+    left, left_root = np.linalg.qr(np.column_stack([np.full(len(left), offset), left]))
+    right, right_root = np.linalg.qr(np.column_stack([np.ones(len(right)), right]))
+    turn_left, strengths, turn_right = np.linalg.svd(left_root @ right_root.T, full_matrices=False)
+    return left @ turn_left, strengths, right @ turn_right.T
+
+
+def offset_of(values: Floats) -> float:
+    """What to take off the values before a fit.
+
+    An offset costs precision, and a ridge pulls sparse lines towards zero. But centring can add one to the
+    rank, which is only worth its noise where the mean is far from zero.
+    """
+    mean = float(values.mean())
+    return mean if abs(mean) > values.std() / 2 else 0.0

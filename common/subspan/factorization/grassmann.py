@@ -1,0 +1,56 @@
+"""The paper's solver: rotation-calibrated gradient descent on the Grassmannians."""
+
+import numpy as np
+from scipy import sparse
+
+from subspan.arrays import Floats, Integers
+from subspan.factorization.core import least_squares_core
+from subspan.factorization.factors import Fit, products
+from subspan.factorization.svd import truncated_svd
+
+MAXIMUM_STEPS = 300
+_STEP = 0.5
+_TOLERANCE = 1e-4
+
+
+def fit_grassmann(
+    rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int], rank: int
+) -> Fit:
+    """Fit U G V' by descent from the zero-filled matrix's singular vectors.
+
+    With the least-squares core G = L Λ R' and D = (pq/n) Σ residual · X, a step is
+    U ← orth(U L + η D V R Λ⁻¹) and V ← orth(V R + η D' U L Λ⁻¹). η is 0.5, and is halved whenever a step
+    would raise the residuals, as it does on unevenly sampled data.
+    """
+
+    def as_matrix(cells: Floats) -> sparse.coo_array:
+        return sparse.coo_array(
+            (cells * (shape[0] * shape[1] / max(len(values), 1)), (rows, columns)), shape=shape
+        )
+
+    def calibrated(left: Floats, right: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        turn_left, strengths, turn_right = np.linalg.svd(
+            least_squares_core(rows, columns, values, left, right)
+        )
+        left, right = left @ turn_left, right @ turn_right.T
+        return left, strengths, right, values - products(left * strengths, right, rows, columns)
+
+    filled = as_matrix(values)
+    start = truncated_svd(lambda block: filled @ block, lambda block: filled.T @ block, shape, rank)
+    left, strengths, right, residuals = calibrated(start.left, start.right)
+    step = _STEP
+    for _ in range(MAXIMUM_STEPS):
+        gradient, loss = as_matrix(residuals), residuals @ residuals
+        rates = step / np.maximum(strengths, 1e-9 * strengths[0] + 1e-300)
+        moved = calibrated(
+            np.linalg.qr(left + gradient @ right * rates)[0],
+            np.linalg.qr(right + gradient.T @ left * rates)[0],
+        )
+        gain = loss - moved[3] @ moved[3]
+        if gain >= 0:
+            left, strengths, right, residuals = moved
+        else:
+            step /= 2
+        if abs(gain) <= _TOLERANCE * loss + 1e-18 * (values @ values):
+            return Fit(left * strengths, right, "converged")
+    return Fit(left * strengths, right, "out of steps")
