@@ -1,0 +1,56 @@
+"""How well each site agrees with the others, against what chance would give."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from subspan.arrays import Booleans, Floats
+from subspan.factorization.barycenter import Barycenter
+
+_GROUPS = 24  # with more sites than this, they are left out a group at a time
+_WIDEST = 256
+
+
+class Agreement(NamedTuple):
+    """Sites against the first d directions of the other selected sites' barycenter: all (sites, d) arrays.
+
+    Attributes:
+        overlap: tr(P_site P_d).
+        chance: Its mean if the site's lines were shuffled, which keeps what it has of the constant vector.
+    """
+
+    overlap: Floats
+    chance: Floats
+
+
+def agreement(bases: Sequence[Floats], weights: Floats, selected: Booleans, centre: Barycenter) -> Agreement:
+    """Take each site out of `centre`, the barycenter of the `selected`, within its leading directions."""
+    vectors, spectrum = centre.vectors[:, :_WIDEST], centre.spectrum[:_WIDEST]
+    size, width = vectors.shape
+    shares = weights * selected / weights[selected].sum()
+    coordinates = [vectors.T @ basis for basis in bases]
+    constant = vectors.sum(axis=0) / np.sqrt(size)
+    overlap, chance = np.empty((2, len(bases), width))
+    for first in range(min(len(bases), _GROUPS)):
+        group = range(first, len(bases), _GROUPS)
+        removed = np.hstack([coordinates[k] * np.sqrt(shares[k]) for k in group])
+        remaining, turn = np.linalg.eigh(np.diag(spectrum) - removed @ removed.T)
+        # A direction that only the group itself had is no direction of the others.
+        present = remaining[::-1] > 1e-9
+        turn = turn[:, ::-1] * present
+        flat, dimensions = np.cumsum((constant @ turn) ** 2), np.cumsum(present)
+        for k in group:
+            overlap[k] = np.cumsum(np.square(turn.T @ coordinates[k]).sum(axis=1))
+            own_flat = np.square(bases[k].sum(axis=0)).sum() / size
+            chance[k] = own_flat * flat + (bases[k].shape[1] - own_flat) * (dimensions - flat) / max(
+                size - 1, 1
+            )
+    return Agreement(overlap, chance)
+
+
+def choose_dimension(found: Agreement, weights: Floats, ranks: Floats, size: int) -> int:
+    """Keep directions while a site that is left out still has more in them than in a direction at random."""
+    dimensions = np.arange(1, found.overlap.shape[1] + 1)
+    gain = weights @ (found.overlap - np.outer(ranks / size, dimensions))
+    return int(np.argmax(gain >= gain.max() - 1e-9 * weights.sum())) + 1

@@ -1,0 +1,141 @@
+"""Which line of one matrix is which line of another."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from subspan.arrays import Integers
+from subspan.data.labels import match_labels, quoted
+from subspan.data.observations import Observations
+from subspan.errors import InputError
+from subspan.settings import SIDE_NAMES, Settings, SideName
+
+LEAST_OVERLAP = 0.2
+"""Two labelled axes are taken for unrelated when they have less than this share of the shorter in common."""
+
+OTHER_SIDE: dict[SideName, SideName] = {"rows": "columns", "columns": "rows"}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The rows or the columns of a matrix. A grid without labels may be stretched to any size."""
+
+    size: int
+    labels: tuple[str, ...] | None = None
+    grid: bool = False
+
+    def __str__(self) -> str:
+        if self.labels is None:
+            return f"{self.size}, without labels"
+        return f"{self.size}, labelled {examples(self.labels)}"
+
+
+Axes = Mapping[SideName, Axis]
+
+
+def examples(labels: Iterable[str], most: int = 3) -> str:
+    shown = [quoted(label) for label, _ in zip(labels, range(most + 1), strict=False)]
+    return ", ".join([*shown[:most], "..."] if len(shown) > most else shown)
+
+
+def axes_of(observations: Observations, settings: Settings) -> dict[SideName, Axis]:
+    return {
+        side: Axis(size, observations.labels(side), observations.grid or settings.is_grid(side))
+        for side, size in zip(SIDE_NAMES, observations.shape, strict=True)
+    }
+
+
+def declared_axes(settings: Settings) -> dict[SideName, Axis]:
+    sizes = {side: settings.count(side) or len(settings.labels(side) or ()) for side in SIDE_NAMES}
+    return {
+        side: Axis(size, settings.labels(side), settings.is_grid(side))
+        for side, size in sizes.items()
+        if size
+    }
+
+
+def positions(own: Axis, common: Axis) -> Integers | None:
+    """Where each line of `own` stands in `common`, or -1. None if they are grids of different sizes."""
+    if own.labels is not None and common.labels is not None:
+        return match_labels(own.labels, common.labels)
+    # Lines without labels are numbered, and the other axis may be labelled with those numbers.
+    if own.labels is not None and (numbers := _as_numbers(own.labels, common.size)) is not None:
+        return numbers
+    if own.size != common.size:
+        return None
+    if common.labels is not None and (numbers := _as_numbers(common.labels, own.size)) is not None:
+        return np.argsort(numbers)
+    return np.arange(own.size)
+
+
+def _as_numbers(labels: tuple[str, ...], size: int) -> Integers | None:
+    """The positions that labels name, if they are exactly 1 to `size`, or some of 0 to `size` - 1."""
+    if (
+        len(labels) == size
+        and (from_one := match_labels(labels, [str(k + 1) for k in range(size)])).min() >= 0
+    ):
+        return from_one
+    numbers = match_labels(labels, [str(k) for k in range(size)])
+    # Without both ends there is no telling whether they count from 0, or count these lines at all.
+    return numbers if numbers.min() == 0 and numbers.max() == size - 1 else None
+
+
+def fits(own: Axis, common: Axis) -> bool:
+    places = positions(own, common)
+    if places is None:
+        return own.grid or common.grid
+    return bool(np.count_nonzero(places >= 0) >= LEAST_OVERLAP * min(own.size, common.size))
+
+
+def misfits(own: Axes, common: Axes, name: str, others: str) -> dict[SideName, str]:
+    """Describe each side of `own` that does not fit `common`. A transposed matrix is an error at once."""
+    faults = {
+        side: f"The {side} of {name} ({own[side]}) do not match those of {others} ({common[side]})."
+        for side in SIDE_NAMES
+        if side in own and side in common and not fits(own[side], common[side])
+    }
+    crossed = [(own[OTHER_SIDE[side]], axis) for side, axis in common.items() if OTHER_SIDE[side] in own]
+    if faults and crossed and all(fits(*pair) for pair in crossed):
+        raise InputError(f"{' '.join(faults.values())} It looks transposed: swap its rows and columns.")
+    return faults
+
+
+def require_fit(own: Axes, common: Axes, name: str, others: str) -> None:
+    for side, fault in misfits(own, common, name, others).items():
+        raise InputError(
+            f"{fault} Give them the same labels, or the same size if they have none. If each site has "
+            f"{side} of its own, share the {OTHER_SIDE[side]} alone (sides={OTHER_SIDE[side]!r})."
+        )
+
+
+def common_axes(members: Mapping[str, Axes], settings: Settings) -> dict[SideName, Axis]:
+    """The declared axes, or else the members' labels in order of appearance. Raises if one does not fit."""
+    declared = declared_axes(settings)
+    common: dict[SideName, Axis] = {}
+    for name, axes in members.items():
+        require_fit(axes, declared, name, "the study")
+        require_fit(axes, common, name, "the others")
+        for side, axis in axes.items():
+            common[side] = _joined(common.get(side, axis), axis)
+    for side, axis in common.items():
+        own = [axes[side] for axes in members.values() if side in axes]
+        grid = settings.is_grid(side) or all(member.grid for member in own)
+        if side in declared and (declared[side].labels is not None or axis.labels is None):
+            common[side] = Axis(declared[side].size, declared[side].labels, grid)
+        elif axis.labels is None:
+            common[side] = Axis(sorted(member.size for member in own)[len(own) // 2], None, grid)
+        else:
+            common[side] = Axis(axis.size, axis.labels, grid)
+    for name, axes in members.items():
+        require_fit(axes, common, name, "the others")
+    return common
+
+
+def _joined(common: Axis, axis: Axis) -> Axis:
+    if axis.labels is None or axis.labels == common.labels:
+        return common
+    known = common.labels or ()
+    places = match_labels(axis.labels, known)
+    new = tuple(label for label, place in zip(axis.labels, places, strict=True) if place < 0)
+    return Axis(len(known) + len(new), known + new, common.grid)

@@ -1,0 +1,82 @@
+"""Cross-fitting and debiasing of a partly observed matrix."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from subspan.arrays import Floats, Integers, Progress
+from subspan.errors import ConvergenceWarning
+from subspan.factorization.cells import LARGE, cell_folds
+from subspan.factorization.factors import Fit, offset_of
+from subspan.factorization.svd import Decomposition, truncated_svd
+from subspan.threads import parallel_map
+
+FOLDS = 5
+Solver = Callable[[Integers, Integers, Floats, tuple[int, int], int], Fit]
+
+
+def debiased_svd(
+    rows: Integers,
+    columns: Integers,
+    values: Floats,
+    shape: tuple[int, int],
+    rank: int,
+    solver: Solver,
+    seed: int,
+    progress: Progress,
+) -> Decomposition:
+    """The leading singular vectors of (1/J) Σ_j Θ_j + Σ_cells residual / chance · X.
+
+    Θ_j is the crude fit without fold j, a cell's residual is that of the fit that did not see it, and `chance`
+    is its chance of being observed. The matrix is low rank plus sparse, and is only ever applied.
+    """
+    centre = offset_of(values)
+    width = min(rank + (centre != 0), *shape)
+    folds = cell_folds(rows, columns, FOLDS, seed)
+    residuals = values - centre
+    fits = []
+    for fold in range(FOLDS):
+        held = folds == fold
+        fits.append(solver(rows[~held], columns[~held], values[~held] - centre, shape, width))
+        residuals[held] -= fits[-1].at(rows[held], columns[held])
+        progress((fold + 1) / (FOLDS + 1))
+    if all(fit.stopped != "converged" for fit in fits) and residuals.var() > 1e-2 * values.var():
+        message = f"The fits of rank {rank} did not settle, so the subspaces may be rough. Try a lower rank."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+    left = np.hstack([np.full((shape[0], 1), centre), *(fit.left / FOLDS for fit in fits)])
+    right = np.hstack([np.ones((shape[1], 1)), *(fit.right for fit in fits)])
+    correction = _weighted_residuals(rows, columns, residuals, shape)
+    transposed = correction.T
+
+    def product(first: Floats, second: Floats, cells: sparse.sparray, block: Floats) -> Floats:
+        halves = np.array_split(block, 2 if len(values) > LARGE else 1, axis=1)
+        return first @ (second.T @ block) + np.hstack(parallel_map(lambda half: cells @ half, halves))
+
+    return truncated_svd(
+        lambda block: product(left, right, correction, block),
+        lambda block: product(right, left, transposed, block),
+        shape,
+        rank,
+        start=right[:, : width + 1],
+    )
+
+
+def _weighted_residuals(
+    rows: Integers, columns: Integers, residuals: Floats, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """Each observed cell's mean residual over its chance of being observed.
+
+    The chance is (row's cells × column's cells) / all cells. It is clipped at a quarter of the overall rate,
+    lest one rare cell outweigh the rest.
+    """
+    # The imaginary part counts a cell's repeats as they are summed.
+    cells = sparse.csr_array((residuals + 1j, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+    row_counts, column_counts = np.diff(cells.indptr), np.bincount(cells.indices, minlength=shape[1])
+    chances = np.repeat(row_counts / cells.nnz, row_counts) * column_counts[cells.indices]
+    np.clip(chances, cells.nnz / (shape[0] * shape[1]) / 4, 1, out=chances)
+    return sparse.csr_array(
+        (cells.data.real / cells.data.imag / chances, cells.indices, cells.indptr), shape=shape
+    )

@@ -1,0 +1,56 @@
+"""The row and column subspaces of one matrix."""
+
+from typing import Literal
+
+import numpy as np
+
+from subspan.arrays import Floats, Progress, unwatched
+from subspan.data.observations import Observations
+from subspan.errors import InputError
+from subspan.factorization.als import fit_als
+from subspan.factorization.grassmann import fit_grassmann
+from subspan.settings import Settings
+from subspan.source.debiasing import Solver, debiased_svd
+from subspan.source.preparation import Scaling
+from subspan.source.rank import rank_of_complete, rank_of_partial
+from subspan.source.wild_values import find_wild
+from subspan.threads import serial_blas
+
+SolverName = Literal["als", "grassmann"]
+SOLVERS: dict[SolverName, Solver] = {"als": fit_als, "grassmann": fit_grassmann}
+
+
+def matrix_bases(
+    prepared: Observations,
+    rank: int | None,
+    settings: Settings,
+    solver: SolverName = "als",
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> tuple[Floats, Floats]:
+    """The leading left and right singular vectors: of the matrix if it is complete, else of its debiased fit."""
+    rows, columns, values, shape = prepared.rows, prepared.columns, prepared.values, prepared.shape
+    if rank is not None and rank > min(shape):
+        raise InputError(
+            f"A {shape[0]} x {shape[1]} matrix cannot have rank {rank}. Give a rank of {min(shape)} or less, "
+            "or leave it to be chosen from the data."
+        )
+    wild = find_wild(rows, columns, values, shape, by_column=settings.standardize)
+    if wild.any():
+        rows, columns, values = rows[~wild], columns[~wild], values[~wild]
+    if settings.standardize:
+        values = Scaling.of(columns, values, shape[1], by_column=True).apply(columns, values)
+    values = values / (max(values.max(), -values.min()) or 1.0)
+    with serial_blas():
+        size = shape[0] * shape[1]
+        if (
+            len(values) >= size
+            and (counts := np.bincount(places := rows * shape[1] + columns, None, size)).all()
+        ):
+            matrix = (np.bincount(places, values, size) / counts).reshape(shape)
+            left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
+            rank = rank or rank_of_complete(strengths, shape)
+            return left[:, :rank], right[:rank].T
+        rank = rank or rank_of_partial(rows, columns, values, shape, seed)
+        found = debiased_svd(rows, columns, values, shape, rank, SOLVERS[solver], seed, progress or unwatched)
+        return found.left, found.right
