@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from subspan.integration.representation import Representation
     from subspan.protocol.client import Client
     from subspan.protocol.file_format import load, save
+    from subspan.protocol.models import StudySettings
+    from subspan.protocol.problems import RefusedError, SetupError, UnreachableError
     from subspan.settings import Privacy, Settings
     from subspan.source.summarize import summarize
     from subspan.source.summary import Summary
@@ -30,11 +32,15 @@ __all__ = [
     "InputError",
     "Observations",
     "Privacy",
+    "RefusedError",
     "Report",
     "Representation",
     "Settings",
+    "SetupError",
+    "StudySettings",
     "SubspanError",
     "Summary",
+    "UnreachableError",
     "complete",
     "integrate",
     "load",
@@ -52,11 +58,15 @@ _HOMES = {
     "InputError": "errors",
     "Observations": "data.observations",
     "Privacy": "settings",
+    "RefusedError": "protocol.problems",
     "Report": "target.report",
     "Representation": "integration.representation",
     "Settings": "settings",
+    "SetupError": "protocol.problems",
+    "StudySettings": "protocol.models",
     "SubspanError": "errors",
     "Summary": "source.summary",
+    "UnreachableError": "protocol.problems",
     "complete": "target.complete",
     "integrate": "integration.integrate",
     "load": "protocol.file_format",

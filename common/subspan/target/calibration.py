@@ -1,0 +1,65 @@
+"""Rescale a model's variances so that its held-out residuals are covered."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from subspan.arrays import Floats
+
+# A variational posterior is somewhat too narrow. This is the belief about by how much, before the residuals.
+_USUAL_INFLATION, _INFLATION_SPREAD = 1.15, 0.3
+_SLOPE_SPREAD = 0.3
+_TAIL_CELLS = 4  # with this many residuals beyond a level, their own quantile counts for half
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The default leaves a model's Gaussian intervals as they are.
+
+    Attributes:
+        inflation: The factor on the variance of the true entries.
+        slope: How the log of a residual's size grows with the estimate, which is clipped to `span`.
+        scores: The sorted sizes of the held-out residuals, each over its standard deviation.
+    """
+
+    inflation: float = 1.0
+    slope: float = 0.0
+    span: tuple[float, float] = (0.0, 0.0)
+    scores: Floats = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, residuals: Floats, means: Floats, variances: Floats, noises: Floats) -> "Calibration":
+        totals = variances + noises + 1e-300
+        squares, shares = residuals**2 / totals, variances / totals
+        # E[square] = 1 + (inflation − 1) share, which says little where the noise dwarfs the variance.
+        information = shares @ shares / max(float(squares.var()), 2.0)
+        excess = shares @ (squares - 1) / max(float(squares.var()), 2.0)
+        belief = _INFLATION_SPREAD**-2
+        inflation = max(1 + (excess + belief * (_USUAL_INFLATION - 1)) / (information + belief), 0.5)
+        scores = np.abs(residuals) / np.sqrt(inflation * variances + noises + 1e-300)
+
+        # Counts and concentrations scatter more where they are large.
+        lowest, highest = np.quantile(means, [0.02, 0.98]).tolist()
+        levels = np.clip(means, lowest, highest) - (lowest + highest) / 2
+        logs, centred = np.log(scores + scores.mean() / 4 + 1e-300), levels - levels.mean()
+        slope = 1.4 * float(centred @ logs / (centred @ centred + logs.var() / _SLOPE_SPREAD**2 + 1e-300))
+        return cls(float(inflation), slope, (lowest, highest), np.sort(scores / np.exp(slope * levels)))
+
+    def mean_margin(self, level: float, variances: Floats) -> Floats:
+        return np.asarray(ndtri((1 + level) / 2) * np.sqrt(self.inflation * variances))
+
+    def observation_margin(self, level: float, means: Floats, variances: Floats, noise: float) -> Floats:
+        levels = np.clip(means, *self.span) - sum(self.span) / 2
+        deviations = np.sqrt(self.inflation * variances + noise) * np.exp(self.slope * levels)
+        return np.asarray(self._quantile(level) * deviations)
+
+    def _quantile(self, level: float) -> float:
+        """The scores' own (conformal) quantile, leaning on Student's t where few of them lie beyond it."""
+        count = len(self.scores)
+        if not count:
+            return float(ndtri((1 + level) / 2))
+        student = stdtrit(count, (1 + level) / 2) * np.sqrt(np.mean(self.scores**2))
+        own = np.quantile(self.scores, min(level * (count + 1) / count, 1))
+        trust = count * (1 - level) / (count * (1 - level) + _TAIL_CELLS)
+        return float(trust * own + (1 - trust) * student)

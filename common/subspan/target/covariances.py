@@ -1,0 +1,75 @@
+"""The covariances that one axis of the Kronecker model may be made of."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subspan.arrays import Floats, Integers
+from subspan.target.prior import Prior
+
+import os
+
+P = lambda k, d: type(d)(os.environ.get(k, d))
+_LENGTHS = eval(P("LS", "(1.5, 4, 12, 40)"))  # in lines
+
+# Where each kind's weight starts, in the broad term and in the fine one.
+_STARTS = {
+    "own": (0.03, 0.3),
+    "level": (0.3, 0.1),
+    "smooth": (0.05, 0.3),
+    "shared": (1.0, 0.1),
+    "third": (0.2, 0.2),
+}
+TERMS = P("T", 2)
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """Candidates, each with a mean variance of 1, from which each term of the model takes a weighted sum.
+
+    They are: lines on their own; one level for all lines; Matérn 3/2 curves of several lengths, for an axis
+    that is ordered; and the sites' directions, under several readings of their spectrum.
+    """
+
+    lengths: tuple[float, ...]
+    prior: Prior | None
+    spectra: Floats
+
+    @classmethod
+    def of(cls, size: int, prior: Prior | None) -> "Covariances":
+        lengths = tuple(length for length in _LENGTHS if length < size)
+        if prior is None:
+            return cls(lengths, None, np.empty((0, 0)))
+        # A share s of the sites saturates at 1 however strong a direction is, but the odds keep growing.
+        shares = prior.spectrum
+        spectra = np.array(
+            eval(P("SP", "[shares, shares**3, shares / (1.03 - shares), shares / (1.0003 - shares)]"))
+        )
+        variances = spectra @ np.square(prior.vectors).sum(axis=0) / prior.known.sum()
+        return cls(lengths, prior, spectra / np.maximum(variances, 1e-300)[:, None])
+
+    @property
+    def kinds(self) -> list[str]:
+        return ["own", "level", *["smooth"] * len(self.lengths), *["shared"] * len(self.spectra)]
+
+    def first_weights(self) -> Floats:
+        weights = np.array([(*_STARTS[kind], 0.2) for kind in self.kinds]).T[:TERMS]
+        return np.asarray(
+            weights / weights.sum(axis=1, keepdims=True) * np.array([[1], [0.4], [0.3]])[:TERMS]
+        )
+
+    def among(self, lines: Integers) -> Floats:
+        """Every candidate on these lines: (candidates, lines, lines)."""
+        distances = np.abs(lines[:, None] - lines)
+        steps = np.arange(distances.max() + 1) * np.sqrt(3)
+        curves = [
+            steps == 0,
+            np.ones(len(steps)),
+            *((1 + steps / k) * np.exp(-steps / k) for k in self.lengths),
+        ]
+        # Values that are all but zero would make float32 products crawl.
+        candidates = [np.where(curve > 1e-9, curve, 0)[distances] for curve in curves]
+        if self.prior is not None:
+            vectors, strangers = self.prior.vectors[lines], np.diag(~self.prior.known[lines])
+            candidates += [vectors * spectrum @ vectors.T + strangers for spectrum in self.spectra]
+        return np.array(candidates)

@@ -1,0 +1,98 @@
+"""The default estimator: two models with the sites' prior and without it, mixed by cross-validation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subspan.arrays import Booleans, Floats, Progress
+from subspan.target.assessment import CLEAR_EVIDENCE, FEWEST_CELLS, Assessment, evidence_of_help
+from subspan.target.calibration import Calibration
+from subspan.target.folds import held_out_folds
+from subspan.target.kronecker import Kronecker
+from subspan.target.low_rank import LowRank
+from subspan.target.mixture import Mixture, blend, mix_weights, normalized
+from subspan.target.model import Constant, Learner, Model
+from subspan.target.prior import NO_PRIORS, Priors
+from subspan.target.sample import Sample
+from subspan.threads import parallel_map
+
+_SIDE_BY_SIDE = 1_000_000  # with more cells than this, models are fitted one at a time to save memory
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A model fitted to all the cells, and what its refits said of the cells that they had not seen."""
+
+    model: Model
+    means: Floats
+    variances: Floats
+
+
+def fit_default(
+    sample: Sample, priors: Priors, seed: int, progress: Progress
+) -> tuple[Model, Calibration, Assessment]:
+    """Without evidence that the sites help, the result is exactly that of the target alone."""
+    if len(sample) < FEWEST_CELLS * (1 + sample.symmetric) or np.ptp(sample.values) == 0:
+        return Constant.refit(sample), Calibration(), Assessment.untested("mean")
+    folds = held_out_folds(sample, seed)
+    held = np.concatenate([np.flatnonzero(fold) for fold in folds])
+    values = sample.values[held]
+    trials = _trials(sample, priors, folds, progress)
+
+    def predictions(weights: dict[str, float]) -> Floats:
+        return np.asarray(sum(weight * trials[name].means for name, weight in weights.items()))
+
+    means = {name: trial.means for name, trial in trials.items()}
+    weights = alone = mix_weights({name: means[name] for name in means if not name.endswith("sites")}, values)
+    evidence = 0.0
+    if helpers := {name: means[name] for name in means if name.endswith("sites")}:
+        together = mix_weights(helpers, values)
+        evidence = evidence_of_help(values, predictions(together), predictions(alone))
+        trust = float(np.clip(evidence / CLEAR_EVIDENCE, 0, 1))
+        weights = normalized(
+            {name: trust * together.get(name, 0) + (1 - trust) * alone.get(name, 0) for name in trials}
+        )
+
+    model = Mixture([(weight, trials[name].model) for name, weight in weights.items()], sample.symmetric)
+    mean, variance = blend(
+        [(weight, trials[name].means, trials[name].variances) for name, weight in weights.items()]
+    )
+    calibration = Calibration.of(values - mean, mean, variance, model.noise / sample.repeats[held])
+    is_used = any(name.endswith("sites") for name in weights)
+    used = (is_used and priors[0] is not None, is_used and priors[1] is not None)
+    helped = evidence >= CLEAR_EVIDENCE
+    return (
+        model,
+        calibration,
+        Assessment(sample.columns[held], values, mean, predictions(alone), weights, used, helped),
+    )
+
+
+def _trials(sample: Sample, priors: Priors, folds: list[Booleans], progress: Progress) -> dict[str, _Trial]:
+    plans: list[tuple[str, type[Kronecker] | type[LowRank], Priors]] = [
+        (f"{name} {company}", kind, given)
+        for name, kind in (("kronecker", Kronecker), ("low rank", LowRank))
+        for company, given in (("with sites", priors), ("alone", NO_PRIORS))
+        if company == "alone" or any(priors)
+    ]
+    done: list[str] = []
+
+    def attempt(plan: tuple[str, type[Kronecker] | type[LowRank], Priors]) -> _Trial | None:
+        model = plan[1].fit(sample, plan[2])
+        trial = None if model is None else _tried(model, sample, folds)
+        done.append(plan[0])
+        progress(len(done) / (len(plans) + 1))
+        return trial
+
+    trials = parallel_map(attempt, plans, worthwhile=sample.shape[0] * sample.shape[1] <= _SIDE_BY_SIDE)
+    found = {plan[0]: trial for plan, trial in zip(plans, trials, strict=True) if trial is not None}
+    return {**found, "mean": _tried(Constant.refit(sample), sample, folds)}
+
+
+def _tried(model: Learner, sample: Sample, folds: list[Booleans]) -> _Trial:
+    means, variances = [], []
+    for held in folds:
+        refit = Mixture([(1.0, model.refit(sample.where(~held)))], sample.symmetric)
+        means.append(refit.mean(sample.rows[held], sample.columns[held]))
+        variances.append(refit.variance(sample.rows[held], sample.columns[held]))
+    return _Trial(model, np.concatenate(means), np.concatenate(variances))

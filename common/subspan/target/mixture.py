@@ -1,0 +1,62 @@
+"""A weighted mean of models, and the weights that cross-validation gives it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from subspan.arrays import Floats, Integers
+from subspan.target.model import Model
+
+_NEGLIGIBLE = 0.03
+
+
+def blend(parts: list[tuple[float, Floats, Floats]]) -> tuple[Floats, Floats]:
+    """The mean and variance of a mix of (weight, mean, variance). Disagreement adds to the variance."""
+    mean = np.asarray(sum(weight * means for weight, means, _ in parts))
+    variance = sum(weight * (variances + (means - mean) ** 2) for weight, means, variances in parts)
+    return mean, np.asarray(variance)
+
+
+def mix_weights(predictions: Mapping[str, Floats], values: Floats) -> dict[str, float]:
+    """The non-negative weights, summing to 1, with the least held-out error."""
+    errors = np.array([prediction - values for prediction in predictions.values()]).T
+    errors /= np.sqrt(np.square(errors).sum(axis=0).min()) + 1e-150
+    system = np.vstack([np.linalg.qr(errors, mode="r"), np.ones(len(predictions))])
+    # Scaling a solution of this one system to sum to 1 solves the constrained problem.
+    weights = nnls(system, np.eye(len(system))[-1])[0]
+    return normalized(dict(zip(predictions, weights.tolist(), strict=True)))
+
+
+def normalized(weights: Mapping[str, float]) -> dict[str, float]:
+    kept = {name: weight for name, weight in weights.items() if weight >= _NEGLIGIBLE * sum(weights.values())}
+    return {name: weight / sum(kept.values()) for name, weight in kept.items()}
+
+
+@dataclass(frozen=True)
+class Mixture:
+    parts: list[tuple[float, Model]]
+    symmetric: bool = False
+
+    @property
+    def noise(self) -> float:
+        return sum(weight * model.noise for weight, model in self.parts)
+
+    def mean(self, rows: Integers, columns: Integers) -> Floats:
+        means = np.asarray(sum(weight * model.mean(rows, columns) for weight, model in self.parts))
+        if not self.symmetric:
+            return means
+        return (means + Mixture(self.parts).mean(columns.T, rows.T).T) / 2
+
+    def variance(self, rows: Integers, columns: Integers) -> Floats:
+        parts = [
+            (weight, model.mean(rows, columns), model.variance(rows, columns)) for weight, model in self.parts
+        ]
+        return blend(parts)[1]
+
+    def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
+        pairs = [(u, v), (v, u)] if self.symmetric else [(u, v)]
+        found = [(weight, np.array(model.contrast(*pair))) for weight, model in self.parts for pair in pairs]
+        mean, variance = blend([(weight / len(pairs), figures[0], figures[1]) for weight, figures in found])
+        return float(mean), float(variance)

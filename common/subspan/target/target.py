@@ -1,0 +1,69 @@
+"""A target made ready for the models, and the way back to its own order and units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.observations import Observations
+from subspan.errors import InputError
+from subspan.integration.representation import Representation
+from subspan.settings import SIDE_NAMES, Settings
+from subspan.source.axes import axes_of
+from subspan.source.preparation import Scaling, restored, transformed
+from subspan.source.wild_values import find_wild
+from subspan.target.ordering import natural_order
+from subspan.target.prior import NO_PRIORS, Priors, priors_for
+from subspan.target.sample import Sample
+
+
+@dataclass(frozen=True)
+class Target:
+    """The models see lines in their natural order, and values transformed, centred and scaled.
+
+    Attributes:
+        places: For each side, where each of the input's lines stands in the models' order.
+        scaling: Of each column, in the models' order.
+        zero: The data's own zero in working units; the mean, where columns are standardised.
+        wild: Which observations were set aside.
+    """
+
+    observations: Observations
+    settings: Settings
+    places: tuple[Integers, Integers]
+    scaling: Scaling
+    zero: float
+    wild: Booleans
+    sample: Sample
+
+    def in_units(self, columns: Integers, values: Floats) -> Floats:
+        """Working values of these columns (in the models' order) as the data would have them."""
+        return restored(values * self.scaling.scales[columns] + self.scaling.centres[columns], self.settings)
+
+
+def prepare_target(
+    observations: Observations, representation: Representation | None, settings: Settings
+) -> tuple[Target, Priors, list[str]]:
+    """The target, the priors on its lines in the models' order, and warnings about their alignment."""
+    if not len(observations.values):
+        raise InputError(
+            "The target has no observed value, and subspaces alone cannot fill it. Check the file and its "
+            "missing-value codes."
+        )
+    axes = axes_of(observations, settings)
+    priors, warnings = priors_for(axes, representation) if representation else (NO_PRIORS, [])
+    shared = [representation.side(name) if representation else None for name in SIDE_NAMES]
+    orders = [
+        natural_order(axes[name].labels, axes[name].size, side.labels if side else None)
+        for name, side in zip(SIDE_NAMES, shared, strict=True)
+    ]
+    places = np.argsort(orders[0]), np.argsort(orders[1])
+    rows, columns, shape = places[0][observations.rows], places[1][observations.columns], observations.shape
+    values = transformed(observations, settings)
+    wild = find_wild(rows, columns, values, shape, by_column=settings.standardize)
+    rows, columns, values = rows[~wild], columns[~wild], values[~wild]
+    scaling = Scaling.of(columns, values, shape[1], by_column=settings.standardize)
+    zero = 0.0 if settings.standardize else float(-scaling.centres[0] / scaling.scales[0])
+    sample = Sample.of(rows, columns, scaling.apply(columns, values), shape, zero)
+    left, right = (prior and prior.in_order(order) for prior, order in zip(priors, orders, strict=True))
+    return Target(observations, settings, places, scaling, zero, wild, sample), (left, right), warnings
