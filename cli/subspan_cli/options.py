@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 from pydantic import BaseModel, Field, FiniteFloat, SecretStr
@@ -65,6 +65,10 @@ AsMember = Annotated[Connection, Flags("Connection")]
 AsAdmin = Annotated[AdminConnection, Flags("Connection")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, for scripts.")]
 Study = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
+Rank = Annotated[int | None, typer.Option(min=1, help="The subspaces' rank. Default: from the data.")]
+Solver = Annotated[
+    Literal["als", "grassmann"], typer.Option(help="The crude fit: ridge ALS, or the paper's descent.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Changes the folds. The same seed gives the same result.")]
 Confirmed = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
 Reading = Annotated[ReadOptions, Flags("Reading (detected unless given)", split_lists=False)]

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -10,7 +10,7 @@ from subspan.settings import Settings
 from subspan.source.policy import Policy
 from subspan_cli import terminal
 from subspan_cli.flags import Flags
-from subspan_cli.options import AsJson, Mask, Reading, Scheduler, Seed
+from subspan_cli.options import AsJson, Mask, Rank, Reading, Scheduler, Seed, Solver
 from subspan_cli.paths import check_destination
 
 
@@ -21,12 +21,8 @@ def summarize(
     settings: Annotated[Settings, Flags("Settings, which all sites must give alike")],
     reading: Reading,
     mask: Mask = None,
-    rank: Annotated[
-        int | None, typer.Option(min=1, help="The subspaces' rank. Default: from the data.")
-    ] = None,
-    solver: Annotated[
-        Literal["als", "grassmann"], typer.Option(help="The crude fit: ridge ALS, or the paper's descent.")
-    ] = "als",
+    rank: Rank = None,
+    solver: Solver = "als",
     seed: Seed = 0,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
@@ -59,7 +55,7 @@ def summarize(
         )
     encoded = encode(summary)
     write_durably(output, encoded)
-    disclosure = disclose(encoded, matrices)
+    disclosure = disclose(encoded)
     terminal.print_outcome(
         {"file": output, "disclosure": disclosure}, f"{disclosure}\nWrote {output}", as_json
     )

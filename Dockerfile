@@ -1,0 +1,35 @@
+# Any Debian-like base with python3 (3.11 or later) and its venv module will do.
+ARG BASE=python:3.11-slim-bookworm
+FROM ${BASE}
+
+COPY pyproject.toml constraints.txt README.md /usr/src/subspan/
+COPY common /usr/src/subspan/common
+COPY coordinator /usr/src/subspan/coordinator
+COPY source_node /usr/src/subspan/source_node
+COPY cli /usr/src/subspan/cli
+RUN python3 -m venv /opt/subspan \
+    && /opt/subspan/bin/pip install --no-cache-dir --quiet \
+        --constraint /usr/src/subspan/constraints.txt '/usr/src/subspan[dask,dp,postgres]'
+
+# A new volume takes its owner from the folder that it is mounted on, so those folders must exist.
+ARG MOUNTS="state"
+RUN useradd --uid 10001 --user-group --create-home --home-dir /srv/subspan subspan \
+    && cd /srv/subspan \
+    && install --directory --owner subspan --group subspan ${MOUNTS}
+USER 10001:10001
+WORKDIR /srv/subspan
+ENV PATH=/opt/subspan/bin:$PATH \
+    HOME=/srv/subspan \
+    NUMBA_CACHE_DIR=/srv/subspan/.cache/numba \
+    SUBSPAN_HOST=0.0.0.0 \
+    SUBSPAN_PORT=8000 \
+    SUBSPAN_STATE=state
+
+# This tries the whole install, and leaves the kernels compiled for every container.
+RUN subspan demo && rm subspan-demo.png
+
+EXPOSE 8000
+# A coordinator is ready once it reaches its database, and a node once it has delivered.
+HEALTHCHECK --interval=5s --timeout=10s --start-period=5m \
+    CMD ["python", "-c", "import os, urllib.request as web; web.build_opener(web.ProxyHandler({})).open(f'http://127.0.0.1:{os.environ[\"SUBSPAN_PORT\"]}/readyz')"]
+CMD ["subspan", "coordinator"]

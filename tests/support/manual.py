@@ -1,0 +1,27 @@
+"""What the manual's tests read: its code blocks, and the commands that there are."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import typer
+
+from subspan_cli.main import build_app
+
+ROOT = Path(__file__).parents[2]
+
+
+def code_blocks(page, *languages):
+    """The (language, code) of each fenced block in one of `languages`."""
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+    return [(language, code) for language, code in blocks if language in languages]
+
+
+@cache
+def every_command():
+    """The commands by their full names, such as "study create"."""
+    found = {}
+    for name, command in typer.main.get_command(build_app()).commands.items():
+        actions = getattr(command, "commands", {"": command})
+        found |= {f"{name} {action}".strip(): each for action, each in actions.items()}
+    return found
