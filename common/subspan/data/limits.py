@@ -29,7 +29,7 @@ class Limits(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="SUBSPAN_MAX_", env_ignore_empty=True, frozen=True)
 
     bytes: _Count = 2**30
-    unpacked_bytes: _Count = 2**29
+    unpacked_bytes: _Count = 2**30
     cells: _Count = 10**9
     values: _Count = 10**8
     axis_length: _Count = 2 * 10**6

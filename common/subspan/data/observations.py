@@ -68,6 +68,7 @@ class Observations:
             column_labels=axes[1],
             grid=bool(grid),
             origin=origin,
+            _sized_by_data=shape is None and None in axes,
         )
         self._check_axis("rows", positions[0], self.shape[0])
         self._check_axis("columns", positions[1], self.shape[1])
@@ -76,6 +77,11 @@ class Observations:
                 cell = self.name_cell(self.rows[infinite[0]], self.columns[infinite[0]])
                 raise InputError(f"The value in {cell} is infinite. Correct it, or mark it as missing.")
             vars(self).update(rows=self.rows[finite], columns=self.columns[finite], values=numbers[finite])
+
+    @property
+    def gathered(self) -> bool:
+        """Whether the rows or columns were gathered from the measurements, as in a long file, not stated."""
+        return bool(vars(self)["_sized_by_data"] or getattr(self.origin, "gathered", False))
 
     def axis(self, side: "SideName") -> tuple[Hashable, ...] | None:
         """One side's labels as they were given."""

@@ -1,0 +1,203 @@
+"""Telling labels from values, and a long table from a wide one. Weak evidence is left to the user."""
+
+import re
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from subspan.arrays import Booleans, Floats
+from subspan.data.dates import parse_moment, parse_time
+from subspan.data.files.numbers import glance
+from subspan.data.files.table import Kind, Table
+from subspan.data.options import ReadOptions
+
+ROW_NAMES = ("row", "rows", "row_label", "row_index", "row_id", "i")
+COLUMN_NAMES = ("column", "columns", "col", "column_label", "column_index", "column_id", "col_id", "j")
+_LABEL_NAME = re.compile(
+    r"(?i:(?:.*[ _.-])?(?:id|code|index|label|name|key)|unnamed: 0|rows?|col(?:umn)?s?|year|quarter|month"
+    r"|week|day|date|time|timestamp|hour|minute|period|step|patient|subject|sample|user|customer|item|movie"
+    r"|product|station|sensor|site|country|region|state|city|zip|gene|.*\\.*)|.*[a-z]I[dD]"
+)
+
+
+class Verdict(IntEnum):
+    VALUES = 0
+    EITHER = 1
+    LABELS = 2
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The top left of a table as dense arrays: its texts, their values, and what sort of cell each is."""
+
+    texts: Any
+    numbers: Floats
+    words: Booleans
+    typed: Booleans
+
+    def __getitem__(self, index: Any) -> "Sample":
+        return Sample(self.texts[index], self.numbers[index], self.words[index], self.typed[index])
+
+    @property
+    def filled(self) -> Booleans:
+        return np.asarray(self.texts != "")
+
+    @property
+    def numeric(self) -> Booleans:
+        return ~np.isnan(self.numbers)
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.words.sum() > self.numeric.sum())
+
+
+def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Sample, list[int]]:
+    """A sample of the lines from `start` on that are not blank, and those lines' numbers."""
+    width = int(np.clip(table.fields.max(initial=0) + 1, 1, 500))
+    first = table.span(start, start).start
+    lines = np.unique(table.lines[first : first + 2_000_000])[: 60_000 // width]
+    cells = np.arange(first, table.span(0, lines[-1] + 1).stop)
+    cells = cells[table.fields[cells] < width]
+    shape, places = (len(lines), width), (np.searchsorted(lines, table.lines[cells]), table.fields[cells])
+    sample = Sample(np.full(shape, "", object), np.full(shape, np.nan), *np.zeros((2, *shape), bool))
+    texts = table.texts.take(cells)
+    sample.texts[places] = texts.to_pylist()
+    sample.numbers[places], sample.words[places] = glance(texts, options)
+    sample.typed[places] = table.kinds[cells] == Kind.NUMBER
+    return sample, lines.tolist()
+
+
+def is_calendar(text: str) -> bool:
+    return parse_time(text) is not None or (not text.isdecimal() and bool(parse_moment(text, "day-first")))
+
+
+def judge_header(sample: Sample) -> Verdict:
+    """Whether the sample's first line names its columns."""
+    sample = sample[:, int(np.argmax(sample.filled.any(axis=0))) :]
+    line, names, below = sample[0], sample[0, 1:], sample[1:, 0]
+    corner = line.texts[0]
+    if names.is_text and (names.words.sum() > 1 or not line.numeric[0]):
+        is_data = len(sample.texts) > 1 and _same_kinds(line, sample[1])
+        return Verdict.VALUES if is_data else Verdict.LABELS
+    used = np.flatnonzero(sample.filled.any(axis=0)[1:])
+    if not used.size or not (names.numeric | names.words)[used].all():
+        return Verdict.VALUES
+    body = sample[1:, used + 1]
+    if any(body[:, at].is_text for at in np.flatnonzero(names.words[used])):
+        return Verdict.VALUES
+    if _are_marked(names[used], body):
+        return Verdict.LABELS
+    is_open = not (line.numeric[0] or line.words[0])
+    dated_below = any(map(is_calendar, below.texts[:3])) and not is_calendar(corner)
+    if (not corner and below.is_text) or (line.words[0] and (dated_below or _LABEL_NAME.fullmatch(corner))):
+        return Verdict.LABELS
+    is_odd = bool(line.words[0] and below.numeric.any() and not below.is_text)
+    verdict = _judge_numbers(names.numbers[used], body.numbers, hinted=is_open or is_odd)
+    if line.numeric[0]:
+        return max(verdict, _judge_numbers(line.numbers, sample.numbers[1:]))
+    return Verdict(min(verdict + is_odd, Verdict.LABELS))
+
+
+def judge_label_column(body: Sample, header: Sample | None) -> Verdict:
+    """Whether the first column of `body` names its rows."""
+    column, others = body[:, 0], body[:, 1:]
+    if column.is_text or (header is not None and not header.filled[0]):
+        return Verdict.LABELS
+    if header is not None and header.words[0] and not is_calendar(header.texts[0]):
+        names = header[1:]
+        if names.filled.any() and (not names.is_text or all(map(is_calendar, names.texts[names.words]))):
+            return Verdict.LABELS
+    if not column.filled.all():
+        return Verdict.VALUES
+    if _are_marked(column, others):
+        return Verdict.LABELS
+    numbers = column.numbers[column.numeric]
+    if header is not None and _LABEL_NAME.fullmatch(header.texts[0]) and _are_whole(numbers):
+        return Verdict.LABELS if len(np.unique(numbers)) > 0.75 * len(numbers) else Verdict.EITHER
+    return _judge_numbers(column.numbers, others.numbers.T, named=header is not None)
+
+
+def judge_long(body: Sample, names: list[str] | None) -> tuple[Verdict, int]:
+    """Whether two of three columns are the labels of a long table; and which holds its values."""
+    value = 2 if not body[:, 2].is_text else 1 if not body[:, 1].is_text else 0
+    first, second = (body[:, at] for at in range(3) if at != value)
+    if body[:, value].is_text or not body.numeric[:, value].any():
+        return Verdict.VALUES, value
+    if second.is_text and (first.is_text or value == 2 or _repeats(second)):
+        return Verdict.LABELS, value
+    if not all(key.filled.all() and (key.is_text or _are_whole(key.numbers)) for key in (first, second)):
+        return Verdict.VALUES, value
+    pairs = len(set(zip(first.texts, second.texts, strict=True)))
+    if names and _LABEL_NAME.fullmatch(names[1]) and (_repeats(first) or _repeats(second)):
+        return Verdict.LABELS, value
+    if first.is_text:
+        # One label twice is a slip in a wide table. Most labels twice is a long one.
+        is_long = len(set(first.texts)) <= 0.75 * len(first.texts) and _repeats(second)
+        return Verdict.LABELS if is_long else Verdict.VALUES, value
+    is_possible = _repeats(first) and _repeats(second) and pairs > len(first.texts) / 2
+    return Verdict.EITHER if is_possible else Verdict.VALUES, value
+
+
+def _same_kinds(line: Sample, following: Sample) -> bool:
+    return bool(line.numeric.any() and (line.words == following.words).all())
+
+
+def _repeats(column: Sample) -> bool:
+    return len(set(column.texts)) < len(column.texts)
+
+
+def _are_whole(numbers: Floats) -> bool:
+    return bool((numbers == np.round(numbers)).all())
+
+
+def _are_marked(candidates: Sample, body: Sample) -> bool:
+    """Numbers stored as text among true numbers, or padded with zeros among unpadded ones, are labels."""
+    if body.typed.any() and not candidates.typed.any() and body.typed.sum() >= body.numeric.sum():
+        return True
+    padded = re.compile(r"0[0-9]+").fullmatch
+    return any(map(padded, candidates.texts)) and not any(map(padded, body.texts[:50].ravel()))
+
+
+def _is_ordered(numbers: Floats) -> bool:
+    steps = np.diff(numbers)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _is_regular(numbers: Floats) -> bool:
+    """Evenly spaced: wholly, in any order; or mostly, in order, like the ages 0, 1, 5, 10, 15, 20, 25."""
+    steps = np.diff(np.unique(numbers))
+    if len(steps) < 2:
+        return False
+    even = np.isclose(steps, np.sort(steps)[len(steps) // 2], rtol=1e-6, atol=0).mean()
+    return bool(even >= 0.65 if _is_ordered(numbers) else even == 1 and len(steps) == len(numbers) - 1)
+
+
+def _judge_numbers(line: Floats, parallel: Floats, *, hinted: bool = False, named: bool = False) -> Verdict:
+    """Labels have a pattern, as years and hours do, that the `parallel` lines of values lack.
+
+    `hinted`: the corner cell suggests labels. `named`: the line has a name, as a variable would.
+    """
+    numbers, body = line[~np.isnan(line)], parallel[~np.isnan(parallel)]
+    count, distinct = len(numbers), len(np.unique(numbers))
+    if count < 2 or distinct < (0.75 * count if _is_ordered(numbers) else count):
+        return Verdict.VALUES
+    peers = [peer for peer in (peer[~np.isnan(peer)] for peer in parallel[:3]) if len(peer) >= min(count, 5)]
+    whole, regular, low, high = _are_whole(numbers), _is_regular(numbers), numbers.min(), numbers.max()
+    years = whole and low >= 1800 and high <= 2200 and not (body.size and 1500 < np.median(body) < 2500)
+    counting = whole and low in (0, 1) and high - low == count - 1 and _is_ordered(numbers)
+    patterns = [
+        years,
+        counting and count >= (2 if hinted else 5),
+        regular and count >= 4 and not any(map(_is_regular, peers)),
+        _is_ordered(numbers) and count >= 7 and not any(map(_is_ordered, peers)),
+    ]
+    contrasts = [
+        whole and body.size > 0 and np.mean(body != np.round(body)) > 0.5,
+        whole and body.size > 0 and np.mean((body >= low / 2) & (body <= high * 2)) < 0.02,
+    ]
+    if any(patterns):
+        is_clear = sum(patterns) + sum(contrasts) + hinted >= 2 and (regular or years or counting)
+        return Verdict.LABELS if is_clear else Verdict.EITHER
+    return Verdict.EITHER if count >= 5 and sum(contrasts) > named else Verdict.VALUES
