@@ -44,24 +44,12 @@ def test_the_estimators_flags_reach_it(files, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), expected.filled)
 
 
-def test_alone_takes_settings(files, tmp_path):
-    output = run(
-        "complete",
-        files / "target.csv",
-        "--alone",
-        "--upper=50",
-        "--lower=-50",
-        "-o",
-        tmp_path / "a.csv",
-        "--json",
-    )
-    assert output.json["report"]["representation"] is None
-    assert (
-        "positive"
-        in run(
-            "complete", files / "target.csv", "--alone", "--transform=log", "-o", tmp_path / "b.csv", status=1
-        ).stderr
-    )
+def test_bounds_hold_for_the_estimates(files, tmp_path):
+    hidden = table(files / "target.csv").isna()
+    limit = table(files / "target.csv").max(axis=None)
+    assert table(files / "truth.csv")[hidden].max(axis=None) > 1.1 * limit
+    complete(files, "--upper", limit, "-o", tmp_path / "out.csv")
+    assert table(tmp_path / "out.csv")[hidden].max(axis=None) == limit
 
 
 def test_reading_flags_pick_fields_and_missing_codes(files, tmp_path):
@@ -129,7 +117,7 @@ def test_integrate_takes_dimensions_and_tells_like_named_files_apart(files, tmp_
         ("complete target.csv --alone -o out.png --plot out.png", 1, "different names"),
         ("complete target.csv --representation merged -o merged", 1, "would destroy it"),
         ("complete target.csv --representation a.summary -o out.csv", 1, "not a representation"),
-        ("complete target.csv --representation merged -o out.csv --lower 0", 1, "brings its own"),
+        ("complete target.csv --representation merged -o out.csv --standardize", 1, "was made with"),
         ("complete target.csv --study s -o out.csv", 1, "SUBSPAN_TOKEN"),
         ("complete target.csv --study s -o out.csv --nora-delta 1", 1, "--local"),
         ("complete sites --alone -o sites", 1, "another folder"),

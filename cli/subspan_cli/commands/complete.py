@@ -14,7 +14,7 @@ from subspan.settings import Method, Settings
 from subspan_cli import terminal
 from subspan_cli.accounts import print_report
 from subspan_cli.failures import stopping_cleanly
-from subspan_cli.flags import Flags
+from subspan_cli.flags import Flags, flag
 from subspan_cli.options import (
     AXIS_FIELDS,
     AsJson,
@@ -69,7 +69,9 @@ def complete(
     ],
     source: Annotated[Help, Flags("Whose help")],
     estimator: Annotated[Estimator, Flags("Estimator")],
-    settings: Annotated[Settings, Flags("Settings, with --alone", without=(*AXIS_FIELDS, "grid"))],
+    settings: Annotated[
+        Settings, Flags("Settings (the representation's, unless given)", without=(*AXIS_FIELDS, "grid"))
+    ],
     reading: Reading,
     connection: AsMember,
     mask: Mask = None,
@@ -84,13 +86,11 @@ def complete(
     """Fill the gaps of a matrix, and report whether the sites helped."""
     from subspan_cli.completing import Job, Pipeline, folder_jobs
 
-    if settings.model_fields_set and not source.alone:
+    local_only = settings.model_fields_set | (estimator.model_fields_set & {"target_rank", "nora_delta"})
+    if source.uploads and local_only:
         raise InputError(
-            "A representation brings its own transform, standardising and bounds. Leave those flags out "
-            "here, and give them to `subspan study create` or `subspan summarize`."
+            f"The coordinator does not take {flag(min(local_only))}. Leave it out, or add --local."
         )
-    if source.uploads and (estimator.target_rank or estimator.nora_delta is not None):
-        raise InputError("--target-rank and --nora-delta work on this machine only. Add --local.")
     with stopping_cleanly(), ExitStack() as stack:
         if source.uploads:
             solve = _uploader(source, estimator, connection, level if intervals or plot else None, stack)
@@ -119,9 +119,8 @@ def _uploader(
 def _solver(
     source: Help, estimator: Estimator, connection: Connection, settings: Settings
 ) -> "Callable[[Observations], Result]":
-    from subspan.target.complete import complete as complete_matrix
-
     from subspan.protocol.file_format import decode_representation, read_bytes
+    from subspan.target.complete import complete as complete_matrix
 
     representation = None
     if source.representation is not None:
@@ -133,7 +132,7 @@ def _solver(
         complete_matrix,
         representation=representation,
         method=estimator.method,
-        settings=settings if source.alone else None,
+        settings=settings,
         rank=estimator.target_rank,
         delta=estimator.nora_delta,
         seed=estimator.seed,

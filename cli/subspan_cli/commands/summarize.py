@@ -28,15 +28,14 @@ def summarize(
     as_json: AsJson = False,
 ) -> None:
     """Reduce a site's data to its subspaces, in a file. No network is needed."""
-    from subspan.data.files import read
-
+    from subspan.data.files import matrix_files, read
     from subspan.protocol.disclosure import disclose
     from subspan.protocol.durable import write_durably
     from subspan.protocol.file_format import encode
     from subspan.source.enforcement import singled_out, summarize_under
     from subspan.workers import Workers
 
-    check_destination(output, [data, mask])
+    check_destination(output, [mask, *(matrix_files(data) if data.is_dir() else [data])])
     with terminal.progress(f"Reading {data.name}"):
         matrices = read(data, mask=mask, **reading.model_dump())
     with (

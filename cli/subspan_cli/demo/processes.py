@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from subspan.data.limits import Limits
 from subspan.errors import SubspanError
-from subspan.workers import available_cores
+from subspan.threads import thread_count
 from subspan_cli.flags import variable
 
 _GRACE_SECONDS = 5
@@ -28,7 +28,7 @@ class Processes:
 
     def __init__(self, logs: Path) -> None:
         self._logs = logs
-        self._threads = ThreadPoolExecutor(max(2, min(available_cores(), _MOST_AT_ONCE)))
+        self._threads = ThreadPoolExecutor(max(2, min(thread_count(), _MOST_AT_ONCE)))
         self._lock = threading.Lock()
         self._closed = False
         self._started: list[subprocess.Popen[bytes]] = []
