@@ -31,13 +31,15 @@ def create_app(service: Service) -> FastAPI:
         docs_url=None,
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
-        exception_handlers={HTTPException: failures.respond, RequestValidationError: failures.respond},
     )
     app.state.service = service
     for resource in (studies, tokens, summaries, completions, targets, operations):
         app.include_router(resource.router)
     for page in (visitors, study_pages, completion, assets):
         app.include_router(page.router, include_in_schema=False)
+    # FastAPI answers these two itself. Every other error reaches the envelope.
+    for family in (HTTPException, RequestValidationError):
+        app.add_exception_handler(family, failures.respond)
     app.add_middleware(Envelope, metrics=service.metrics)
     app.openapi = cache(partial(finish_document, app))  # type: ignore[method-assign]
     return app

@@ -75,7 +75,7 @@ def edited(summary, factor):
     [
         (lambda case: b"", "Subspan"),
         (lambda case: b"a,b\n1,2\n", "Subspan"),
-        (lambda case: encode(case.summaries[0])[:-9], "Subspan"),
+        (lambda case: encode(case.summaries[0])[:-9], "cut short"),
         (lambda case: encode(case.representation), "representation"),
         (lambda case: encode(random_summary(0, (31, 20))), "31"),
         (lambda case: encode(random_summary(0, (20, 30))), "transposed"),

@@ -18,7 +18,8 @@ def as_cells(matrix):
 
 
 def random_summary(seed, shape=(30, 20), **fields):
-    generator = np.random.default_rng(seed)
+    """A site that has nothing in common with `planted(seed)`."""
+    generator = np.random.default_rng([seed, 1])
     rows, columns = (np.linalg.qr(generator.normal(size=(size, 2)))[0] for size in shape)
     return subspan.Summary(rows, columns, **{"count": 600, **fields})
 

@@ -1,6 +1,8 @@
 """Request bodies, for both servers: limited while they stream, and parsed in memory."""
 
 import asyncio
+import json
+import re
 from collections.abc import AsyncIterator
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import parse_qsl
@@ -16,6 +18,8 @@ from subspan.settings import explain
 _Model = TypeVar("_Model", bound=BaseModel)
 _SILENCE_SECONDS = 60
 _MOST_PARTS = 100
+# In any of the encodings that JSON may have.
+_SURROGATE = re.compile(rb"\\\0*u\0*[dD]")
 
 
 class Upload(NamedTuple):
@@ -56,7 +60,13 @@ def validate(model: type[_Model], fields: Any) -> _Model:
 
 def parse_model(model: type[_Model], body: bytes) -> _Model:
     """Parse JSON whatever the Content-Type says, since `curl -d` calls it a form."""
-    return validate(model, parse_json(body) if body.strip() else {})
+    fields = parse_json(body) if body.strip() else {}
+    if _SURROGATE.search(body):
+        try:
+            json.dumps(fields, ensure_ascii=False).encode()
+        except UnicodeError:
+            raise InputError("The JSON has a \\u escape for half a character. Correct that text.") from None
+    return validate(model, fields)
 
 
 def is_multipart(content_type: str) -> bool:

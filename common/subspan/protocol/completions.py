@@ -162,6 +162,8 @@ def _json_answer(
 def _finite(numbers: Any) -> Any:
     """JSON has no infinity, so an unbounded interval ends at the largest number."""
     largest = np.finfo(np.float64).max
+    if np.isnan(numbers).any():
+        raise ArithmeticError("The estimator gave NaN.")
     return np.clip(np.asarray(numbers, dtype=np.float64), -largest, largest).tolist()
 
 

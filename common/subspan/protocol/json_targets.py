@@ -119,10 +119,10 @@ def stored_target(batches: Sequence[ObservationBatch], axes: Axes) -> Observatio
     return _assemble(sides, [cell["value"] for batch in batches for cell in batch.observations], False)
 
 
-def count_batch(batch: ObservationBatch, axes: Axes) -> int:
-    """The number of observations in a batch. Raises if they could not be placed, whatever others follow."""
+def batch_alone(batch: ObservationBatch, axes: Axes) -> Observations:
+    """One batch of a stored target. It may name only new labels, since others follow."""
     values = [cell["value"] for cell in batch.observations]
-    return len(_assemble(_place_batches([batch], axes), values, False).values)
+    return _assemble(_place_batches([batch], axes), values, False)
 
 
 def _place_batches(batches: Sequence[ObservationBatch], axes: Axes) -> list[_Placed]:

@@ -17,8 +17,8 @@ from subspan_coordinator.pages.cookies import csrf_token
 
 def render(request: Request, template: str, error: SubspanError | None = None, **context: Any) -> Response:
     """A page. With an `error`, it has the status that the API would have answered."""
-    refusal = error and as_refusal(error)
-    common = {
+    refusal = as_refusal(error) if error else None
+    common: dict[str, Any] = {
         "caller": getattr(request.state, "caller", None),
         "csrf": csrf_token(request),
         "error": refusal and refusal.problem().detail,

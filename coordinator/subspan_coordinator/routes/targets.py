@@ -18,9 +18,10 @@ from subspan.protocol.completion_models import (
     ObservationBatch,
     Pending,
 )
-from subspan.protocol.json_targets import count_batch
+from subspan.protocol.json_targets import batch_alone
 from subspan.protocol.models import Name, Target
 from subspan.settings import Method
+from subspan.source.preparation import transformed
 from subspan_coordinator import tasks
 from subspan_coordinator.access import AsMember
 from subspan_coordinator.bodies import read_data
@@ -59,8 +60,9 @@ def add_observations(
     batch = parse_model(ObservationBatch, body)
     with visit.service.database.read() as session:
         accepted = summaries.one_of_each_kind(session, visit.study)
-    # One batch that cannot be placed would spoil the target for good, so it is refused now.
-    count = count_batch(batch, study_axes({str(k): one for k, one in enumerate(accepted)}, visit.settings))
+    # One batch that cannot be used would spoil the target for good, so it is refused now.
+    axes = study_axes({f"summary {k + 1}": one for k, one in enumerate(accepted)}, visit.settings)
+    count = len(transformed(batch_alone(batch, axes), visit.settings))
     with visit.write() as (session, study):
         row, is_new = targets.add(session, study, visit.caller.owner, target, batch, count, idempotency_key)
         if is_new:

@@ -20,7 +20,7 @@ def invite(session: Session, study: StudyRow, request: TokenRequest) -> Invitati
         raise RefusedError(
             409, "exists", f"{request.name!r} has a token already. Rotate it, or choose another name."
         )
-    elif request.role != "site" and session.get(SummaryRow, (study.id, request.name)):
+    elif request.role != "site" and session.get(SummaryRow, (study.id, request.name)) is not None:
         raise RefusedError(
             409, "exists", f"{request.name!r} has a summary here, as a site. Revoke it with purge first."
         )
