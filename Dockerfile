@@ -30,6 +30,9 @@ RUN subspan demo && rm subspan-demo.png
 
 EXPOSE 8000
 # A coordinator is ready once it reaches its database, and a node once it has delivered.
+# The check sends no secret, and a certificate would not name loopback, so none is verified.
 HEALTHCHECK --interval=5s --timeout=10s --start-period=5m \
-    CMD ["python", "-c", "import os, urllib.request as web; web.build_opener(web.ProxyHandler({})).open(f'http://127.0.0.1:{os.environ[\"SUBSPAN_PORT\"]}/readyz')"]
+    CMD ["python", "-c", "import httpx, os; \
+scheme = 'https' if os.getenv('SUBSPAN_TLS_CERTIFICATE') else 'http'; port = os.getenv('SUBSPAN_PORT'); \
+httpx.get(f'{scheme}://127.0.0.1:{port}/readyz', verify=False, trust_env=False).raise_for_status()"]
 CMD ["subspan", "coordinator"]

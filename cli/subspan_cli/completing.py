@@ -8,9 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from subspan.data.files import check_output, matrix_files, read, write, write_atomically
-
 from subspan.data.conversion import as_observations
+from subspan.data.files import check_output, matrix_files, read, write, write_atomically
 from subspan.data.observations import Observations
 from subspan.data.options import ReadOptions
 from subspan.errors import InputError
@@ -68,7 +67,8 @@ class Pipeline:
             if job.plot.resolve() == job.output.resolve():
                 raise InputError("The plot would replace the result. Give --plot and -o different names.")
         target = as_observations(read(job.target, mask=self.mask, **self.reading.model_dump()))
-        check_output(target, job.output, self.intervals)
+        for path in check_output(target, job.output, self.intervals):
+            check_destination(path, inputs)
         return target
 
     def write(self, job: Job, result: Result) -> Outcome:

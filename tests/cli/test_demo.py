@@ -1,5 +1,5 @@
-import json
 import os
+import re
 import shutil
 import signal
 
@@ -11,6 +11,7 @@ from PIL import Image
 from subspan_cli.demo.case import read_case
 from subspan_cli.example_data import UNRELATED
 from tests.support.commands import run, table
+from tests.support.coordinator import bearer
 from tests.support.processes import SUBSPAN, Process, is_gone, wait_until
 
 
@@ -19,37 +20,26 @@ def demo(folder, *flags, **variables):
     return Process([*SUBSPAN, "demo", *flags], {"TMPDIR": folder / "scratch", **variables}, cwd=folder)
 
 
-def test_the_demo_leaves_out_the_unrelated_sites_and_beats_going_alone(tmp_path):
+def test_the_demo_beats_going_alone_and_serves_until_sigterm(tmp_path):
     # Settings meant for a real federation must not reach the demo's processes.
-    with demo(tmp_path, "--json", SUBSPAN_DATABASE_URL="not a URL", SUBSPAN_SIDES="rows") as process:
-        assert process.wait() == 0, process.stderr
-        findings = json.loads(process.stdout)
-        with pytest.raises(ProcessLookupError):
-            os.killpg(process.popen.pid, 0)
-    sides = findings["study"]["representation"]["sides"]
-    assert sides.keys() == {"rows", "columns"}
-    for side in sides.values():
-        assert {site["site"] for site in side["sites"] if not site["selected"]} == set(UNRELATED[:2])
-    assert findings["error"] < 0.5 * findings["error_alone"]
-    assert Image.open(tmp_path / "subspan-demo.png").format == "PNG"
-    assert not list((tmp_path / "scratch").iterdir())
-
-
-def test_serving_on_given_data_until_sigterm(files, tmp_path):
-    with demo(tmp_path, "--data", files, "--serve") as process:
-        url, token = process.wait_for(r"Open (\S+) and sign in with the token (\S+)\n").groups()
-        page = process.wait_for(r"own page: (\S+)\n")[1]
+    with demo(tmp_path, "--serve", SUBSPAN_DATABASE_URL="not a URL", SUBSPAN_SIDES="rows") as process:
+        process.wait_for("Press Ctrl-C")
+        printed = process.stdout
+        url, token = re.search(r"Open (\S+) and sign in with the token (\S+)", printed).groups()
         with httpx.Client(trust_env=False, follow_redirects=True) as web:
-            study = web.get(f"{url}/v1/studies/demo", headers={"Authorization": f"Bearer {token}"}).json()
+            sites = web.get(f"{url}/v1/studies/demo", headers=bearer(token)).json()["sites"]
             assert web.get(url).is_success
-            assert web.get(page).is_success
-        assert len(study["sites"]) == 3
-        for site in study["sites"]:
-            process.wait_for(rf"\n{site['site']} +{site['size']:,} +kept +kept")
-        assert float(process.wait_for(r"with help: (\S+)")[1]) < float(process.wait_for(r"alone: +(\S+)")[1])
+            assert web.get(re.search(r"own page: (\S+)", printed)[1]).is_success
         children = process.children()
         assert process.stop() == 128 + signal.SIGTERM
         assert all(map(is_gone, children))
+    assert len(sites) == 7
+    for site in sites:
+        fate = "left out" if site["site"] in UNRELATED else "kept"
+        assert re.search(rf"\n{site['site']} +{site['size']:,} +{fate} +{fate}", printed)
+    alone, helped = map(float, re.findall(r"RMSE .*: +(\S+)", printed))
+    assert helped < alone / 2
+    assert Image.open(tmp_path / "subspan-demo.png").format == "PNG"
     assert not list((tmp_path / "scratch").iterdir())
 
 

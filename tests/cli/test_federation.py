@@ -14,7 +14,7 @@ from tests.support.processes import free_port
 
 
 def test_a_study_is_created_listed_shown_and_deleted(admin):
-    name = "[red]air[/] 'n' $more"
+    name = "[red]air 'n' $more"
     flags = ("--sides", "columns", "--transform", "log1p", "--no-allow-uploads", "--column-labels", "a b,c")
     assert shlex.quote(name) in admin("study", "create", name, *flags).stderr
     settings = admin("study", "show", name, "--json").json["settings"]

@@ -89,7 +89,7 @@ def test_integrate_takes_dimensions_and_tells_like_named_files_apart(files, tmp_
         "--dimensions",
         "2,1",
         "--tau",
-        1,
+        5,
     )
     merged = subspan.load(tmp_path / "merged")
     assert (merged.sites, merged.rows.dimension, merged.columns.dimension) == (

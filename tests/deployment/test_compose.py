@@ -1,12 +1,14 @@
-import re
 from urllib.parse import urlsplit
 
+import distributed
 import psycopg
 import pytest
 from psycopg import sql
 
+from subspan import Client
 from tests.support.commands import table
 from tests.support.compose import Stack, instructions, mounts, services
+from tests.support.planted import planted
 
 BASE, CLUSTER = "docker-compose.yml", "docker-compose.cluster.yml"
 
@@ -16,7 +18,7 @@ def nodes(stack):
 
 
 def run_to_the_end(stack):
-    stack.up()
+    stack.up("client")
     stack.wait("client", "service_completed_successfully")
     return stack.processes["client"].stdout
 
@@ -34,7 +36,7 @@ def test_up_completes_a_target_and_logs_no_secret(first_up):
     target, result = table(folder / "client" / "data.csv"), table(folder / "client" / "completed.csv")
     assert result.notna().all(axis=None)
     assert result.where(target.notna()).equals(target)
-    assert "left out: desert" in printed
+    assert f"{len(nodes(services(BASE))) - 1} sites kept; left out: desert" in printed
     assert f"\n{result.index[0]}," in printed
     tokens = [path.read_text().strip() for path in folder.glob("*/token")]
     assert len(set(tokens)) == len(nodes(services(BASE))) + 2
@@ -49,8 +51,7 @@ def test_a_second_up_keeps_the_tokens_and_gives_the_same_result(first_up):
         assert "Invited" not in stack.logs()
 
 
-def test_the_second_file_moves_the_same_volumes_to_postgresql_and_dask(first_up, postgres):
-    folder, printed, _ = first_up
+def test_the_second_file_puts_the_coordinator_on_postgresql_and_dask(postgres, tmp_path):
     server = postgres.new_database()
 
     def start_database(stack):
@@ -58,17 +59,29 @@ def test_the_second_file_moves_the_same_volumes_to_postgresql_and_dask(first_up,
         service = stack.services["postgres"]
         user, password_file = (service["environment"][f"POSTGRES_{key}"] for key in ("USER", "PASSWORD_FILE"))
         volume, place = next(each.split(":")[:2] for each in service["volumes"] if each.endswith(":ro"))
-        password = (folder / volume / password_file.removeprefix(f"{place}/")).read_text().strip()
+        password = (tmp_path / volume / password_file.removeprefix(f"{place}/")).read_text().strip()
         with psycopg.connect(server, autocommit=True) as connection:
             name = sql.Identifier(user)
             connection.execute(sql.SQL("CREATE ROLE {} LOGIN PASSWORD {}").format(name, password))
             connection.execute(sql.SQL("CREATE DATABASE {} OWNER {}").format(name, name))
         return urlsplit(server).port
 
-    with Stack(folder, BASE, CLUSTER, provided={"postgres": start_database}) as stack:
-        assert run_to_the_end(stack) == printed
-        assert re.search(r'"database": "[^"]*127\.0\.0\.1', stack.processes["coordinator"].stderr)
-        assert "Receive client connection" in stack.processes["scheduler"].stderr
+    with Stack(tmp_path, BASE, CLUSTER, provided={"postgres": start_database}) as stack:
+        stack.up("coordinator")
+        stack.wait("coordinator", "service_healthy")
+        url, case = f"http://127.0.0.1:{stack.ports['coordinator']}", planted(0)
+        with (
+            Client(url, (tmp_path / "admin" / "token").read_text()) as admin,
+            distributed.Client(f"127.0.0.1:{stack.ports['scheduler']}", set_as_default=False) as dask,
+        ):
+            admin.create_study("air")
+            for index, summary in enumerate(case.summaries):
+                with Client(url, admin.invite("air", str(index)).token) as site:
+                    site.send_summary("air", str(index), summary)
+            assert not dask.get_task_stream()
+            assert admin.study("air").representation
+            assert dask.get_task_stream()
+        assert not list((tmp_path / "state").iterdir())
 
 
 def test_each_node_sees_only_a_volume_of_its_own():

@@ -67,9 +67,13 @@ class Stack:
         for process in self.processes.values():
             process.close()
 
-    def up(self):
-        order = TopologicalSorter({name: each.get("depends_on", ()) for name, each in self.services.items()})
-        for name in order.static_order():
+    def up(self, last):
+        """Start the service `last`, after all that it depends on."""
+        needs, queue = {}, [last]
+        for name in queue:
+            needs[name] = self.services[name].get("depends_on", ())
+            queue += [other for other in needs[name] if other not in queue]
+        for name in TopologicalSorter(needs).static_order():
             for other, need in self.services[name].get("depends_on", {}).items():
                 if other not in self._provided:
                     self.wait(other, need["condition"])

@@ -25,7 +25,7 @@ def example(
 
 
 def write_example(folder: Path, sites: int, unrelated: int) -> list[Path]:
-    from subspan.protocol.durable import write_durably
+    from subspan.data.files import write_atomically
     from subspan_cli.example_data import example_tables
 
     contents = {
@@ -37,5 +37,5 @@ def write_example(folder: Path, sites: int, unrelated: int) -> list[Path]:
             raise InputError(f"{path} exists and holds other data. Name another folder.")
     for path, content in contents.items():
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_durably(path, content)
+        write_atomically(path, content)
     return list(contents)

@@ -28,11 +28,10 @@ def summarize(
     as_json: AsJson = False,
 ) -> None:
     """Reduce a site's data to its subspaces, in a file. No network is needed."""
-    from subspan.data.files import matrix_files, read
+    from subspan.data.files import matrix_files, read, write_atomically
     from subspan.protocol.disclosure import disclose
-    from subspan.protocol.durable import write_durably
     from subspan.protocol.file_format import encode
-    from subspan.source.enforcement import singled_out, summarize_under
+    from subspan.source.enforcement import summarize_under
     from subspan.workers import Workers
 
     check_destination(output, [mask, *(matrix_files(data) if data.is_dir() else [data])])
@@ -53,10 +52,8 @@ def summarize(
             progress=advance,
         )
     encoded = encode(summary)
-    write_durably(output, encoded)
+    write_atomically(output, encoded)
     disclosure = disclose(encoded)
     terminal.print_outcome(
         {"file": output, "disclosure": disclosure}, f"{disclosure}\nWrote {output}", as_json
     )
-    for warning in singled_out(summary, matrices):
-        terminal.warn(warning)
