@@ -58,7 +58,7 @@ def tidy(text: str) -> str:
     """The text without the differences that nobody sees: spacing, Unicode forms and invisible marks."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE).translate(_PUNCTUATION)
-    return " ".join(text.split())
+    return " ".join(text.replace("\0", "").split())
 
 
 def label_keys(labels: Sequence[str]) -> list[str]:
@@ -142,8 +142,8 @@ def _positions(wanted: Any) -> Integers | None:
 
 
 def _listed(wanted: Any, axis: Sequence[Hashable] | None) -> list[Any]:
-    is_compound = isinstance(wanted, tuple) and axis and isinstance(axis[0], tuple)
-    if isinstance(wanted, str) or not np.iterable(wanted) or (is_compound and wanted in (axis or ())):
+    is_compound = isinstance(wanted, tuple) and wanted in (axis or ())
+    if is_compound or isinstance(wanted, str) or not np.iterable(wanted):
         return [wanted]
     return list(wanted)
 

@@ -125,6 +125,8 @@ class Observations:
 def as_floats(values: Any) -> Floats:
     """Numbers as a float64 array of the same shape. None, pd.NA and masked entries become NaN."""
     try:
+        if isinstance(values, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in values):
+            values = [row.tolist() if isinstance(row, np.ma.MaskedArray) else row for row in values]
         array = np.asarray(values)
     except (ValueError, TypeError):
         raise InputError("The rows differ in length. Give every row one entry for each column.") from None

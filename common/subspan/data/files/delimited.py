@@ -21,7 +21,8 @@ from subspan.data.limits import Limits
 from subspan.data.options import ReadOptions
 from subspan.errors import InputError
 
-_END = "\0"
+# No text holds this, so a field that ends in it ran to the end of the file.
+_END = "\uffff"
 # Apostrophes before the sign count too, so that the label '=x and the guarded label =x stay apart.
 _FORMULA = r"'*\s*[=+\-@]"
 _IS_FORMULA = re.compile(_FORMULA).match
@@ -49,7 +50,7 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> tupl
         return io.TextIOWrapper(io.BytesIO(content[len(mark) :]), encoding, newline="")
 
     start = open_text().read(2**18)
-    if re.search(r"[\0-\x08]", start[:4096]):
+    if len(re.findall(r"[\0-\x08]", start[:4096])) > 4:
         raise InputError(
             "The file is not a table or a matrix in any format that Subspan reads. Save it as CSV."
         )

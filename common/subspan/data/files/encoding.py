@@ -59,7 +59,9 @@ def _code_page(content: bytes) -> str:
         except UnicodeError:
             continue
         return encoding
-    raise InputError("The file is not text in a known encoding. Save it as UTF-8, or give --encoding.")
+    raise InputError(
+        "The file is not a table in a known format or encoding. Save it as UTF-8 CSV, or give --encoding."
+    )
 
 
 def _detected(sample: bytes) -> list[str]:

@@ -151,8 +151,9 @@ def _with_corner(table: Table, header: int) -> Table:
 def _has_units(sample: Sample) -> bool:
     if len(sample.texts) < 3 or sample.numeric[1].any():
         return False
-    over_numbers = sample.numeric[2:].any(axis=0)
-    words = sample.words[1] & over_numbers
+    over_numbers = sample.numeric[2:].any(axis=0) & ~sample[2:].text_columns
+    # A dash is also a gap, so it counts only where the line has no label.
+    words = (sample.filled[1] if sample.words[2, ~over_numbers].any() else sample.words[1]) & over_numbers
     is_marked = all(map(_UNIT.fullmatch, sample.texts[1, ~over_numbers]))
     return bool(is_marked and 2 * words.sum() > over_numbers.sum())
 

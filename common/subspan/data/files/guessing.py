@@ -11,6 +11,7 @@ from subspan.arrays import Booleans, Floats
 from subspan.data.dates import parse_moment, parse_time
 from subspan.data.files.numbers import glance
 from subspan.data.files.table import Kind, Table
+from subspan.data.labels import label_keys
 from subspan.data.options import ReadOptions
 
 ROW_NAMES = ("row", "rows", "row_label", "row_index", "row_id", "i")
@@ -20,6 +21,7 @@ _LABEL_NAME = re.compile(
     r"|week|day|date|time|timestamp|hour|minute|period|step|patient|subject|sample|user|customer|item|movie"
     r"|product|station|sensor|site|country|region|state|city|zip|gene|.*\\.*)|.*[a-z]I[dD]"
 )
+_PADDED = re.compile(r"0[0-9]+")
 
 
 class Verdict(IntEnum):
@@ -50,7 +52,15 @@ class Sample:
 
     @property
     def is_text(self) -> bool:
-        return bool(self.words.sum() > self.numeric.sum())
+        """Whether words outnumber numbers. Among words, 007 is a word too."""
+        words, numbers = int(self.words.sum()), int(self.numeric.sum())
+        if not 0 < words <= numbers:
+            return words > numbers
+        return words + 2 * sum(map(bool, map(_PADDED.fullmatch, self.texts[self.numeric]))) > numbers
+
+    @property
+    def text_columns(self) -> Booleans:
+        return np.array([self[:, at].is_text for at in range(self.texts.shape[1])], dtype=bool)
 
 
 def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Sample, list[int]]:
@@ -73,20 +83,26 @@ def is_calendar(text: str) -> bool:
     return parse_time(text) is not None or (not text.isdecimal() and bool(parse_moment(text, "day-first")))
 
 
+def is_remark(name: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(remark|note|comment)s?", name))
+
+
+def is_total(label: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(grand )?(totals?|sum):?", label))
+
+
 def judge_header(sample: Sample) -> Verdict:
     """Whether the sample's first line names its columns."""
     sample = sample[:, int(np.argmax(sample.filled.any(axis=0))) :]
     line, names, below = sample[0], sample[0, 1:], sample[1:, 0]
     corner = line.texts[0]
-    if names.is_text and (names.words.sum() > 1 or not line.numeric[0]):
-        is_data = len(sample.texts) > 1 and _same_kinds(line, sample[1])
-        return Verdict.VALUES if is_data else Verdict.LABELS
-    used = np.flatnonzero(sample.filled.any(axis=0)[1:])
+    looks_like_next = len(sample.texts) > 1 and line.numeric.any() and (line.words == sample.words[1]).all()
+    if names.is_text and (names.words.sum() > 1 or not line.numeric[0]) and not looks_like_next:
+        return Verdict.LABELS
+    used = np.flatnonzero((sample.filled.any(axis=0) & ~sample[1:].text_columns)[1:])
     if not used.size or not (names.numeric | names.words)[used].all():
         return Verdict.VALUES
     body = sample[1:, used + 1]
-    if any(body[:, at].is_text for at in np.flatnonzero(names.words[used])):
-        return Verdict.VALUES
     if _are_marked(names[used], body):
         return Verdict.LABELS
     is_open = not (line.numeric[0] or line.words[0])
@@ -109,18 +125,20 @@ def judge_label_column(body: Sample, header: Sample | None) -> Verdict:
         names = header[1:]
         if names.filled.any() and (not names.is_text or all(map(is_calendar, names.texts[names.words]))):
             return Verdict.LABELS
-    if not column.filled.all():
+    if (column.numeric | column.words).mean() < 0.8:
         return Verdict.VALUES
     if _are_marked(column, others):
         return Verdict.LABELS
     numbers = column.numbers[column.numeric]
     if header is not None and _LABEL_NAME.fullmatch(header.texts[0]) and _are_whole(numbers):
-        return Verdict.LABELS if len(np.unique(numbers)) > 0.75 * len(numbers) else Verdict.EITHER
+        return Verdict.LABELS if len(set(column.texts)) > 0.75 * len(column.texts) else Verdict.EITHER
     return _judge_numbers(column.numbers, others.numbers.T, named=header is not None)
 
 
 def judge_long(body: Sample, names: list[str] | None) -> tuple[Verdict, int]:
     """Whether two of three columns are the labels of a long table; and which holds its values."""
+    if any(map(is_total, body.texts[-1])):
+        body = body[:-1]
     value = 2 if not body[:, 2].is_text else 1 if not body[:, 1].is_text else 0
     first, second = (body[:, at] for at in range(3) if at != value)
     if body[:, value].is_text or not body.numeric[:, value].any():
@@ -140,12 +158,8 @@ def judge_long(body: Sample, names: list[str] | None) -> tuple[Verdict, int]:
     return Verdict.EITHER if is_possible else Verdict.VALUES, value
 
 
-def _same_kinds(line: Sample, following: Sample) -> bool:
-    return bool(line.numeric.any() and (line.words == following.words).all())
-
-
 def _repeats(column: Sample) -> bool:
-    return len(set(column.texts)) < len(column.texts)
+    return len(set(label_keys(column.texts.tolist()))) < len(column.texts)
 
 
 def _are_whole(numbers: Floats) -> bool:
@@ -156,7 +170,7 @@ def _are_marked(candidates: Sample, body: Sample) -> bool:
     """Numbers stored as text among true numbers, or padded with zeros among unpadded ones, are labels."""
     if body.typed.any() and not candidates.typed.any() and body.typed.sum() >= body.numeric.sum():
         return True
-    padded = re.compile(r"0[0-9]+").fullmatch
+    padded = _PADDED.fullmatch
     return any(map(padded, candidates.texts)) and not any(map(padded, body.texts[:50].ravel()))
 
 
@@ -181,7 +195,7 @@ def _judge_numbers(line: Floats, parallel: Floats, *, hinted: bool = False, name
     """
     numbers, body = line[~np.isnan(line)], parallel[~np.isnan(parallel)]
     count, distinct = len(numbers), len(np.unique(numbers))
-    if count < 2 or distinct < (0.75 * count if _is_ordered(numbers) else count):
+    if count < 2 or distinct < (0.8 * count if _is_ordered(numbers) else count):
         return Verdict.VALUES
     peers = [peer for peer in (peer[~np.isnan(peer)] for peer in parallel[:3]) if len(peer) >= min(count, 5)]
     whole, regular, low, high = _are_whole(numbers), _is_regular(numbers), numbers.min(), numbers.max()

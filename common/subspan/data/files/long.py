@@ -1,7 +1,7 @@
 """The long layout: a line for each measurement."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from subspan.data.blocks import Completed
 from subspan.data.dates import parse_moment, split_timestamp
 from subspan.data.files.axes import join_labels, natural_order, read_labels
 from subspan.data.files.extent import Extent
+from subspan.data.files.guessing import is_total
 from subspan.data.files.long_fields import Roles
 from subspan.data.files.numbers import read_numbers
 from subspan.data.files.sheet import Sheet, block_mask
@@ -112,6 +113,13 @@ class LongLayout:
 def read_long(
     extent: Extent, roles: Roles, options: ReadOptions, limits: Limits
 ) -> tuple[Observations, LongLayout]:
+    last = extent.table.line(int(extent.lines[-1]))
+    if (
+        len(extent.lines) > 1
+        and any(map(is_total, last.values()))
+        and {*roles.rows, *roles.columns} - set(last)
+    ):
+        extent = replace(extent, lines=extent.lines[:-1])
     table, lines = extent.table, extent.lines
     if roles.rows == roles.columns:
         rows, columns = _fold(extent, _spellings(extent, roles.rows, options, limits))

@@ -2,8 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from subspan.data.dates import parse_moment
 from subspan.data.files.extent import Extent
-from subspan.data.files.guessing import COLUMN_NAMES, ROW_NAMES, Verdict, is_calendar, judge_long
+from subspan.data.files.guessing import (
+    COLUMN_NAMES,
+    ROW_NAMES,
+    Sample,
+    Verdict,
+    is_calendar,
+    is_remark,
+    judge_long,
+)
 from subspan.data.labels import quoted, tidy
 from subspan.data.options import ReadOptions
 from subspan.errors import InputError
@@ -30,20 +41,29 @@ def find_roles(extent: Extent, options: ReadOptions) -> Roles | None:
         return _as_asked(extent, names, fields, options)
     if named := _by_name(names):
         return named
-    offset = len(extent.fields) - len(fields)
-    if len(fields) == 3 and extent.body.texts.shape[1] == 3 + offset:
-        body = extent.body[:, offset:]
+    fields = [field for field in fields if not is_remark(names.get(field, ""))]
+    if len(fields) == 3 and extent.body.texts.shape[1] == len(extent.fields):
+        body = extent.body[:, np.searchsorted(extent.fields, fields)]
         verdict, value = judge_long(body, [names.get(at, "") for at in fields] if names else None)
-        is_wide = options.label_column is not None or (offset and extent.body[:, 0].is_text)
+        is_wide = options.label_column is not None or (
+            fields[0] > extent.fields[0] and extent.body[:, 0].is_text
+        )
         if verdict == Verdict.LABELS or options.layout == "long":
-            first, second = (field for field in fields if field != fields[value])
-            return Roles([first], [second], fields[value])
+            return _in_order(body, fields, value)
         if verdict == Verdict.EITHER and not is_wide and not any(map(is_calendar, names.values())):
             raise InputError(
                 "The file is ambiguous: its three columns could be (row, column, value) or a matrix with "
                 "three columns. Say which with --layout long or --layout wide."
             )
     return _as_asked(extent, names, fields, options) if options.layout == "long" else None
+
+
+def _in_order(body: Sample, fields: list[int], value: int) -> Roles:
+    """The row comes first. Where the value is not last the order says little, and dates are rows."""
+    first, second = (at for at in range(3) if at != value)
+    if value != 2 and body.words[0, second] and parse_moment(body.texts[0, second], "day-first"):
+        first, second = second, first
+    return Roles([fields[first]], [fields[second]], fields[value])
 
 
 def _by_name(names: dict[int, str]) -> Roles | None:

@@ -52,7 +52,8 @@ def read_parquet(content: bytes, options: ReadOptions, limits: Limits) -> tuple[
     for batch in file.iter_batches(max(256, 8 * BATCH_CELLS // len(order)), use_threads=False):
         rows = slice(done, done := done + len(batch))
         _add_batch(builder, [pa.array((steps or ())[rows]) if at is None else batch[at] for at in order])
-    implied = {"header": has_header} | ({"label_column": True} if labelled else {})
+    implied: dict[str, Any] = {"header": has_header}
+    implied |= {"label_column": True} if labelled else {}
     if not has_header:
         implied |= {"layout": "wide", "label_column": bool(labelled)}
     return builder.finish(implied=implied), Columns(schema, order)
@@ -142,7 +143,7 @@ def _new_schema(sheet: Sheet, names: list[str], first: list[Any]) -> Any:
     if sheet.long or 0 in values:
         return schema
     frame = pd.DataFrame(
-        np.empty((0, len(values))), pd.Index([], object, name=fields[0][0]), schema.names[1:]
+        np.empty((0, len(values))), pd.Index(np.empty(0, object), name=fields[0][0]), schema.names[1:]
     )
     return schema.with_metadata(pa.Schema.from_pandas(frame, preserve_index=True).metadata)
 

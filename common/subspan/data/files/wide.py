@@ -1,6 +1,5 @@
 """The wide layout: a line for each row, with or without a header and a column of labels."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from subspan.arrays import Floats, Integers
 from subspan.data.blocks import Completed
 from subspan.data.files.axes import read_labels
 from subspan.data.files.extent import Extent
-from subspan.data.files.guessing import Verdict, judge_label_column
+from subspan.data.files.guessing import Verdict, is_calendar, is_remark, is_total, judge_label_column
 from subspan.data.files.numbers import NotNumericError, read_numbers
 from subspan.data.files.sheet import CORNER, Sheet, filled_rows, wide_sheet
 from subspan.data.files.table import Table, Verbatim
@@ -64,7 +63,7 @@ def read_wide(extent: Extent, options: ReadOptions, limits: Limits) -> tuple[Obs
     label_field = _label_field(extent, options)
     lines = _unlabelled_lines(extent) if label_field is None else extent.lines
     fields = extent.fields if names else _unnamed_fields(extent, label_field, options)
-    fields = fields[fields != label_field]
+    fields = np.setdiff1d(fields, [] if label_field is None else [label_field, *_remark_fields(extent)])
     if len(fields) + (label_field is not None) < 2 or (len(fields) < 2 and options.layout is None):
         raise InputError(
             "The file is not a matrix: it has fewer than two columns of values. If it is a time series, name "
@@ -76,7 +75,7 @@ def read_wide(extent: Extent, options: ReadOptions, limits: Limits) -> tuple[Obs
     column_labels = None if extent.header is None else _column_labels(table, extent.header, fields, options)
 
     span = table.span(extent.start, extent.stop)
-    cells = span.start + np.flatnonzero(table.fields[span] != label_field)
+    cells = span.start + np.flatnonzero(np.isin(table.fields[span], fields))
     rows, columns = np.searchsorted(lines, table.lines[cells]), np.searchsorted(fields, table.fields[cells])
 
     def name(at: int) -> str:
@@ -87,9 +86,9 @@ def read_wide(extent: Extent, options: ReadOptions, limits: Limits) -> tuple[Obs
     try:
         values, decimal = read_numbers(table, cells, options, name)
     except NotNumericError as error:
-        has_text = any(extent.body[:, at].is_text for at in range(1, extent.body.texts.shape[1]))
+        has_text = extent.body.text_columns[1:].any()
         raise InputError(f"{error} {_LONG_HINT}" if has_text else str(error)) from None
-    if row_labels and _is_total(row_labels[-1], rows == len(lines) - 1, columns, values):
+    if row_labels and _adds_up(row_labels[-1], rows == len(lines) - 1, columns, values):
         values[rows == len(lines) - 1] = np.nan
         lines, row_labels = lines[:-1], row_labels[:-1]
     seen = ~np.isnan(values)
@@ -109,10 +108,10 @@ def _label_field(extent: Extent, options: ReadOptions) -> int | None:
         return int(extent.fields[0]) if options.label_column else None
     body = extent.body
     verdict = judge_label_column(body, extent.names)
-    texts = [at for at in range(body.texts.shape[1]) if body[:, at].is_text]
+    texts = np.flatnonzero(body.text_columns)
     if verdict != Verdict.LABELS and len(texts) == 1:
         column = body[:, texts[0]]
-        if not column.numeric.any() and len(set(column.texts) - {""}) == len(column.texts) > 1:
+        if len(set(column.texts) - {""}) == len(column.texts) > 1:
             return int(extent.fields[texts[0]])
     if verdict == Verdict.EITHER:
         cells = ", ".join(map(quoted, body.texts[:4, 0]))
@@ -121,6 +120,17 @@ def _label_field(extent: Extent, options: ReadOptions) -> int | None:
             f"Say which with --label-column or --no-label-column. {_LONG_HINT}"
         )
     return int(extent.fields[0]) if verdict == Verdict.LABELS else None
+
+
+def _remark_fields(extent: Extent) -> list[int]:
+    """Columns of text that are plainly no part of the matrix: notes, or a country's code beside years."""
+    names, body = extent.names, extent.body
+    if names is None:
+        return []
+    texts = names.words & ~body.numeric.any(axis=0) & body.words.any(axis=0)
+    if names.words[1:][~texts[1:]].any() and not all(map(is_calendar, names.texts[1:][~texts[1:]])):
+        texts &= [is_remark(name) for name in names.texts]
+    return [int(extent.fields[at]) for at in np.flatnonzero(texts) if not is_calendar(names.texts[at])]
 
 
 def _density(extent: Extent) -> float:
@@ -195,9 +205,9 @@ def _column_labels(table: Table, header: int, fields: Integers, options: ReadOpt
     return labels
 
 
-def _is_total(label: str, last: Any, columns: Integers, values: Floats) -> bool:
+def _adds_up(label: str, last: Any, columns: Integers, values: Floats) -> bool:
     """A last row that only adds up the cells above it is no measurement."""
-    if not re.fullmatch(r"(?i)(grand )?(totals?|sum):?", label) or last.all() or not last.any():
+    if not is_total(label) or last.all() or not last.any():
         return False
     sums = np.bincount(columns[~last], np.nan_to_num(values[~last]), minlength=columns.max() + 1)
     return bool(np.allclose(sums[columns[last]], np.nan_to_num(values[last]), rtol=1e-3, atol=0))

@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import subspan
+from subspan.sklearn import TransferImputer
+
+NAMES = [f"marker {number}" for number in range(16)]
+LOADINGS = np.random.default_rng(0).standard_normal((4, 16))
+
+
+def patients(seed, count, seen=1.0, loadings=LOADINGS):
+    random = np.random.default_rng(seed)
+    values = random.standard_normal((count, 4)) @ loadings + 0.05 * random.standard_normal((count, 16))
+    truth = pd.DataFrame(values, columns=NAMES)
+    return truth.where(random.random(values.shape) < seen), truth
+
+
+def shared(loadings=LOADINGS):
+    sites = [patients(seed, 40, loadings=loadings)[1] for seed in range(4)]
+    return subspan.integrate([subspan.summarize(site, 4, "columns") for site in sites])
+
+
+def error(imputer, training):
+    new, truth = patients(9, 100, 0.6)
+    return np.sqrt(np.mean((imputer.fit(training).transform(new) - truth.to_numpy()) ** 2))
+
+
+@parametrize_with_checks([TransferImputer()])
+def test_estimator_checks(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or else one check is skipped
+    check(estimator)
+
+
+def test_the_sites_help_where_there_are_few_training_rows():
+    training = patients(5, 8, 0.6)[0]
+    assert error(TransferImputer(shared()), training) < 0.6 * error(TransferImputer(), training)
+
+
+def test_useless_sites_do_no_harm():
+    training, useless = patients(5, 80, 0.7)[0], shared(LOADINGS[:, ::-1])
+    assert error(TransferImputer(useless), training) < 1.1 * error(TransferImputer(), training)
+
+
+def test_a_pipeline_fills_new_rows_by_column_name_and_keeps_an_empty_column():
+    (training, known), (new, truth) = patients(5, 40, 0.7), patients(6, 30, 0.7)
+    training, new = (frame[NAMES[::-1]].assign(**{NAMES[0]: np.nan}) for frame in (training, new))
+    pipeline = make_pipeline(TransferImputer(shared()), Ridge()).set_output(transform="pandas")
+    assert pipeline.fit(training, known[NAMES[3]]).score(new, truth[NAMES[3]]) > 0.95
+    filled = pipeline[0].transform(new)
+    pd.testing.assert_frame_equal(filled.where(new.notna()), new)
+    assert np.corrcoef(filled[NAMES[0]], truth[NAMES[0]])[0, 1] > 0.9
+
+
+def test_the_studys_transform_and_bounds_apply():
+    settings = subspan.Settings(transform="log", upper=5)
+    sites = [np.exp(patients(seed, 40)[1]) for seed in range(3)]
+    representation = subspan.integrate(
+        [subspan.summarize(site, 4, "columns", settings=settings) for site in sites]
+    )
+    data = np.exp(patients(5, 30, 0.6)[0])
+    estimates = TransferImputer(representation).fit_transform(data)[data.isna()]
+    assert 0 < estimates.min() < estimates.max() == 5
+
+
+def test_columns_that_the_sites_do_not_have_are_an_error():
+    with pytest.raises(subspan.InputError, match="do not match"):
+        TransferImputer(shared()).fit(patients(5, 8)[0].add_prefix("other "))
