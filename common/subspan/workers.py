@@ -13,6 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from typing import Any, ParamSpec, TypeVar
 
@@ -95,9 +96,9 @@ def _perform(call: bytes, threads: int | None = None) -> bytes:
 def _serve(calls: Connection, shares: Connection) -> None:
     # Ctrl-C reaches the whole process group, and it is the parent that decides what to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    limit_threads(shares.recv())
-    threading.Thread(target=_follow_parent, args=(shares,), daemon=True).start()
     with suppress(EOFError, OSError):
+        limit_threads(shares.recv())
+        threading.Thread(target=_follow_parent, args=(shares,), daemon=True).start()
         while True:
             calls.send_bytes(_perform(calls.recv_bytes()))
 
@@ -117,6 +118,11 @@ class _Process:
         their_shares, self._shares = context.Pipe(duplex=False)
         self._threads = 0
         self._process = context.Process(target=_serve, args=(their_calls, their_shares), daemon=True)
+        if os.name == "posix":
+            # The child inherits this thread's mask, which shields it from Ctrl-C while it still imports.
+            # The tracker comes first, because starting it clears the mask.
+            resource_tracker.ensure_running()
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         self._process.start()
         their_calls.close()
         their_shares.close()

@@ -1,5 +1,6 @@
 """What every request gets: an id, the common headers, a line in the log and a count in the metrics."""
 
+import asyncio
 import logging
 import re
 import time
@@ -45,7 +46,8 @@ class Envelope:
         try:
             _check_protocol(request)
             await self._app(scope, receive, send_with_headers)
-        except Exception as error:
+        # A request is cancelled only when a shutdown has waited long enough for it.
+        except (Exception, asyncio.CancelledError) as error:
             response = failures.respond(request, error)
             if not status:
                 await response(scope, receive, send_with_headers)

@@ -1,5 +1,6 @@
 """Every error becomes a problem document, or on the pages a page."""
 
+import asyncio
 import logging
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +23,7 @@ _ROUTING = {
 }
 
 
-def respond(request: Request, error: Exception) -> Response:
+def respond(request: Request, error: BaseException) -> Response:
     refusal = _refusal(error)
     request.state.problem = refusal.kind
     if is_page(request):
@@ -35,7 +36,7 @@ def respond(request: Request, error: Exception) -> Response:
     return Response(refusal.problem().model_dump_json(), refusal.status, headers, PROBLEM_MEDIA_TYPE)
 
 
-def _refusal(error: Exception) -> RefusedError:
+def _refusal(error: BaseException) -> RefusedError:
     match error:
         case SubspanError():
             return as_refusal(error)
@@ -43,6 +44,8 @@ def _refusal(error: Exception) -> RefusedError:
             return RefusedError(422, "input", f"Correct the request: {_explain(error.errors())}.")
         case HTTPException():
             return RefusedError(error.status_code, *_ROUTING.get(error.status_code, ("input", error.detail)))
+        case asyncio.CancelledError():
+            return RefusedError(503, "unavailable", "The coordinator is shutting down. Try again.", 5)
         case ClientDisconnect():
             return RefusedError(400, "stalled", "The request's body broke off. Send it again.")
         case OperationalError() | InterfaceError() | PoolTimeoutError():

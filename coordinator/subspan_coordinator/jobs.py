@@ -33,7 +33,9 @@ class Jobs:
     async def run(self, kind: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
         outcome = "error"
         try:
-            result = await asyncio.wrap_future(self._workers.submit(function, *arguments))
+            future = self._workers.submit(function, *arguments)
+            with self._metrics.open_jobs.track_inprogress():
+                result = await asyncio.wrap_future(future)
             outcome = "done"
         except SubspanError as error:
             outcome = as_refusal(error).kind

@@ -16,6 +16,7 @@ class Metrics:
             "subspan_request_seconds", "Time to answer.", ["route"], buckets=_SECONDS, registry=registry
         )
         self.queue = Gauge("subspan_queue", "Completions that are running or waiting.", registry=registry)
+        self.open_jobs = Gauge("subspan_open_jobs", "Jobs handed to the workers.", registry=registry)
         self.jobs = Counter(
             "subspan_jobs", "Jobs that the workers have ended.", ["kind", "outcome"], registry=registry
         )

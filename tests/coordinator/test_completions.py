@@ -151,7 +151,8 @@ def test_a_study_can_forbid_uploads(coordinator, case):
         assert "--local" in problem(study.request("POST", path, "site-0", json={"observations": ONE}), 403)
     member, refusals = study.client("site-0"), 'subspan_requests_total{method="POST"'
     before = coordinator.metric(refusals)
-    with pytest.raises(RefusedError, match="--local"):
-        member.complete(study.name, case.target)
+    for client in (member, coordinator.admin):
+        with pytest.raises(RefusedError, match="--local"):
+            client.complete(study.name, case.target)
     assert coordinator.metric(refusals) == before, "the client sent the target all the same"
     assert member.representation(study.name).rows is not None

@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 import httpx
 
 from subspan.protocol.file_format import encode
-from tests.support.coordinator import Coordinator, bearer
+from tests.support.coordinator import Coordinator, bearer, forked_coordinator
 from tests.support.federation import assert_same, integrated, near
 from tests.support.processes import is_gone, wait_until
 
@@ -33,9 +33,6 @@ class Writer:
                 self.write(http, step).raise_for_status()
                 self.done = step
 
-    def check(self, coordinator, audit):
-        assert self.found(coordinator, audit) in (self.done, self.done + 1)
-
 
 class Site(Writer):
     """Replaces its summary again and again. Each step's summary is its own."""
@@ -51,11 +48,10 @@ class Site(Writer):
         path = f"{self.study.path}/sites/{self.member}/summary"
         return http.put(path, content=encode(self.summary(step)), headers=self.headers)
 
-    def found(self, coordinator, audit):
-        step = sum(entry.actor == self.member for entry in audit)
-        delivery = coordinator.http.get("/v1/identity", headers=self.headers).json()["delivery"]
-        assert delivery["digest"] == hashlib.sha256(encode(self.summary(step))).hexdigest()
-        return step
+    def found(self, http, audited):
+        delivery = http.get("/v1/identity", headers=self.headers).json()["delivery"]
+        assert delivery["digest"] == hashlib.sha256(encode(self.summary(audited))).hexdigest()
+        return audited
 
 
 class Owner(Writer):
@@ -67,48 +63,57 @@ class Owner(Writer):
             f"{self.study.path}/targets/t/observations", json={"observations": BATCH}, headers=headers
         )
 
-    def found(self, coordinator, audit):
-        (target,) = coordinator.http.get(f"{self.study.path}/targets", headers=self.headers).json()
+    def found(self, http, audited):
+        (target,) = http.get(f"{self.study.path}/targets", headers=self.headers).json()
         assert target["observations"] == len(BATCH) * target["revision"]
-        assert target["revision"] == sum(entry.actor == self.member for entry in audit)
+        assert target["revision"] == audited
         return target["revision"]
 
 
-def write_until_killed(coordinator, writers, delay):
+def write_until_killed(process, http, writers, delay):
     before = [writer.done for writer in writers]
     with ThreadPoolExecutor(len(writers)) as pool:
-        runs = [pool.submit(writer.run, coordinator.http) for writer in writers]
+        runs = [pool.submit(writer.run, http) for writer in writers]
         try:
             wait_until(lambda: all(w.done > done for w, done in zip(writers, before, strict=True)), "writes")
             time.sleep(delay)
         finally:
-            coordinator.stop(signal.SIGKILL)
+            process.kill()
     for run in runs:
         run.result()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+
+
+def check(http, study, writers):
+    """The step that each writer has reached."""
+    audit = http.get(f"{study.path}/audit?limit=10000").json()
+    steps = [
+        writer.found(http, sum(entry["actor"] == writer.member for entry in audit)) for writer in writers
+    ]
+    assert all(step - writer.done in (0, 1) for step, writer in zip(steps, writers, strict=True))
+    return steps
 
 
 def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, case):
+    with Coordinator(tmp_path) as coordinator:
+        study = coordinator.study()
+        sites = [Site(study, f"site-{index}", case.summaries[0]) for index in range(3)]
+        writers = [*sites, Owner(study, "owner-0"), Owner(study, "owner-1")]
+
     delays = random.Random(0)
     for kill in range(KILLS):
-        with Coordinator(tmp_path) as coordinator:
-            if kill == 0:
-                study = coordinator.study()
-                sites = [Site(study, f"site-{index}", case.summaries[0]) for index in range(3)]
-                writers = [*sites, Owner(study, "owner-0"), Owner(study, "owner-1")]
-            else:
-                audit = coordinator.admin.audit(study.name, limit=10_000)
-                for writer in writers:
-                    writer.check(coordinator, audit)
-            write_until_killed(coordinator, writers, delays.uniform(0, 0.05))
+        with forked_coordinator(tmp_path) as (process, http):
+            if kill:
+                check(http, study, writers)
+            write_until_killed(process, http, writers, delays.uniform(0, 0.05))
 
     with Coordinator(tmp_path) as coordinator:
-        audit = coordinator.admin.audit(study.name, limit=10_000)
-        for writer in writers:
-            writer.check(coordinator, audit)
-        held = {site.member: site.summary(site.found(coordinator, audit)) for site in sites}
+        steps = check(coordinator.http, study, writers)
+        held = {site.member: site.summary(step) for site, step in zip(sites, steps, strict=False)}
         assert_same(coordinator.admin.representation(study.name), integrated(held))
         report = coordinator.client(study.token("owner-0")).completion(study.name, "t", "oracle").report
-        assert report.observations == len(BATCH) * writers[3].found(coordinator, audit)
+        assert report.observations == len(BATCH) * steps[3]
         workers = coordinator.workers()
         coordinator.stop(signal.SIGKILL)
         wait_until(lambda: workers and all(map(is_gone, workers)), "the orphaned workers to end")

@@ -37,7 +37,7 @@ def test_a_full_queue_refuses_work_while_everything_else_answers(coordinator, st
     study.client("site-0").add_observations(study.name, "t", case.target)
     with ThreadPoolExecutor(1) as pool, coordinator.stalled_workers() as workers:
         accepted = [complete() for _ in range(3)]
-        coordinator.wait_for_queue(3)
+        coordinator.wait_for_jobs(3)
         for refused in (complete().result(), study.request("GET", "/targets/t/completion", "site-0")):
             assert "busy" in problem(refused, 429)
             assert int(refused.headers["Retry-After"]) > 0
@@ -71,7 +71,7 @@ def test_the_server_itself_loads_no_solver(coordinator, complete):
 def test_a_withdrawal_during_a_completion_is_not_in_its_answer(coordinator, study, case, complete):
     with coordinator.stalled_workers():
         answer = complete()
-        coordinator.wait_for_queue(1)
+        coordinator.wait_for_jobs(1)
         study.client("site-4").withdraw_summary(study.name, "site-4")
     assert answer.result().json()["report"]["representation"] == integrated(case.summaries[:4]).version
 
@@ -80,7 +80,7 @@ def test_a_token_revoked_during_a_completion_gets_no_answer(coordinator, study, 
     study.token("leaver")
     with ThreadPoolExecutor(1) as pool, coordinator.stalled_workers():
         answer = pool.submit(study.request, "POST", "/completions", "leaver", json=as_json(case.target))
-        coordinator.wait_for_queue(1)
+        coordinator.wait_for_jobs(1)
         coordinator.admin.revoke(study.name, "leaver")
     problem(answer.result(), 401)
 
@@ -103,9 +103,7 @@ def test_long_work_answers_202_and_the_client_waits(coordinator, study, case, co
 def test_a_dead_worker_costs_one_request(coordinator, complete):
     with coordinator.stalled_workers() as (worker,):
         answers = [complete() for _ in range(3)]
-        coordinator.wait_for_queue(3)
-        # The study's page needs the same steps as a completion, so by its answer the first has its worker.
-        coordinator.admin.studies()
+        coordinator.wait_for_jobs(3)
         worker.kill()
     failed = [answer.result() for answer in answers if answer.result().is_error]
     assert ["worker died" in problem(answer, 503) for answer in failed] == [True]
@@ -146,7 +144,7 @@ def test_a_shutdown_finishes_the_requests_under_way_and_leaves_no_process(coordi
     children = coordinator.children()
     with coordinator.stalled_workers():
         answer = complete()
-        coordinator.wait_for_queue(1)
+        coordinator.wait_for_jobs(1)
         coordinator.popen.send_signal(signal.SIGTERM)
 
         def refuses_connections():

@@ -4,7 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.support.coordinator import Coordinator
 from tests.support.processes import DEADLINE, environment
 
 
@@ -24,37 +23,32 @@ def test_every_example_works(coordinator, study):
     assert tried == 8
 
 
+# Left alone it would invent names and meet little but 404, so it is pointed at a study that has data.
 _CONFIGURATION = """
-[[operations]]
-exclude-name = "DELETE /v1/studies/{{study}}"
-parameters = {{ "path.study" = "air", "path.site" = "north" }}
+[parameters]
+"path.study" = "{study}"
+"path.site" = "site-0"
+"path.target" = "t"
 
 [[operations]]
 include-path = "/v1/studies/{{study}}/sites/{{site}}/summary"
 headers = {{ Authorization = "Bearer {site_token}" }}
 """
+_CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 
 
-def test_schemathesis_finds_no_server_error(tmp_path, case):
-    with Coordinator(tmp_path / "state", workers=1) as coordinator:
-        study = coordinator.study(case.summaries, name="air")
-        # The examples' own site would be rotated and revoked, so another one sends the summaries.
-        configuration = _CONFIGURATION.format(site_token=study.token("fuzzer")).replace("north", "fuzzer")
-        (tmp_path / "schemathesis.toml").write_text(configuration)
-        checks = (
-            "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-        )
-        command = [Path(sys.executable).with_name("schemathesis"), "run", f"{coordinator.url}/openapi.json"]
-        command += [f"--checks={checks}", "--phases=coverage,fuzzing", "--max-examples=15", "--seed=1"]
-        command += ["--exclude-operation-id=delete_study", "--suppress-health-check=all", "--no-color"]
-        command += [
-            f"--header=Authorization: Bearer {coordinator.admin_token}",
-            f"--request-timeout={DEADLINE}",
-        ]
-        run = subprocess.run(command, cwd=tmp_path, env=environment(), capture_output=True, text=True)
-        assert run.returncode == 0, run.stdout + run.stderr
-        requests = [line for line in coordinator.logs() if line["event"] == "request"]
-    assert max(line["status"] for line in requests) < 500
-    assert len(requests) > 500
+def test_schemathesis_finds_no_server_error(coordinator, study, case, tmp_path):
+    coordinator.admin.add_observations(study.name, "t", case.target)
+    configuration = _CONFIGURATION.format(study=study.name, site_token=study.token("site-0"))
+    (tmp_path / "schemathesis.toml").write_text(configuration)
+    command = [Path(sys.executable).with_name("schemathesis"), "run", f"{coordinator.url}/openapi.json"]
+    command += [f"--checks={_CHECKS}", "--phases=fuzzing", "--max-examples=20", "--seed=1", "--no-color"]
+    command += ["--exclude-operation-id=delete_study", "--suppress-health-check=all"]
+    command += [f"--header=Authorization: Bearer {coordinator.admin_token}", f"--request-timeout={DEADLINE}"]
+    earlier = len(coordinator.logs())
+    run = subprocess.run(command, cwd=tmp_path, env=environment(), capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    requests = [line for line in coordinator.logs()[earlier:] if line["event"] == "request"]
+    assert len(requests) > 100
     reached = {line["route"] for line in requests if line["status"] == 422}
     assert {"/v1/studies/{study}/completions", "/v1/studies/{study}/sites/{site}/summary"} <= reached

@@ -105,7 +105,9 @@ def test_a_member_completes_a_file_and_sees_a_bad_one_s_error(page, coordinator,
 
     page.get_by_label("A file of intervals").select_option("90%")
     upload(page, frame.to_csv(), '"><b>.csv')
-    expect(page.get_by_role("heading", name="The sites helped")).to_be_visible()
+    expect(page.get_by_role("status")).to_contain_text("The sites helped")
+    page.set_viewport_size({"width": 340, "height": 700})
+    assert fits_its_window(page)
     expect(page.get_by_role("img", name="Heat maps")).not_to_have_js_property("naturalWidth", 0)
     assert page.locator("img, b").count() == 1
     with page.expect_download() as download:

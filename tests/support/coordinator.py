@@ -1,6 +1,7 @@
 """A real `subspan coordinator`, and studies on it."""
 
 import json
+import multiprocessing
 import uuid
 from contextlib import ExitStack, contextmanager
 from urllib.parse import quote
@@ -40,15 +41,7 @@ class Coordinator(Process):
         announced = json.loads(self.stdout)
         self.url, self.admin_token = announced["url"], admin_token or announced["admin_token"]
         self.admin = self.client(self.admin_token or "unknown")
-        self.http = self._clients.enter_context(
-            httpx.Client(
-                base_url=self.url,
-                headers=bearer(self.admin_token),
-                timeout=DEADLINE,
-                trust_env=False,
-                limits=httpx.Limits(max_connections=None, keepalive_expiry=2),
-            )
-        )
+        self.http = self._clients.enter_context(_admin_http(self.url, self.admin_token))
 
     def close(self):
         self._clients.close()
@@ -73,8 +66,8 @@ class Coordinator(Process):
         lines = self.http.get("/metrics").text.splitlines()
         return sum(float(line.rpartition(" ")[2]) for line in lines if line.startswith(name))
 
-    def wait_for_queue(self, length):
-        wait_until(lambda: self.metric("subspan_queue ") == length, f"a queue of {length}")
+    def wait_for_jobs(self, count):
+        wait_until(lambda: self.metric("subspan_open_jobs ") == count, f"{count} open jobs")
 
     def workers(self):
         children = [child for child in self.children() if not is_gone(child)]
@@ -93,6 +86,36 @@ class Coordinator(Process):
             for worker in workers:
                 if not is_gone(worker):
                     worker.resume()
+
+
+@contextmanager
+def forked_coordinator(state):
+    """Yield a process that serves, and an HTTP client of its admin. A fork spares each start the imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["subspan_coordinator.server", __name__])
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(state, theirs))
+    process.start()
+    theirs.close()
+    try:
+        with _admin_http(ours.recv(), ADMIN_TOKEN) as http:
+            yield process, http
+    finally:
+        process.kill()
+        process.join()
+
+
+def _serve(state, connection):
+    from subspan_coordinator.server import serve
+    from subspan_coordinator.settings import CoordinatorSettings
+
+    settings = CoordinatorSettings(state=state, port=0, admin_token=ADMIN_TOKEN, log_level="error")
+    serve(settings, lambda url, _: connection.send(url))
+
+
+def _admin_http(url, token):
+    limits = httpx.Limits(max_connections=None, keepalive_expiry=2)
+    return httpx.Client(base_url=url, headers=bearer(token), timeout=DEADLINE, trust_env=False, limits=limits)
 
 
 class Study:

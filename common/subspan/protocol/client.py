@@ -28,7 +28,7 @@ from subspan.protocol.models import (
     Target,
     check_name,
 )
-from subspan.protocol.problems import RefusedError, SetupError, uploads_forbidden
+from subspan.protocol.problems import SetupError, uploads_forbidden
 from subspan.protocol.transport import Transport, retry_after
 from subspan.settings import Method, Settings
 
@@ -64,6 +64,7 @@ class Client:
     ) -> None:
         self._transport = Transport(url, token, ca, retry_for)
         self._representations: dict[str, tuple[str, Representation]] = {}
+        self._open_to_uploads: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -211,16 +212,20 @@ class Client:
     def _upload(
         self, kind: type[_Body], study: str, path: str, body: object, headers: dict[str, str] | None = None
     ) -> _Body:
-        # Asked first, because a target that the study forbids should not leave this machine at all.
-        identity = self.identity()
-        if identity.study not in (None, study):
-            raise RefusedError(
-                403, "forbidden", f"This token is for the study {identity.study!r}. Name that."
-            )
-        if identity.settings and not identity.settings.allow_uploads:
-            raise uploads_forbidden()
+        self._check_uploads(study)
         headers = {"Content-Type": "application/json", **(headers or {})}
         return self._call(kind, "POST", path, content=to_json(body), headers=headers, timeout=_WORK_SECONDS)
+
+    def _check_uploads(self, study: str) -> None:
+        """Ask first, because a target that the study forbids should not leave this machine at all."""
+        if study not in self._open_to_uploads:
+            identity = self.identity()
+            own = identity.settings if identity.study == study else None
+            if not (own or self.study(study).settings).allow_uploads:
+                raise uploads_forbidden()
+            # A member's token ends with its study, but the admin's may meet a new one of the same name.
+            if own:
+                self._open_to_uploads.add(study)
 
     def _call(self, kind: type[_Body], method: str, path: str, **request: Any) -> _Body:
         return self._parse(kind, self._transport.request(method, path, **request))

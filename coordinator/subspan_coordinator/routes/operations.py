@@ -9,12 +9,14 @@ from subspan_coordinator.store import callers
 router = APIRouter(tags=["Operations"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def check_health() -> dict[str, str]:
     """Anyone. The process is alive."""
     return {"status": "ok"}
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz")
 def check_readiness(service: Running) -> dict[str, str]:
     """Anyone. The database answers; 503 if it does not."""

@@ -6,12 +6,13 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from pathlib import Path
 from typing import Any, Self
 
+import stamina
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
-from sqlalchemy.exc import ArgumentError, DBAPIError
+from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
 from sqlalchemy.orm import Session
 
 from subspan.errors import InputError, SubspanError
@@ -19,7 +20,8 @@ from subspan_coordinator.settings import CoordinatorSettings
 
 FILE_NAME = "coordinator.db"
 _MIGRATION_LOCK = int.from_bytes(b"subspan")
-_PRAGMAS = ("foreign_keys = ON", "synchronous = FULL", "secure_delete = ON")
+_PATIENT = "busy_timeout = 60000"
+_PRAGMAS = (_PATIENT, "foreign_keys = ON", "synchronous = FULL", "secure_delete = ON")
 
 
 class StateError(SubspanError):
@@ -89,14 +91,18 @@ class Database:
             yield session
 
     def erase_deleted(self) -> None:
-        """Empty SQLite's journal, which still holds copies of rows that were deleted."""
+        """Empty SQLite's journal, which still holds copies of rows that were deleted.
+
+        Writers wait meanwhile, so it does not outwait a long reader such as a backup: the next call does it.
+        """
         if self.is_sqlite:
             with self._writer:
-                self._pragma("wal_checkpoint(TRUNCATE)")
+                self._pragma("busy_timeout = 2000", "wal_checkpoint(TRUNCATE)", _PATIENT)
 
-    def _pragma(self, pragma: str) -> None:
+    def _pragma(self, *pragmas: str) -> None:
         with self._engine.execution_options(bare=True).connect() as connection:
-            connection.exec_driver_sql(f"PRAGMA {pragma}")
+            for pragma in pragmas:
+                connection.exec_driver_sql(f"PRAGMA {pragma}")
 
     def _migrate(self) -> None:
         config = Config()
@@ -114,7 +120,10 @@ class Database:
             config.attributes["connection"] = connection
             command.upgrade(config, "head")
         if self.is_sqlite:
-            self._pragma("journal_mode = WAL")
+            # Unlike a transaction, this does not wait for another process that is opening the file too.
+            for attempt in stamina.retry_context(OperationalError, timeout=60, wait_jitter=0.1):
+                with attempt:
+                    self._pragma("journal_mode = WAL")
 
 
 def _sqlite_engine(url: URL) -> Engine:
@@ -125,7 +134,7 @@ def _sqlite_engine(url: URL) -> Engine:
             path.touch(mode=0o600)
     except OSError as error:
         raise StateError(f"Cannot keep state in {path.parent}: {error.strerror}. Change --state.") from None
-    engine = create_engine(url, connect_args={"timeout": 60}, max_overflow=-1, hide_parameters=True)
+    engine = create_engine(url, max_overflow=-1, hide_parameters=True)
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: object) -> None:

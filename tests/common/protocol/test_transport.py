@@ -59,13 +59,10 @@ def test_what_may_have_taken_effect_is_not_sent_twice(server):
 
 
 def test_a_retried_batch_keeps_its_key(server):
-    nulls = b'"study": null, "study_id": null, "settings": null, "delivery": null, "expires_at": null'
+    identity = b'{"name": "n", "role": "site", "study": "air", "study_id": "1", "settings": {}, '
+    identity += b'"delivery": null, "expires_at": null}'
     target = b'{"name": "t", "observations": 1, "revision": 1, "updated_at": "2024-01-01T00:00:00Z"}'
-    server.script = [
-        (200, OURS, b'{"name": "admin", "role": "admin", %s}' % nulls),
-        HANG_UP,
-        (200, OURS, target),
-    ]
+    server.script = [(200, OURS, identity), HANG_UP, (200, OURS, target)]
     Client(server.url, "token").add_observations("air", "t", [[1.0]])
     first, second = (headers["Idempotency-Key"] for headers in server.requests[1:])
     assert first == second
