@@ -139,11 +139,12 @@ class Node:
 
     def _patiently(self, call: Callable[[], _Result]) -> _Result:
         seconds = self._settings.retry_for
-        attempts = 1 if seconds == 0 else None
+        if seconds == 0:
+            return call()
         for attempt in stamina.retry_context(
             UnreachableError,
-            attempts=attempts,
-            timeout=seconds or None,
+            attempts=None,
+            timeout=seconds,
             wait_max=_LONGEST_WAIT,
             wait_jitter=0.5,
         ):
@@ -151,6 +152,6 @@ class Node:
                 try:
                     result = call()
                 except UnreachableError as error:
-                    self._work.update(problem=str(error))
+                    self._work.update(problem=f"{error} The node keeps trying.")
                     raise
         return result

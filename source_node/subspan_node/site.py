@@ -53,12 +53,13 @@ class Site:
 
     def summarize(self, study: StudySettings, progress: Progress) -> Kept:
         # Loading the kernels is most of a start, and a node that restarts has no need of them.
-        from subspan.source.enforcement import singled_out, summarize_under
+        from subspan.source.enforcement import summarize_under
 
         with (
             Workers(scheduler=self.scheduler) if self.scheduler else nullcontext() as executor,
             warnings.catch_warnings(record=True) as caught,
         ):
+            warnings.simplefilter("always", UserWarning)
             summary = summarize_under(
                 self.policy,
                 self.data,
@@ -71,4 +72,4 @@ class Site:
                 progress=progress,
             )
         raised = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
-        return Kept(encode(summary), [*dict.fromkeys(raised), *singled_out(summary, self.data)])
+        return Kept(encode(summary), list(dict.fromkeys(raised)))

@@ -29,6 +29,7 @@ class Status(BaseModel):
     url: str | None = Field(None, description="The node's own page, if it serves one.")
     phase: Phase = "connecting"
     problem: str | None = Field(None, description="Why the last call to the coordinator failed.")
+    coordinator: str | None = None
     study: str | None = None
     site: str | None = None
     data: Profile

@@ -17,6 +17,7 @@ def inspect(
     """Show every field of a summary or a representation in plain words, with its digest."""
     from subspan.protocol.disclosure import disclose
     from subspan.protocol.file_format import decode_summary, read_bytes
+    from subspan.source.leverage import singled_out
 
     content = read_bytes(file)
     try:
@@ -25,7 +26,5 @@ def inspect(
         raise InputError(f"{file}: {error} For a data file, use `subspan node DATA --dry-run`.") from None
     terminal.print_outcome(disclosure, str(disclosure), as_json)
     if disclosure.kind == "summary":
-        from subspan.source.enforcement import singled_out
-
         for warning in singled_out(decode_summary(content)):
             terminal.warn(warning)

@@ -4,7 +4,7 @@ import signal
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,18 +12,13 @@ from subspan.errors import InputError, SubspanError
 from subspan.source.policy import Policy
 from subspan_cli import terminal
 from subspan_cli.flags import Flags
-from subspan_cli.options import AsJson, Connection, Mask, Reading, Scheduler, Seed
+from subspan_cli.options import AsJson, Connection, Mask, Rank, Reading, Scheduler, Seed, Solver
 from subspan_node.settings import SHORTEST_DIGEST, NodeSettings
 
 if TYPE_CHECKING:
     from subspan_node.node import Node
     from subspan_node.preparation import Preparation
     from subspan_node.status import Status
-
-Rank = Annotated[int | None, typer.Option(min=1, help="The subspaces' rank. Default: from the data.")]
-Solver = Annotated[
-    Literal["als", "grassmann"], typer.Option(help="The crude fit: ridge ALS, or the paper's descent.")
-]
 
 
 def node(
@@ -43,7 +38,6 @@ def node(
 ) -> None:
     """Deliver a site's summary once, then serve its page. The data stays here."""
     from subspan.data.files import read
-
     from subspan.protocol.models import StudySettings
     from subspan_node.node import Node
     from subspan_node.preparation import Preparation
@@ -54,14 +48,15 @@ def node(
         matrices = read(data, mask=mask, **reading.model_dump())
     if dry_run and settings.retry_for is None:
         settings = settings.model_copy(update={"retry_for": 0})
-    display = _Display(as_json, is_serving=not (once or dry_run))
-    work = Preparation(Site(data, matrices, policy, rank, solver, seed, scheduler), settings, display)
+    site = Site(data, matrices, policy, rank, solver, seed, scheduler)
+    work = Preparation(site, settings, _Display(as_json))
     if token is None:
         terminal.note("Without a token, the default settings are used. A study's may give another summary.")
         work.prepare(StudySettings())
         _print_dry_run(work.status, as_json)
         return
     with connection.model_copy(update={"retry_for": 0}).client() as client:
+        work.update(coordinator=connection.url.strip())
         service = Node(work, settings, client, token)
         if dry_run:
             service.start()
@@ -131,20 +126,20 @@ def _spending(status: "Status") -> list[str]:
 class _Display:
     """Tells each change once. A node that serves prints its status as it goes, the others at their end."""
 
-    def __init__(self, as_json: bool, *, is_serving: bool) -> None:
-        self._as_json, self._is_serving = as_json, is_serving
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
 
     def progress(self) -> AbstractContextManager[Callable[[float], None]]:
         return terminal.progress("Summarising")
 
     def show(self, before: "Status", after: "Status") -> None:
         if after.problem and after.problem != before.problem:
-            terminal.note(f"Waiting: {after.problem}")
+            terminal.note(after.problem)
         if after.phase == "computing" != before.phase:
             terminal.note(after.message)
         for warning in after.warnings if after.warnings != before.warnings else ():
             terminal.warn(warning)
-        if not self._is_serving or after == before:
+        if after.url is None or after == before:
             return
         if self._as_json:
             terminal.print_json(after)

@@ -68,7 +68,7 @@ def _of_summary(summary: Summary, data: bytes) -> Disclosure:
         fields += _labels(side, summary.labels(side))
     noised = ", with noise" if summary.privacy else ""
     fields += [
-        DisclosedField(name="count", meaning=f"{summary.count:,} observations{noised}. It weighs the site."),
+        DisclosedField(name="count", meaning=f"{summary.count:,} observations{noised}: the site's weight."),
         _settings(summary.settings),
         DisclosedField(name="privacy", meaning=_guarantee(summary.privacy)),
         DisclosedField(name="kind, format", meaning="That this is a summary, and its format's version."),

@@ -18,7 +18,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serial
 from subspan.arrays import Floats
 from subspan.errors import InputError
 from subspan.integration.representation import Representation, SharedSide
-from subspan.protocol.durable import write_durably
 from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName, explain
 from subspan.source.summary import Summary
 
@@ -151,7 +150,10 @@ def digest(data: bytes) -> str:
 
 def save(content: Summary | Representation, path: str | os.PathLike[str]) -> None:
     """Write a summary or a representation to a file, whole or not at all."""
-    write_durably(Path(path), encode(content))
+    # Imported here, as it brings the readers of every table format with it.
+    from subspan.data.files import write_atomically
+
+    write_atomically(path, encode(content))
 
 
 def load(path: str | os.PathLike[str]) -> Summary | Representation:

@@ -95,7 +95,7 @@ def _leading(gram: Floats, rank: int, scale: float, side: SideName) -> Floats:
     # Noise alone has eigenvalues up to the edge of Wigner's semicircle, and seldom a tenth beyond it.
     if drowned := np.count_nonzero(strengths[-rank:] < 1.1 * scale * np.sqrt(2 * len(gram))):
         warnings.warn(
-            f"{drowned} of the {rank} directions of the {side} are no stronger than the noise. "
+            f"In {drowned} of the {side}' {rank} directions, the data is no stronger than the noise. "
             "More data, a lower rank or a larger epsilon would make the summary more useful.",
             stacklevel=2,
         )

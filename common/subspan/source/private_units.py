@@ -113,9 +113,10 @@ def _column_places(table: Observations, axis: Axis, settings: Settings) -> Integ
         return places
     if own.labels is None:
         return np.where(np.arange(own.size) < axis.size, np.arange(own.size), -1)
+    if axis.labels is None:
+        raise InputError("A long file's columns go by their labels. Declare them with --column-labels.")
     # One label at a time: read as a whole axis, a label from one row could change how the others are matched.
-    public = axis.labels or tuple(map(str, range(axis.size)))
-    return np.array([_place(label, public) for label in own.labels])
+    return np.array([_place(label, axis.labels) for label in own.labels])
 
 
 def _place(label: str, public: tuple[str, ...]) -> int:
@@ -125,7 +126,7 @@ def _place(label: str, public: tuple[str, ...]) -> int:
         return -1
 
 
-def on_model_scale(values: Floats, settings: Settings) -> Floats:
+def _transformed(values: Floats, settings: Settings) -> Floats:
     """The values under the study's transform. One that it does not allow comes out not finite."""
     if settings.transform == "none":
         return values
@@ -135,7 +136,7 @@ def on_model_scale(values: Floats, settings: Settings) -> Floats:
 
 def _unit_rows(table: Observations, places: Integers, size: int, settings: Settings) -> sparse.csr_array:
     """The rows on the public columns, with repeats averaged, each of length 1 or all zero."""
-    values, columns = on_model_scale(table.values, settings), places[table.columns]
+    values, columns = _transformed(table.values, settings), places[table.columns]
     usable = np.isfinite(values) & (columns >= 0)
     if not usable.all():
         warnings.warn(

@@ -1,0 +1,77 @@
+"""Find the rows and columns that a summary singles out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from subspan.arrays import Floats
+from subspan.data.labels import quoted
+from subspan.data.observations import Observations
+from subspan.settings import SIDE_NAMES, Settings, SideName
+from subspan.source.axes import OTHER_SIDE, Axis, axes_of, positions
+from subspan.source.embedding import orthonormal, resampled
+from subspan.source.preparation import Scaling
+from subspan.source.summary import Summary
+
+_HIGH_LEVERAGE = 0.9
+_NAMED = 5
+
+
+def singled_out(summary: Summary, prepared: Sequence[Observations] = ()) -> list[str]:
+    """Warnings that name each row or column with a direction to itself. They are for the site's eyes only.
+
+    The shared basis then all but spells that line out. With the `prepared` matrices that it was made
+    from, a side that is not shared is judged too.
+    """
+    found = []
+    for side in SIDE_NAMES:
+        if (basis := summary.basis(side)) is None:
+            continue
+        labels = summary.labels(side)
+        names = [_name(side, labels, position) for position in _high_leverage(basis)]
+        if prepared and summary.basis(OTHER_SIDE[side]) is None:
+            names += _behind(summary, side, basis, prepared)
+        if names:
+            listed = ", ".join(names[:_NAMED]) + (
+                f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
+            )
+            found.append(
+                f"The basis of the {side} singles out {listed} (leverage above {_HIGH_LEVERAGE}), so the "
+                "summary says much about that alone. Check its values, leave it out, or lower the rank."
+            )
+    return found
+
+
+def _high_leverage(basis: Floats) -> list[int]:
+    return np.flatnonzero(np.square(basis).sum(axis=1) > _HIGH_LEVERAGE).tolist()
+
+
+def _name(side: SideName, labels: Sequence[str] | None, position: int) -> str:
+    return f"{side[:-1]} {position} (from 0)" if labels is None else f"{side[:-1]} {quoted(labels[position])}"
+
+
+def _behind(summary: Summary, side: SideName, basis: Floats, matrices: Sequence[Observations]) -> list[str]:
+    """The unshared lines that alone account for a direction of `basis`: high leverage in data x basis."""
+    shared, hidden = Axis(len(basis), summary.labels(side)), OTHER_SIDE[side]
+    scores = [_scores(matrix, side, shared, basis, summary.settings) for matrix in matrices]
+    starts = np.cumsum([0, *map(len, scores)])
+    names = []
+    for line in _high_leverage(orthonormal(np.vstack(scores))):
+        index = int(np.searchsorted(starts, line, side="right")) - 1
+        name = _name(hidden, matrices[index].labels(hidden), line - starts[index])
+        names.append(f"{name} of matrix {index + 1}" if len(matrices) > 1 else name)
+    return names
+
+
+def _scores(matrix: Observations, side: SideName, shared: Axis, basis: Floats, settings: Settings) -> Floats:
+    places = positions(axes_of(matrix, settings)[side], shared)
+    size = matrix.shape[side == "columns"]
+    lines = resampled(basis, size) if places is None else np.where(places[:, None] >= 0, basis[places], 0)
+    rows, columns, values = matrix.rows, matrix.columns, matrix.values
+    if settings.standardize:
+        values = Scaling.of(columns, values, matrix.shape[1], by_column=True).apply(columns, values)
+    cells = sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
+    scores = (cells if side == "columns" else cells.T) @ lines
+    # Each matrix of a site has the same say in its summary, whatever its scale.
+    return np.asarray(scores / (np.linalg.norm(scores) or 1))
