@@ -18,13 +18,8 @@ def print_selection(selection: Selection) -> None:
             f"\n{name.capitalize()}: {kept} of {len(side.sites)} sites kept, "
             f"sharing {side.dimension} of {side.size} dimensions."
         )
-        terminal.print_table(
-            ("site", "kept", "affinity", "cut-off", "why"),
-            [
-                (site.site, "yes" if site.selected else "no", site.affinity, site.cutoff, site.reason)
-                for site in side.sites
-            ],
-        )
+        rows = [(site.site, "yes" if site.selected else "no", site.reason) for site in side.sites]
+        terminal.print_table(("site", "kept", "why"), rows)
 
 
 def print_report(report: Report, files: Sequence[Path], as_json: bool) -> None:

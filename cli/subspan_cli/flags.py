@@ -18,6 +18,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import typer
 from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
+from pydantic_core import ErrorDetails
 from typer.models import OptionInfo
 
 from subspan.errors import InputError
@@ -150,9 +151,11 @@ def _build(model: type[BaseModel], mark: Flags, values: dict[str, Any]) -> BaseM
     try:
         return model.model_validate(given)
     except ValidationError as error:
-        faults = [
-            (f"{flag(str(fault['loc'][0]))}: " if fault["loc"] else "")
-            + fault["msg"].removeprefix("Value error, ").rstrip(".")
-            for fault in error.errors()
-        ]
-        raise typer.BadParameter("; ".join(faults) + ".") from None
+        raise typer.BadParameter("; ".join(map(_explain, error.errors())) + ".") from None
+
+
+def _explain(fault: ErrorDetails) -> str:
+    message = fault["msg"].removeprefix("Value error, ").rstrip(".")
+    if fault["type"] == "missing" and len(fault["loc"]) > 1:
+        message = "the list is too short; separate its items by commas"
+    return f"{flag(str(fault['loc'][0]))}: {message}" if fault["loc"] else message

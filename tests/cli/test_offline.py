@@ -129,6 +129,8 @@ def test_integrate_takes_dimensions_and_tells_like_named_files_apart(files, tmp_
         ("integrate a.summary target.csv -o out", 1, "target.csv"),
         ("integrate a.summary b.summary -o out --minimum-sites 3", 1, "Too few sites"),
         ("integrate a.summary b.summary -o b.summary", 1, "would destroy it"),
+        ("integrate a.summary b.summary -o out --dimensions 3", 2, "--dimensions: the list is too short"),
+        ("target complete air mine -o out.docx", 1, ".docx"),
         ("example .", 1, "holds other data"),
     ],
 )

@@ -29,8 +29,8 @@ def add(
 ) -> None:
     """Add a file's observed cells to a stored target, which is created if need be."""
     from pydantic_core import to_json
-    from subspan.data.files import read
 
+    from subspan.data.files import read
     from subspan.protocol.file_format import digest
     from subspan.protocol.json_targets import batch_body
 
@@ -71,12 +71,12 @@ def complete(
     as_json: AsJson = False,
 ) -> None:
     """Wait for the completion of a stored target, and write it."""
-    from subspan.data.files import write
-
+    from subspan.data.files import check_output, write
     from subspan.data.observations import Observations
     from subspan.protocol.json_targets import Answered
 
     check_destination(output)
+    check_output(Observations([0], [0], [0], shape=(1, 1)), output, intervals)
     with connection.client() as client, terminal.progress(f"Waiting for the completion of {name}"):
         response = client.completion(study, name, method, level=level if intervals else None)
     axes = Observations(

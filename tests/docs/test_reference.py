@@ -1,0 +1,67 @@
+"""The manual names only commands, flags and pages that exist, and its reference leaves none out."""
+
+import re
+
+import pytest
+
+from tests.support.manual import ROOT, code_blocks, every_command
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = ROOT / "docs" / "commands.md"
+
+
+def flags_of(command):
+    spellings = (
+        flag for parameter in command.params for flag in (*parameter.opts, *parameter.secondary_opts)
+    )
+    return {flag for flag in spellings if flag.startswith("--")}
+
+
+def flags_in(text):
+    return set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text))
+
+
+def test_the_reference_has_every_command_and_flag_and_no_other():
+    text = REFERENCE.read_text()
+    assert [name for name in every_command() if f"subspan {name}" not in text] == []
+    flags = set().union(*map(flags_of, every_command().values()), {"--help", "--version"})
+    assert flags_in(text) == flags
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_that_a_page_shows_exist_with_their_flags(page):
+    blocks = "".join(code for _, code in code_blocks(page, "sh", "bash")).replace("\\\n", " ")
+    inline = "\n".join(re.findall(r"`(subspan [^`\n]*)`", page.read_text()))
+    for line in re.findall(r"(?:^|(?<=[ (]))subspan ([a-z][^\n|;&)]*)", f"{blocks}\n{inline}", re.MULTILINE):
+        names = [name for name in every_command() if f"{line} ".startswith(f"{name} ")]
+        if names:
+            assert flags_in(line) <= flags_of(every_command()[names[0]]) | {"--help"}, line
+        else:
+            assert any(name.startswith(f"{line.strip()} ") for name in every_command()), line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        destination = page.parent / path if path else page
+        assert destination.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", destination.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_troubleshooting_quotes_real_messages():
+    sources = [
+        path
+        for folder in ("common", "coordinator", "source_node", "cli")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    # A long message is written as several literals, one on each line.
+    text = re.sub(r'"\n\s*f?"', "", "".join(path.read_text() for path in sources))
+    first_cells = re.findall(
+        r"^\| (`.*?`) \|", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE
+    )
+    messages = re.findall(r"`(.*?)`", "".join(first_cells))
+    assert messages
+    assert [message for message in messages if message not in text] == []
