@@ -5,7 +5,7 @@ import numpy as np
 from subspan.arrays import Floats, Integers
 from subspan.factorization import als_kernels
 from subspan.factorization.cells import Lines, by_side
-from subspan.factorization.factors import Fit
+from subspan.factorization.factors import Fit, offset_of, ordered, products
 from subspan.threads import over_ranges
 
 MAXIMUM_SWEEPS = 100
@@ -13,17 +13,29 @@ _TOLERANCE = 5e-3
 _PRECISION = 1e-9  # of float32 residuals, as a share of the values' mean square
 
 
-def fit_als(rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int], rank: int) -> Fit:
+def fit_als(
+    rows: Integers,
+    columns: Integers,
+    values: Floats,
+    shape: tuple[int, int],
+    rank: int,
+    start: tuple[Floats, Floats] | None = None,
+) -> Fit:
     """Minimise Σ (value − a_row · b_column)² + ridge (|A|² + |B|²).
 
     The ridge is the noise variance over the factors' variance, as under a Gaussian prior, and follows the
-    residuals down from sweep to sweep.
+    residuals down from sweep to sweep. `start` holds two factors to use instead of the spectral start.
     """
     scale = float(np.sqrt(values @ values / max(len(values), 1))) or 1.0
     by_row, by_column = by_side(rows, columns, values / scale, shape, np.float32)
-    left, right = _spectral_start(by_row, by_column, rank)
+    if start is None:
+        noise, (left, right) = 0.5, _spectral_start(by_row, by_column, rank)
+    else:
+        noise = float(np.mean((values - products(*start, rows, columns)) ** 2)) / scale**2 + _PRECISION
+        length = np.sqrt(np.linalg.norm(start[0], axis=0) / scale + 1e-30)
+        left, right = _balanced(_widened(start[0] / scale / length), _widened(start[1] * length), rank)
     freedom = max(len(values) - rank * (sum(shape) - rank), 0.3 * len(values), 1)
-    noise, converged = 0.5, False
+    converged = False
     for sweep in range(MAXIMUM_SWEEPS):
         ridge = float(noise * np.sqrt(rank))
         _refine(by_row, right, left, ridge)
@@ -41,6 +53,12 @@ def fit_als(rows: Integers, columns: Integers, values: Floats, shape: tuple[int,
 
 def _padded(width: int) -> int:
     return -(-width // als_kernels.LANES) * als_kernels.LANES
+
+
+def _widened(factor: Floats) -> Floats:
+    wide = np.zeros((len(factor), _padded(factor.shape[1])), np.float32)
+    wide[:, : factor.shape[1]] = factor
+    return wide
 
 
 def _refine(lines: Lines, fixed: Floats, moving: Floats, ridge: float) -> float:
@@ -81,8 +99,7 @@ def _spectral_start(by_row: Lines, by_column: Lines, rank: int) -> tuple[Floats,
     for _ in range(3):
         right = _line_means(by_column, _line_means(by_row, right))
         right = right @ _gram_root(right)[1].astype(np.float32)
-    start = np.zeros((by_column.size, _padded(rank)), np.float32)
-    start[:, :rank] = right[:, :rank] * np.sqrt(by_column.size / np.sqrt(rank))
+    start = _widened(right[:, :rank] * np.sqrt(by_column.size / np.sqrt(rank)))
     return np.zeros((by_row.size, _padded(rank)), np.float32), start
 
 
@@ -95,3 +112,22 @@ def _balanced(left: Floats, right: Floats, rank: int) -> tuple[Floats, Floats]:
         left @ (left_inverse @ turn_left * np.sqrt(strengths)).astype(np.float32),
         right @ (right_inverse @ turn_right.T * np.sqrt(strengths)).astype(np.float32),
     )
+
+
+def leading_bases(
+    rows: Integers,
+    columns: Integers,
+    values: Floats,
+    shape: tuple[int, int],
+    rank: int,
+    guess: tuple[Floats, Floats] | None = None,
+) -> tuple[Floats, Floats]:
+    """The leading singular vectors of a fit to all the cells, perhaps from a `guess` at its factors."""
+    offset = offset_of(values)
+    width = min(rank + (offset != 0), *shape)
+    if guess is not None:
+        left, strengths, right = ordered(*guess, -offset)
+        guess = (left * strengths)[:, :width], right[:, :width]
+    fit = fit_als(rows, columns, values - offset, shape, width, guess)
+    left, _, right = ordered(fit.left, fit.right, offset)
+    return left[:, :rank], right[:, :rank]

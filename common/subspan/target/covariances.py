@@ -20,6 +20,7 @@ _STARTS = {
     "shared": (1.0, 0.1),
     "third": (0.2, 0.2),
 }
+CURVE=eval('lambda x:'+P('CV','(1+x)*np.exp(-x)'))
 TERMS = P("T", 2)
 
 
@@ -58,18 +59,17 @@ class Covariances:
             weights / weights.sum(axis=1, keepdims=True) * np.array([[1], [0.4], [0.3]])[:TERMS]
         )
 
-    def among(self, lines: Integers) -> Floats:
-        """Every candidate on these lines: (candidates, lines, lines)."""
+    def weighted(self, weights: Floats, lines: Integers) -> Floats:
+        """One weighted sum of the candidates on these lines for each line of `weights`: (sums, lines, lines)."""
         distances = np.abs(lines[:, None] - lines)
         steps = np.arange(distances.max() + 1) * np.sqrt(3)
-        curves = [
-            steps == 0,
-            np.ones(len(steps)),
-            *((1 + steps / k) * np.exp(-steps / k) for k in self.lengths),
-        ]
-        # Values that are all but zero would make float32 products crawl.
-        candidates = [np.where(curve > 1e-9, curve, 0)[distances] for curve in curves]
+        curves = np.array([steps == 0, np.ones(len(steps)), *(CURVE(steps / k) for k in self.lengths)])
+        # Products of values that are all but zero underflow, which is slow.
+        sums = (weights[:, : len(curves)] @ np.where(curves > 1e-12, curves, 0)).take(distances, axis=1)
         if self.prior is not None:
-            vectors, strangers = self.prior.vectors[lines], np.diag(~self.prior.known[lines])
-            candidates += [vectors * spectrum @ vectors.T + strangers for spectrum in self.spectra]
-        return np.array(candidates)
+            vectors, strangers = self.prior.vectors[lines], np.flatnonzero(~self.prior.known[lines])
+            for total, shares in zip(sums, weights[:, len(curves) :], strict=True):
+                if shares.any():
+                    total += vectors * (shares @ self.spectra) @ vectors.T
+                    total[strangers, strangers] += shares.sum()
+        return np.asarray(sums)

@@ -1,35 +1,32 @@
 """The Kronecker model: a Gaussian process over the cells, whose covariance is Σ_t R_t ⊗ C_t."""
 
-from dataclasses import dataclass
-from itertools import pairwise, product
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from subspan.arrays import Floats, Integers
-from subspan.target.covariances import Covariances
+from subspan.target.covariances import Covariances, P
 from subspan.target.kronecker_weights import Kernel, learn_kernel
-from subspan.target.kronecker_window import Span, Window
+from subspan.target.kronecker_window import Window
 from subspan.target.prior import Priors
+from subspan.target.rectangles import Rectangle, partition
 from subspan.target.sample import Sample
 from subspan.threads import parallel_map
 
-_WHOLE, _WINDOW, _MARGIN = (
-    512,
-    256,
-    16,
-)  # in lines: a longer axis is cut into windows, to keep the cost linear
-_MOST_CELLS = 2**24
+_WHOLE, _CORE, _WINDOW = P('WH',2000), P('CORE',900), P('WIN',1300)  # measurements: solved at once; else in a rectangle, and with its margin
+_LARGE, _MOST_CELLS = 20_000, 2**24
 _LEAST_SMOOTHNESS = 0.05
 
 
 @dataclass(frozen=True)
 class Kronecker:
-    """The posterior, window by window."""
+    """The posterior, solved exactly rectangle by rectangle, so that the cost is linear in the measurements."""
 
     kernel: Kernel
-    spans: tuple[list[Span], list[Span]]
-    windows: list[Window]
-    means: Floats
+    sample: Sample
+    rectangles: list[Rectangle]
+    count: int
 
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "Kronecker | None":
@@ -38,44 +35,54 @@ class Kronecker:
         if height * width > _MOST_CELLS:
             return None
         kernel = learn_kernel(sample, (Covariances.of(height, priors[0]), Covariances.of(width, priors[1])))
-        if max(height, width) > _WHOLE and kernel.smoothness < _LEAST_SMOOTHNESS:
+        if len(sample) > _LARGE and kernel.smoothness < _LEAST_SMOOTHNESS:
             return None
-        return cls._solved(kernel, (_spans(kernel, 0, height), _spans(kernel, 1, width)), sample)
-
-    @classmethod
-    def _solved(cls, kernel: Kernel, spans: tuple[list[Span], list[Span]], sample: Sample) -> "Kronecker":
-        windows = [Window(rows, columns, sample, kernel.noise) for rows, columns in product(*spans)]
-        means = np.empty(sample.shape)
-        for window, part in zip(windows, parallel_map(Window.means, windows), strict=True):
-            means[window.rows.core, window.columns.core] = part
-        return cls(kernel, spans, windows, means)
+        core, count = (_WHOLE, _WHOLE) if len(sample) <= _WHOLE else (_CORE, _WINDOW)
+        parts = partition(Rectangle(range(height), range(width)), sample.rows, sample.columns, core)
+        return cls(kernel, sample, [rectangle for rectangle, _ in parts], count)
 
     def refit(self, sample: Sample) -> "Kronecker":
-        return self._solved(self.kernel, self.spans, sample)
+        return replace(self, sample=sample)
 
     @property
     def noise(self) -> float:
         return self.kernel.noise
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
-        return self.means[rows, columns]
+        return self._means[rows, columns]
 
     def variance(self, rows: Integers, columns: Integers) -> Floats:
-        rows, columns = np.broadcast_arrays(rows, columns)
-        variances = np.empty(rows.shape)
-        for window in self.windows:
-            inside = window.rows.owns(rows) & window.columns.owns(columns)
-            variances[inside] = window.variances(rows[inside], columns[inside])
-        return variances
+        shape = np.broadcast_shapes(rows.shape, columns.shape)
+        rows, columns = (np.broadcast_to(lines, shape).ravel() for lines in (rows, columns))
+        owners, variances = self._owners[rows, columns], np.empty(len(rows))
+        order = np.argsort(owners, kind="stable")
+        for cells in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else []:
+            variances[cells] = self._window(self.rectangles[owners[cells[0]]]).variances(rows[cells], columns[cells])
+        return variances.reshape(shape)
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
-        return float(u @ self.means @ v), sum(window.contrast_variance(u, v) for window in self.windows)
+        """The rectangles' errors are taken as independent."""
+        variance = sum(
+            self._window(rectangle).contrast_variance(u[rectangle.rows], v[rectangle.columns])
+            for rectangle in self.rectangles
+            if u[rectangle.rows].any() and v[rectangle.columns].any()
+        )
+        return float(u @ self._means @ v), float(variance)
 
+    def _window(self, rectangle: Rectangle) -> Window:
+        return Window(self.kernel, self.sample, rectangle, self.count)
 
-def _spans(kernel: Kernel, side: int, size: int) -> list[Span]:
-    cuts = np.linspace(0, size, 2 if size <= _WHOLE else -(-size // _WINDOW) + 1).astype(int).tolist()
-    spans = []
-    for first, last in pairwise(cuts):
-        lines = np.arange(max(first - _MARGIN, 0), min(last + _MARGIN, size))
-        spans.append(Span.of(slice(first, last), int(lines[0]), kernel.terms(side, lines)))
-    return spans
+    @cached_property
+    def _means(self) -> Floats:
+        means = np.empty(self.sample.shape)
+        parts = parallel_map(lambda rectangle: self._window(rectangle).means(), self.rectangles)
+        for rectangle, part in zip(self.rectangles, parts, strict=True):
+            means[np.ix_(*rectangle)] = part
+        return means
+
+    @cached_property
+    def _owners(self) -> Integers:
+        owners = np.empty(self.sample.shape, np.int32)
+        for index, rectangle in enumerate(self.rectangles):
+            owners[np.ix_(*rectangle)] = index
+        return owners

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from subspan.arrays import Floats, Integers
 from subspan.target import kronecker_kernels
 from subspan.target.covariances import TERMS, Covariances, P
+from subspan.target.rectangles import Rectangle, partition
 from subspan.target.sample import Sample
 
 _TILE, _MOST_CELLS = P("M", 160), P("N", 1600)
@@ -27,7 +28,7 @@ class Kernel:
 
     def terms(self, side: int, lines: Integers) -> Floats:
         """R_t or C_t on these lines: (terms, lines, lines)."""
-        return np.tensordot(self.weights[side], self.sides[side].among(lines), 1)
+        return self.sides[side].weighted(self.weights[side], lines)
 
     @property
     def smoothness(self) -> float:
@@ -43,7 +44,7 @@ class Kernel:
 def cholesky(left: Floats, right: Floats, rows: Integers, columns: Integers, noises: Floats) -> Floats:
     """The upper factor of the measurements' covariance."""
     covariance = np.zeros((len(rows), len(rows)))
-    kronecker_kernels.lower_covariance(left, right, rows, columns, covariance)
+    kronecker_kernels.lower_covariance(left, right, rows.astype(np.uint32), columns.astype(np.uint32), covariance)
     covariance.flat[:: len(rows) + 1] += noises + 1e-11 * covariance.diagonal().max()
     return np.asarray(lapack.dpotrf(covariance.T, overwrite_a=True, clean=False)[0])
 
@@ -55,7 +56,7 @@ class _Tile:
         lines = [np.unique(sample.lines(side)[members], return_inverse=True) for side in range(2)]
         self.places = [places.astype(np.uint32) for _, places in lines]
         self.sizes = [len(used) for used, _ in lines]
-        self.candidates = [sides[k].among(lines[k][0]).reshape(-1, self.sizes[k] ** 2) for k in range(2)]
+        self.candidates = [sides[k].weighted(np.eye(len(sides[k].kinds)), lines[k][0]).reshape(-1, self.sizes[k] ** 2) for k in range(2)]
         self.values, self.repeats = sample.values[members], sample.repeats[members]
 
     def loss(self, weights: tuple[Floats, Floats], noise: float) -> tuple[float, Floats]:
@@ -77,8 +78,10 @@ def learn_kernel(sample: Sample, sides: tuple[Covariances, Covariances]) -> Kern
     """Maximise the summed likelihood of a few tiles. For a small sample that is the exact likelihood."""
     # A cell's mirror is a copy and not evidence.
     members = np.flatnonzero(sample.rows <= sample.columns) if sample.symmetric else np.arange(len(sample))
-    groups = _split(sample, members, max(1, _MOST_CELLS // _TILE))
-    tiles = [_Tile(sample, group, sides) for group in groups]
+    whole, most = Rectangle(*map(range, sample.shape)), _TILE * (2 if len(members) <= 2 * _TILE else 1)
+    groups = [members[inside] for _, inside in partition(whole, sample.rows[members], sample.columns[members], most) if len(inside)]
+    chosen = np.linspace(0, len(groups), min(len(groups), _MOST_CELLS * len(groups) // len(members) + 1), endpoint=False)
+    tiles = [_Tile(sample, groups[int(index + len(groups) / len(chosen) / 2)], sides) for index in chosen]
     start = np.log(np.concatenate([*(side.first_weights().ravel() for side in sides), [_FIRST_NOISE]]))
     cut = TERMS * len(sides[0].kinds)
 
@@ -91,7 +94,7 @@ def learn_kernel(sample: Sample, sides: tuple[Covariances, Covariances]) -> Kern
         losses, slopes = zip(*(tile.loss(trial.weights, trial.noise) for tile in tiles), strict=True)
         return sum(losses) + float(pull @ (logs - start)) / 2, sum(slopes) * np.exp(logs) + pull
 
-    bounds = [(-14.0, 4.0)] * (len(start) - 1) + [(-12.0, 2.0)]
+    bounds = [(-14.0, 4.0)] * (len(start) - 1) + [(P('NF',-12.), 2.0)]
     found = optimize.minimize(
         objective,
         start,
@@ -101,21 +104,3 @@ def learn_kernel(sample: Sample, sides: tuple[Covariances, Covariances]) -> Kern
         options={"maxfun": _EVALUATIONS, "maxcor": 20, "ftol": 1e-6},
     )
     return kernel(found.x)
-
-
-def _split(sample: Sample, members: Integers, wanted: int) -> list[Integers]:
-    """Up to `wanted` tiles, evenly spread, from halving the cells across their longer extent."""
-    count = -(-len(members) // _TILE)
-    if len(members) <= 2 * _TILE and wanted >= count or count == 1:
-        return [members]
-    rows, columns = sample.rows[members], sample.columns[members]
-    if P("PROP", 0):
-        tall = np.ptp(rows) / sample.shape[0] >= np.ptp(columns) / sample.shape[1]
-    else:
-        tall = np.ptp(rows) >= np.ptp(columns) * P("ASP", 1.0)
-    order = np.lexsort((columns, rows) if tall else (rows, columns))
-    first, second = np.split(members[order], [len(members) * (count // 2) // count])
-    if wanted == 1:
-        return _split(sample, (first, second)[int(members.sum()) % 2], 1)
-    share = max(1, wanted * (count // 2) // count)
-    return _split(sample, first, share) + _split(sample, second, wanted - share)

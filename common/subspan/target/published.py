@@ -6,9 +6,9 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.errors import InputError
-from subspan.factorization.als import fit_als
+from subspan.factorization.als import leading_bases
 from subspan.factorization.core import least_squares_core
-from subspan.factorization.factors import offset_of, ordered, products
+from subspan.factorization.factors import products
 from subspan.source.embedding import orthonormal
 from subspan.source.rank import rank_of_partial
 from subspan.target.assessment import CLEAR_EVIDENCE, FEWEST_CELLS, Assessment, evidence_of_help
@@ -118,12 +118,10 @@ class Published:
 
     def _own_bases(self, rows: Integers, columns: Integers, values: Floats, sample: Sample) -> list[Floats]:
         rank = self.rank or rank_of_partial(rows, columns, values, sample.shape, self.seed)
-        offset = offset_of(values)
-        fit = fit_als(rows, columns, values - offset, sample.shape, min(rank + (offset != 0), *sample.shape))
-        left, _, right = ordered(fit.left, fit.right, offset)
+        left, right = leading_bases(rows, columns, values, sample.shape, rank)
         seen = [np.bincount(sample.lines(side), minlength=sample.shape[side]) > 0 for side in range(2)]
         return [
-            orthonormal(basis[:, :rank] * has[:, None]) * has[:, None]
+            orthonormal(basis * has[:, None]) * has[:, None]
             for basis, has in zip((left, right), seen, strict=True)
         ]
 
