@@ -1,8 +1,13 @@
 """Fixtures for real servers. Each imports what it needs only when a test asks for it."""
 
 import os
+import sys
 
 import pytest
+
+# The tests start Python a hundred times, and each would otherwise compile the source anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -51,9 +51,9 @@ def folder_jobs(folder: Path, output: Path, plots: Path | None) -> list[Job]:
 
 @dataclass(frozen=True)
 class Pipeline:
-    """How targets are read, solved and written."""
+    """How targets are read, solved and written. `solve` takes a target, and optionally `progress`."""
 
-    solve: Callable[[Observations], Result]
+    solve: Callable[..., Result]
     reading: ReadOptions
     mask: Path | None
     intervals: bool

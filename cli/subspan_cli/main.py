@@ -1,5 +1,7 @@
 """The table of commands."""
 
+import atexit
+import gc
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
@@ -120,5 +122,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # Collecting the numerical libraries' objects on the way out is a tenth of a short command's time.
+    atexit.register(gc.freeze)
     with reported():
         build_app()(prog_name="subspan")

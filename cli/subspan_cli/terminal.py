@@ -1,4 +1,4 @@
-"""All output. Results go to stdout and the rest to stderr; users' text is never read as markup or controls."""
+"""All output: results to stdout, the rest to stderr. Users' text is never read as markup or controls."""
 
 import json
 import sys

@@ -9,6 +9,7 @@ import pickle
 import signal
 import threading
 import traceback
+import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -96,6 +97,8 @@ def _perform(call: bytes, threads: int | None = None) -> bytes:
 def _serve(calls: Connection, shares: Connection) -> None:
     # Ctrl-C reaches the whole process group, and it is the parent that decides what to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A worker shares its parent's stderr, where a coordinator keeps its log: one JSON object a line.
+    warnings.simplefilter("ignore")
     with suppress(EOFError, OSError):
         limit_threads(shares.recv())
         threading.Thread(target=_follow_parent, args=(shares,), daemon=True).start()

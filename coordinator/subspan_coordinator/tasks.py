@@ -41,7 +41,6 @@ def complete_stored(*arguments: Any) -> Answer:
 
 def complete_for_page(body: bytes, content_type: str, representation: bytes) -> Shown:
     from subspan.data.plot import plot_result
-
     from subspan.protocol.completions import DEFAULT_LEVEL, complete_upload, decoded, file_answer
 
     form = parse_form(body, content_type)

@@ -1,11 +1,12 @@
 """A folder's work on a real Dask cluster."""
 
+from contextlib import ExitStack
+
 import distributed
 import numpy as np
-import psutil
 
 from tests.support.commands import run, table
-from tests.support.processes import SUBSPAN, Process, wait_until
+from tests.support.processes import SUBSPAN, Process
 
 
 def tasks_run(client):
@@ -26,17 +27,12 @@ def test_a_folder_of_targets_gives_the_local_results_though_a_worker_is_killed(f
     (tmp_path / "targets").mkdir()
     for index in range(4):
         truth.where(random.random(truth.shape) < 0.3).to_csv(tmp_path / "targets" / f"{index}.csv")
-    victim = psutil.Process(cluster.workers[0].popen.pid)
     flags = ["--representation", files / "merged"]
     command = [*SUBSPAN, "complete", tmp_path / "targets", *flags, "-o", tmp_path / "there"]
-    # Held still, the worker is sure to die with work in hand.
-    victim.suspend()
-    with (
-        Process(command, {"SUBSPAN_SCHEDULER": cluster.address}) as process,
-        distributed.Client(cluster.address, set_as_default=False) as client,
-    ):
-        wait_until(lambda: all(client.processing().values()), "work for both workers")
-        victim.kill()
+    with ExitStack() as stack:
+        with cluster.killing_a_worker():
+            variables = {"SUBSPAN_SCHEDULER": cluster.address}
+            process = stack.enter_context(Process(command, variables, forked=True))
         assert process.wait() == 0, process.stderr
     for target in (tmp_path / "targets").iterdir():
         run("complete", target, *flags, "-o", tmp_path / "here.csv")

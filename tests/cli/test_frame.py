@@ -92,7 +92,7 @@ def test_a_terminal_gets_a_progress_bar_and_a_pipe_does_not(files, tmp_path):
         [*SUBSPAN, *arguments], stdout=subprocess.DEVNULL, stderr=terminal, env=variables
     ) as child:
         os.close(terminal)
-        with open(screen, "rb", buffering=0) as stream, suppress(OSError):
+        with os.fdopen(screen, "rb", buffering=0) as stream, suppress(OSError):
             while part := stream.read(4096):
                 shown += part
         assert child.wait(DEADLINE) == 0

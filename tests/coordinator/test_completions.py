@@ -70,6 +70,17 @@ def test_the_client_keeps_repeats_and_labels_and_its_answer_can_be_written(label
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), local.filled, atol=1e-8)
 
 
+def test_cells_mean_the_same_in_a_query_as_in_json(labelled, case):
+    """The days are labelled with dates, so 2 is a position; the hours with numbers, so 5 is a label."""
+    client, cells = labelled.client("site-0"), [(2, 5), ("2024-03-03", "5")]
+    frame = pd.DataFrame(case.target, DAYS, HOURS)
+    client.add_observations(labelled.name, "t", frame)
+    stored = client.completion(labelled.name, "t", "oracle", cells=cells)
+    direct = client.complete(labelled.name, frame, "oracle", cells=cells)
+    local = subspan.complete(frame, client.representation(labelled.name), "oracle").estimate.iloc[2, 4]
+    assert [cell.estimate for cell in stored.cells + direct.cells] == pytest.approx([local] * 4)
+
+
 def test_a_file_comes_back_in_its_own_format_and_is_not_stored(coordinator, labelled, case):
     frame = pd.DataFrame(case.target, DAYS, HOURS).rename_axis("a private heading").iloc[::-1].round(3)
     files = {"file": ('my "täglich".csv', frame.to_csv(sep=";", decimal=",").encode())}
@@ -87,6 +98,11 @@ def test_a_file_comes_back_in_its_own_format_and_is_not_stored(coordinator, labe
     intervals = labelled.request("POST", "/completions", files=files, data={"answer": "intervals"})
     assert "lower" in intervals.text
     assert b"a private heading" not in stored_bytes(coordinator.state)
+
+
+def test_a_level_next_to_one_gives_numbers(plain, case):
+    answer = plain.client("site-0").complete(plain.name, case.target, "oracle", level=1 - 2**-53)
+    assert np.isfinite([answer.lower, answer.matrix, answer.upper]).all()
 
 
 ONE = [{"row": 0, "column": 0, "value": 1}]

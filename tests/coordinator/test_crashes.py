@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 import httpx
 
 from subspan.protocol.file_format import encode
-from tests.support.coordinator import Coordinator, bearer, forked_coordinator
+from tests.support.coordinator import Coordinator, bearer
 from tests.support.federation import assert_same, integrated, near
 from tests.support.processes import is_gone, wait_until
 
@@ -70,19 +70,18 @@ class Owner(Writer):
         return target["revision"]
 
 
-def write_until_killed(process, http, writers, delay):
+def write_until_killed(coordinator, writers, delay):
     before = [writer.done for writer in writers]
     with ThreadPoolExecutor(len(writers)) as pool:
-        runs = [pool.submit(writer.run, http) for writer in writers]
+        runs = [pool.submit(writer.run, coordinator.http) for writer in writers]
         try:
             wait_until(lambda: all(w.done > done for w, done in zip(writers, before, strict=True)), "writes")
             time.sleep(delay)
         finally:
-            process.kill()
+            status = coordinator.stop(signal.SIGKILL)
     for run in runs:
         run.result()
-    process.join()
-    assert process.exitcode == -signal.SIGKILL
+    assert status == -signal.SIGKILL
 
 
 def check(http, study, writers):
@@ -103,10 +102,10 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, case
 
     delays = random.Random(0)
     for kill in range(KILLS):
-        with forked_coordinator(tmp_path) as (process, http):
+        with Coordinator(tmp_path) as coordinator:
             if kill:
-                check(http, study, writers)
-            write_until_killed(process, http, writers, delays.uniform(0, 0.05))
+                check(coordinator.http, study, writers)
+            write_until_killed(coordinator, writers, delays.uniform(0, 0.05))
 
     with Coordinator(tmp_path) as coordinator:
         steps = check(coordinator.http, study, writers)

@@ -20,7 +20,7 @@ LIMIT = 200_000
 @pytest.fixture(scope="module")
 def coordinator(tmp_path_factory):
     state, limits = tmp_path_factory.mktemp("load"), {"SUBSPAN_MAX_BYTES": LIMIT}
-    with Coordinator(state, workers=1, queue_size=2, patience=0.05, env=limits) as running:
+    with Coordinator(state, workers=1, queue_size=2, patience=0.05, env=limits, forked=False) as running:
         yield running
 
 

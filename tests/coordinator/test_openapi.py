@@ -29,6 +29,7 @@ _CONFIGURATION = """
 "path.study" = "{study}"
 "path.site" = "site-0"
 "path.target" = "t"
+"path.name" = "site-1"
 
 [[operations]]
 include-path = "/v1/studies/{{study}}/sites/{{site}}/summary"

@@ -22,7 +22,7 @@ def test_the_admin_token_is_shown_once_and_can_be_reset(tmp_path):
     state = tmp_path / "state"
     with socket.create_server(("127.0.0.1", 0)) as taken:
         command = [*SUBSPAN, "coordinator", "--state", state, "--port", taken.getsockname()[1]]
-        with Process(command) as failed:
+        with Process(command, forked=True) as failed:
             assert failed.wait() == 1
             assert "--port" in failed.stderr
     with Coordinator(state, admin_token=None) as first:

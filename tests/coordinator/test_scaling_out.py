@@ -1,18 +1,14 @@
 """Two coordinators on one PostgreSQL, and completions on Dask."""
 
-import signal
 from concurrent.futures import ThreadPoolExecutor
 
-import distributed
 import numpy as np
-import psutil
 import pytest
 
 import subspan
 from subspan.protocol.problems import RefusedError
 from tests.support.coordinator import Coordinator
 from tests.support.federation import assert_same, integrated, problem
-from tests.support.processes import wait_until
 
 
 @pytest.fixture(scope="module")
@@ -64,18 +60,14 @@ def test_a_coordinator_outlives_its_database_s_restart(pair, postgres):
 
 
 def test_dask_gives_the_local_results_though_a_worker_is_killed_midway(pair, cluster, case):
-    on_dask, victim = pair[1], cluster.workers[1]
+    on_dask = pair[1]
     study, representation = on_dask.study(case.summaries), integrated(case.summaries)
     body = {"observations": [{"row": "secret label", "column": 0, "value": 1}]}
     assert "secret label" in problem(study.request("POST", "/completions", json=body), 422)
     targets = [case.target + shift for shift in range(4)]
-    address = victim.wait_for(r"Start worker at: +(\S+)")[1]
 
-    with ThreadPoolExecutor(4) as pool, distributed.Client(cluster.address, set_as_default=False) as observer:
-        psutil.Process(victim.popen.pid).suspend()
+    with ThreadPoolExecutor(4) as pool, cluster.killing_a_worker():
         answers = [pool.submit(on_dask.admin.complete, study.name, target) for target in targets]
-        wait_until(lambda: observer.processing()[address], "the worker to be given a completion")
-        victim.stop(signal.SIGKILL)
     for answer, target in zip(answers, targets, strict=True):
         np.testing.assert_allclose(
             answer.result().matrix, subspan.complete(target, representation).filled, atol=1e-8

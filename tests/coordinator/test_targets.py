@@ -20,6 +20,7 @@ def test_the_completion_follows_the_observations_and_the_representation(coordina
     add(study, cells[:60])
     first = owner.completion(study.name, "t", "oracle")
     assert (np.shape(first.matrix), first.report.observations) == ((30, 20), 60)
+    assert first.observed == [(cell["row"], cell["column"]) for cell in cells[:60]]
     assert add(study, cells[60:]).json()["observations"] == len(cells)
 
     for sites in (case.summaries, case.summaries[:4]):

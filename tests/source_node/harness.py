@@ -46,7 +46,8 @@ class NodeProcess(Process):
     def __init__(self, data, access, *flags, **variables):
         variables |= {f"SUBSPAN_{name.upper()}": value for name, value in access.items()}
         variables["XDG_STATE_HOME"] = data.parent / "home"
-        super().__init__([*SUBSPAN, "node", data.name, "--json", *flags], variables, cwd=data.parent)
+        command = [*SUBSPAN, "node", data.name, "--json", *flags]
+        super().__init__(command, variables, forked=True, cwd=data.parent)
 
     @property
     def url(self):

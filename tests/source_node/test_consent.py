@@ -1,6 +1,7 @@
 """Nothing leaves that the steward has not allowed, and what has left is accounted for."""
 
 import shutil
+import signal
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -135,7 +136,7 @@ def test_the_budget_is_on_disk_before_the_first_byte_and_a_crash_draws_no_new_no
     flags = ("--once", "--state", data.parent / "state", *PRIVATE, 1)
 
     def crash():
-        process.popen.kill()
+        process.popen.send_signal(signal.SIGKILL)
         return True
 
     with (

@@ -5,7 +5,6 @@ import signal
 from contextlib import ExitStack
 
 import httpx
-import psutil
 import pytest
 import trustme
 
@@ -14,7 +13,7 @@ from subspan.protocol.file_format import digest, encode
 from tests.source_node.harness import NodeProcess, Relay, access, answering, held, running, table, write
 from tests.support.commands import run
 from tests.support.coordinator import Coordinator
-from tests.support.processes import free_port, wait_until
+from tests.support.processes import free_port
 
 
 def sendings(coordinator, study):
@@ -127,12 +126,11 @@ def test_a_folder_on_dask_gives_the_local_summary_though_a_worker_dies(coordinat
     (folder := tmp_path / "scans").mkdir()
     for seed in range(12):
         write(folder / f"{seed:02}.csv", table(seed, seen=0.7))
-    study, (victim, _) = coordinator.study(), cluster.workers
-    process = psutil.Process(victim.popen.pid)
-    with NodeProcess(folder, access(study), "--once", "--scheduler", cluster.address) as node:
-        # A worker loads the compiler in its first task, so it holds work at this moment.
-        wait_until(lambda: any("llvmlite" in part.path for part in process.memory_maps()), "work to begin")
-        victim.stop(signal.SIGKILL)
+    study = coordinator.study()
+    with ExitStack() as stack:
+        with cluster.killing_a_worker():
+            node = NodeProcess(folder, access(study), "--once", "--scheduler", cluster.address)
+            stack.enter_context(node)
         assert node.wait() == 0
     assert held(study) == digest(encode(subspan.summarize(subspan.read(folder))))
 

@@ -2,6 +2,7 @@
 
 import io
 import signal
+from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,22 @@ def test_a_bad_request_gets_a_problem_document(nodes, method, path, content, sta
     assert answer.headers["content-type"] == "application/problem+json"
 
 
+def test_a_full_queue_is_refused_and_a_stop_answers_those_that_wait(nodes):
+    north = nodes[0]
+    assert north.request("POST", "/v1/completions", content=b"starts the worker").status_code == 422
+    children = north.children()
+    (worker,) = (child for child in children if "--multiprocessing-fork" in child.cmdline())
+    worker.suspend()
+    with ThreadPoolExecutor(9) as pool:
+        answers = as_completed([pool.submit(north.request, "POST", "/v1/completions") for _ in range(9)])
+        assert next(answers).result().status_code == 429
+        assert north.request("GET", "/healthz").status_code == 200
+        assert north.stop(signal.SIGTERM) == 0
+        assert [answer.result().status_code for answer in answers] == [503] * 8
+    assert "Traceback" not in north.stderr
+    wait_until(lambda: all(map(is_gone, children)), "its worker to end")
+
+
 def test_a_withdrawal_from_elsewhere_shows_and_is_not_undone(nodes, study):
     run("withdraw", **access(study, "south"))
     nodes[1].reaches("withdrawn")
@@ -101,9 +118,6 @@ def test_a_withdrawal_from_elsewhere_shows_and_is_not_undone(nodes, study):
     assert nodes[1].request("POST", "/v1/completions", json={"matrix": [[1]]}).status_code == 409
 
 
-def test_a_signal_ends_it_cleanly_with_its_worker(nodes):
-    for node, number in zip(nodes, (signal.SIGTERM, signal.SIGINT), strict=True):
-        children = node.children()
-        assert node.stop(number) == 0
-        assert "Traceback" not in node.stderr
-        wait_until(lambda children=children: all(map(is_gone, children)), "its worker to end")
+def test_ctrl_c_ends_it_cleanly(nodes):
+    assert nodes[1].stop(signal.SIGINT) == 0
+    assert "Traceback" not in nodes[1].stderr

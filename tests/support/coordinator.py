@@ -1,7 +1,6 @@
 """A real `subspan coordinator`, and studies on it."""
 
 import json
-import multiprocessing
 import uuid
 from contextlib import ExitStack, contextmanager
 from urllib.parse import quote
@@ -27,11 +26,11 @@ class Coordinator(Process):
         admin: A `Client` with that token. `http` is an `httpx.Client` with it.
     """
 
-    def __init__(self, state, *, admin_token=ADMIN_TOKEN, env=None, ca=None, **flags):
+    def __init__(self, state, *, admin_token=ADMIN_TOKEN, env=None, ca=None, forked=True, **flags):
         flags = {"state": state, "port": 0, **flags}
         variables = {"SUBSPAN_ADMIN_TOKEN": admin_token or "", **(env or {})}
         arguments = [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
-        super().__init__([*SUBSPAN, "coordinator", "--json", *arguments], variables)
+        super().__init__([*SUBSPAN, "coordinator", "--json", *arguments], variables, forked=forked)
         self.state, self._ca, self._clients = state, ca, ExitStack()
         try:
             self.wait_for(r'"event": "started"')
@@ -86,31 +85,6 @@ class Coordinator(Process):
             for worker in workers:
                 if not is_gone(worker):
                     worker.resume()
-
-
-@contextmanager
-def forked_coordinator(state):
-    """Yield a process that serves, and an HTTP client of its admin. A fork spares each start the imports."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["subspan_coordinator.server", __name__])
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(state, theirs))
-    process.start()
-    theirs.close()
-    try:
-        with _admin_http(ours.recv(), ADMIN_TOKEN) as http:
-            yield process, http
-    finally:
-        process.kill()
-        process.join()
-
-
-def _serve(state, connection):
-    from subspan_coordinator.server import serve
-    from subspan_coordinator.settings import CoordinatorSettings
-
-    settings = CoordinatorSettings(state=state, port=0, admin_token=ADMIN_TOKEN, log_level="error")
-    serve(settings, lambda url, _: connection.send(url))
 
 
 def _admin_http(url, token):

@@ -14,6 +14,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.support.forking import Fork
+
 SUBSPAN = [sys.executable, "-m", "subspan_cli"]
 DEADLINE = 180
 
@@ -36,7 +38,8 @@ def free_port():
 def environment(**variables):
     """This process's variables without the developer's own Subspan settings and proxies."""
     kept = {k: v for k, v in os.environ.items() if not re.match(r"SUBSPAN_|.*_PROXY$", k.upper())}
-    return kept | {name: str(value) for name, value in variables.items()}
+    # Subspan holds BLAS to one thread, so its other threads would only spin at each start.
+    return kept | {"OPENBLAS_NUM_THREADS": "1"} | {name: str(value) for name, value in variables.items()}
 
 
 def missing(what):
@@ -53,21 +56,21 @@ def is_gone(process):
 
 
 class Process:
-    """A program in the background. `stdout` and `stderr` are what it has written so far."""
+    """A program in the background. `stdout` and `stderr` are what it has written so far.
 
-    def __init__(self, command, env=None, **options):
+    With `forked`, a `python -m` command starts with its imports done. That spares it some seconds.
+    """
+
+    def __init__(self, command, env=None, *, forked=False, **options):
         self._folder = tempfile.TemporaryDirectory(prefix="subspan-test-")
         self._paths = [Path(self._folder.name, name) for name in ("stdout", "stderr")]
+        command, options["env"] = list(map(str, command)), environment(**(env or {}))
         with self._paths[0].open("wb") as stdout, self._paths[1].open("wb") as stderr:
-            self.popen = subprocess.Popen(
-                list(map(str, command)),
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                env=environment(**(env or {})),
-                start_new_session=True,
-                **options,
-            )
+            if forked:
+                self.popen = Fork(command, self._paths, **options)
+            else:
+                streams = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
+                self.popen = subprocess.Popen(command, start_new_session=True, **streams, **options)
 
     def __enter__(self):
         return self
@@ -109,5 +112,5 @@ class Process:
         if self.popen.returncode is None:
             with suppress(ProcessLookupError):
                 os.killpg(self.popen.pid, signal.SIGKILL)
-            self.wait()
+            self.stop(signal.SIGKILL)
         self._folder.cleanup()

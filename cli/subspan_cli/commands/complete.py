@@ -28,7 +28,6 @@ from subspan_cli.options import (
 )
 
 if TYPE_CHECKING:
-    from subspan.data.observations import Observations
     from subspan_cli.completing import Job, Outcome, Pipeline, Result
 
 _TARGETS_ON_A_CLUSTER = 64
@@ -106,19 +105,19 @@ def complete(
 
 def _uploader(
     source: Help, estimator: Estimator, connection: Connection, level: float | None, stack: ExitStack
-) -> "Callable[[Observations], Result]":
+) -> "Callable[..., Result]":
     from subspan.protocol.json_targets import Answered
 
     client, study = stack.enter_context(connection.client()), str(source.study)
     # Asked once here, so that a wrong token is one error and not one for each file of a folder.
     client.identity()
     ask = partial(client.complete, study, method=estimator.method, level=level, seed=estimator.seed)
-    return lambda target: Answered(target, ask(target))
+    return lambda target, progress=None: Answered(target, ask(target))
 
 
 def _solver(
     source: Help, estimator: Estimator, connection: Connection, settings: Settings
-) -> "Callable[[Observations], Result]":
+) -> "Callable[..., Result]":
     from subspan.protocol.file_format import decode_representation, read_bytes
     from subspan.target.complete import complete as complete_matrix
 
@@ -146,7 +145,7 @@ def _complete_one(pipeline: "Pipeline", job: "Job", source: Help) -> "Outcome":
     with terminal.progress(f"Reading {job.target.name}"):
         target = pipeline.read(job)
     with terminal.progress(f"Completing {job.target.name}") as advance:
-        result = (pipeline.solve if source.uploads else partial(pipeline.solve, progress=advance))(target)
+        result = pipeline.solve(target, progress=advance)
     with terminal.progress(f"Writing {job.output.name}"):
         return pipeline.write(job, result)
 

@@ -27,10 +27,9 @@ def integrate(
     as_json: AsJson = False,
 ) -> None:
     """Merge the summaries that agree into a representation. No network is needed."""
-    from subspan.protocol.selection import selection_of
-
     from subspan.integration.integrate import integrate as merge
     from subspan.protocol.file_format import load, save
+    from subspan.protocol.selection import selection_of
     from subspan.source.summary import Summary
 
     check_destination(output, files)

@@ -72,7 +72,9 @@ def node(
 def _serve(service: "Node", work: "Preparation", port: int) -> None:
     from subspan_node.server import serving
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A shell starts its background jobs with SIGINT ignored, and the coordinator heeds it there too.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     with suppress(KeyboardInterrupt), serving(service, port) as address:
         work.update(url=address)
         service.start()

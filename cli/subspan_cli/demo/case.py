@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from subspan.data.files import read
 
 from subspan.arrays import Floats, Integers
 from subspan.data.conversion import as_observations
+from subspan.data.files import read
 from subspan.data.labels import match_labels
 from subspan.data.observations import Observations
 from subspan.errors import InputError

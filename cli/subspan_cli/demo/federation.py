@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
-from subspan.data.files import write_atomically
-from subspan.data.plot import heat_maps
 
 from subspan.arrays import Floats
+from subspan.data.files import write_atomically
+from subspan.data.plot import heat_maps
 from subspan.protocol.client import Client
 from subspan.protocol.models import Study
 from subspan.target.report import Report

@@ -101,6 +101,9 @@ class CompletionResponse(Response):
     upper: list[list[float]] | None = None
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
+    observed: list[tuple[int, int]] | None = Field(
+        None, description="With a stored target's matrix: the [row, column] positions that were observed."
+    )
     cells: list[CellEstimate] | None = None
     contrasts: list[ContrastEstimate] | None = None
     report: Report

@@ -28,7 +28,7 @@ from subspan.protocol.completion_models import (
     UploadOptions,
 )
 from subspan.protocol.file_format import decode_representation
-from subspan.protocol.json_targets import find, request_target, stored_target
+from subspan.protocol.json_targets import find, from_text, request_target, stored_target
 from subspan.protocol.models import REPORT_HEADER, REPRESENTATION_HEADER
 from subspan.settings import SIDE_NAMES, SideName
 from subspan.source.axes import Axes, Axis
@@ -66,7 +66,11 @@ def answer_stored(
 ) -> Answer:
     shared = decoded(representation)
     target = stored_target(list(map(ObservationBatch.model_validate_json, batches)), _axes(shared))
-    return _json_answer(_complete(target, shared, options, cells), options.level, cells, None)
+    if cells is not None:
+        rows = from_text(target, "rows", [cell["row"] for cell in cells])
+        columns = from_text(target, "columns", [cell["column"] for cell in cells])
+        cells = [Cell(row=row, column=column) for row, column in zip(rows, columns, strict=True)]
+    return _json_answer(_complete(target, shared, options, cells), options.level, cells, None, stored=True)
 
 
 def complete_upload(form: Form, shared: Representation) -> tuple[Completion, UploadOptions]:
@@ -133,7 +137,12 @@ def _positions(target: Observations, cells: list[Cell]) -> tuple[Any, Any]:
 
 
 def _json_answer(
-    result: Completion, level: float | None, cells: list[Cell] | None, contrasts: list[ContrastRequest] | None
+    result: Completion,
+    level: float | None,
+    cells: list[Cell] | None,
+    contrasts: list[ContrastRequest] | None,
+    *,
+    stored: bool = False,
 ) -> Answer:
     """Write a `CompletionResponse`, block by block: lists of a whole matrix take far more memory."""
     target = result.observations
@@ -148,6 +157,9 @@ def _json_answer(
         for side in SIDE_NAMES:
             if labels := target.labels(side):
                 members[f"{side[:-1]}_labels"] = to_json(labels)
+        if stored:
+            # The caller no longer has the batches at hand to tell observations from estimates.
+            members["observed"] = to_json(np.unique(np.c_[target.rows, target.columns], axis=0).tolist())
     else:
         members["cells"] = to_json(_estimates(result, cells, level))
     if contrasts is not None:
@@ -186,7 +198,7 @@ def _weights(target: Observations, side: SideName, given: list[float] | dict[str
     if isinstance(given, list):
         return np.array(given)
     weights = np.zeros(target.shape[side == "columns"])
-    np.add.at(weights, find(target, side, list(given)), list(given.values()))
+    np.add.at(weights, find(target, side, from_text(target, side, given)), list(given.values()))
     return weights
 
 

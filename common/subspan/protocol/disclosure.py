@@ -96,14 +96,18 @@ def _of_representation(representation: Representation, data: bytes) -> Disclosur
             size, width = side.vectors.shape
             numbers = side.vectors.size + width + 2 * len(side.selected)
             meaning = (
-                f"{width} directions over the {size:,} {name}, merged from {side.selected.sum()} sites, with "
-                f"the share of them that has each; {side.dimension} are common. For every site: its "
+                f"{width} directions over the {size:,} {name}, with the share of the sites that has "
+                f"each; {side.dimension} are common. For every site: its "
                 "affinity, its cut-off, whether it is kept, and why."
             )
             fields.append(DisclosedField(name=name, meaning=meaning, size=numbers * _NUMBER_BYTES))
             fields += _labels(name, side.labels)
     fields += [
-        _texts("sites", "The name of each site that delivered.", representation.sites),
+        _texts(
+            "sites",
+            f"The name of each site that delivered: {len(representation.sites)} in all.",
+            representation.sites,
+        ),
         _settings(representation.settings),
         DisclosedField(name="version", meaning=representation.version),
         DisclosedField(
@@ -114,9 +118,9 @@ def _of_representation(representation: Representation, data: bytes) -> Disclosur
         kind="representation",
         digest=digest(data),
         size=len(data),
-        overview=f"A representation of {len(data):,} bytes, made from {len(representation.sites)} summaries.",
+        overview=f"A representation of {len(data):,} bytes.",
         fields=fields,
-        remarks=["It holds no single summary, but two versions of it together can give one away."],
+        remarks=["The fewer the sites, the more it shows of each. Two versions together can give one away."],
     )
 
 

@@ -104,7 +104,7 @@ def request_target(request: CompletionRequest, axes: Axes) -> Observations:
         keys, axis = _keys(cells, side), axes.get(side)
         if labels is not None:
             frame = Observations([], [], [], shape=(len(labels), 1), row_labels=labels)
-            sides.append(_Placed(_locate_each(frame, "rows", keys), size or len(labels), labels))
+            sides.append(_Placed(find(frame, "rows", keys), size or len(labels), labels))
         elif size and all(isinstance(key, int) for key in keys):
             sides.append(_Placed(np.array(keys, dtype=np.int64), size, None))
         else:
@@ -143,14 +143,14 @@ def _check_overlap(sides: list[_Placed], axes: Axes) -> None:
     require_fit(named, axes, "the target", "the study")
 
 
+def from_text(target: Observations, side: SideName, texts: Iterable[object]) -> _Keys:
+    """Keys that came where only text can, as in a query. Digits are a number unless they spell a label."""
+    labels = set(target.labels(side) or ())
+    return [int(text) if _is_number(text) and text not in labels else text for text in map(str, texts)]
+
+
 def find(target: Observations, side: SideName, keys: Sequence[int | str]) -> Integers:
-    """The positions of keys, which may be text even for positions, as in a query or a JSON object."""
-    if target.labels(side) is None:
-        keys = _digits_as_numbers(keys)
-    return _locate_each(target, side, keys)
-
-
-def _locate_each(target: Observations, side: SideName, keys: Sequence[int | str]) -> Integers:
+    """The positions of keys, among which labels and positions may be mixed."""
     positions = np.empty(len(keys), dtype=np.int64)
     for kind in (int, str):
         if chosen := [index for index, key in enumerate(keys) if isinstance(key, kind)]:
@@ -175,16 +175,12 @@ def _keys(cells: Sequence[Any], side: SideName) -> _Keys:
     return [cell[name] for cell in cells]
 
 
-def _digits_as_numbers(keys: Sequence[int | str]) -> _Keys:
-    return [int(key) if isinstance(key, str) and _is_number(key) else key for key in keys]
-
-
 def _in_study_terms(keys: _Keys, side: SideName, axis: Axis | None, positional: bool) -> _Keys:
     """Turn numbers into labels where the study has labels, and digits into positions where it has none."""
     if axis is None:
         return keys
     if axis.labels is None:
-        return _digits_as_numbers(keys)
+        return [int(key) if isinstance(key, str) and _is_number(key) else key for key in keys]
     if not positional and all(map(_is_number, axis.labels)):
         return list(map(str, keys))
     _check_positions([key for key in keys if isinstance(key, int)], side, axis.size)

@@ -73,7 +73,7 @@ class Transport:
     ) -> httpx.Response:
         """Send a request. One that is not `repeatable` is retried only if it cannot have taken effect."""
 
-        def retry(error: Exception) -> bool | float:
+        def retry(error: BaseException) -> bool | float:
             if isinstance(error, _UnsentError):
                 return float(min(error.retry_after, self._retry_for)) if error.retry_after else True
             return repeatable and isinstance(error, UnreachableError)

@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from tests.support.planted import planted
 
 import subspan
 from subspan.protocol.disclosure import disclose
 from subspan.protocol.file_format import digest, encode
+from tests.support.planted import planted
 
 LABELS = ["a\x1b[2J\nDigest: 0", *map(str, range(19))]
 
