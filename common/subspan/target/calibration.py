@@ -11,6 +11,9 @@ from subspan.arrays import Floats
 _USUAL_INFLATION, _INFLATION_SPREAD = 1.15, 0.3
 _SLOPE_SPREAD = 0.3
 _TAIL_CELLS = 4  # with this many residuals beyond a level, their own quantile counts for half
+# The priors and the mix were learned from the held-out cells too, which makes a few dozen residuals too small
+# by about this many degrees of freedom.
+_LEARNED = 6
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Calibration:
         return cls(float(inflation), slope, (lowest, highest), np.sort(scores / np.exp(slope * levels)))
 
     def mean_margin(self, level: float, variances: Floats) -> Floats:
-        return np.asarray(ndtri((1 + level) / 2) * np.sqrt(self.inflation * variances))
+        return np.asarray(-ndtri((1 - level) / 2) * np.sqrt(self.inflation * variances))
 
     def observation_margin(self, level: float, means: Floats, variances: Floats, noise: float) -> Floats:
         levels = np.clip(means, *self.span) - sum(self.span) / 2
@@ -58,8 +61,8 @@ class Calibration:
         """The scores' own (conformal) quantile, leaning on Student's t where few of them lie beyond it."""
         count = len(self.scores)
         if not count:
-            return float(ndtri((1 + level) / 2))
-        student = stdtrit(count, (1 + level) / 2) * np.sqrt(np.mean(self.scores**2))
+            return float(-ndtri((1 - level) / 2))
+        student = -stdtrit(count, (1 - level) / 2) * np.sqrt(np.mean(self.scores**2))
         own = np.quantile(self.scores, min(level * (count + 1) / count, 1))
         trust = count * (1 - level) / (count * (1 - level) + _TAIL_CELLS)
-        return float(trust * own + (1 - trust) * student)
+        return float(trust * own + (1 - trust) * student) * (1 + _LEARNED / count)

@@ -7,21 +7,13 @@ import numpy as np
 from subspan.arrays import Floats, Integers
 from subspan.target.prior import Prior
 
-import os
+TERMS = 2
+"""One term starts broad and one fine, as a trend and the ripples on it."""
 
-P = lambda k, d: type(d)(os.environ.get(k, d))
-_LENGTHS = eval(P("LS", "(1.5, 4, 12, 40)"))  # in lines
-
-# Where each kind's weight starts, in the broad term and in the fine one.
-_STARTS = {
-    "own": (0.03, 0.3),
-    "level": (0.3, 0.1),
-    "smooth": (0.05, 0.3),
-    "shared": (1.0, 0.1),
-    "third": (0.2, 0.2),
-}
-CURVE=eval('lambda x:'+P('CV','(1+x)*np.exp(-x)'))
-TERMS = P("T", 2)
+_LENGTHS = (1.5, 4, 12, 40)  # in lines
+# Where each kind's weight starts, in the two terms.
+_STARTS = {"own": (0.03, 0.3), "level": (0.3, 0.1), "smooth": (0.05, 0.3), "shared": (1.0, 0.1)}
+_TERM_SIZES = (1.0, 0.4)
 
 
 @dataclass(frozen=True)
@@ -43,9 +35,7 @@ class Covariances:
             return cls(lengths, None, np.empty((0, 0)))
         # A share s of the sites saturates at 1 however strong a direction is, but the odds keep growing.
         shares = prior.spectrum
-        spectra = np.array(
-            eval(P("SP", "[shares, shares**3, shares / (1.03 - shares), shares / (1.0003 - shares)]"))
-        )
+        spectra = np.array([shares, shares**3, shares / (1.03 - shares), shares / (1.0003 - shares)])
         variances = spectra @ np.square(prior.vectors).sum(axis=0) / prior.known.sum()
         return cls(lengths, prior, spectra / np.maximum(variances, 1e-300)[:, None])
 
@@ -54,16 +44,15 @@ class Covariances:
         return ["own", "level", *["smooth"] * len(self.lengths), *["shared"] * len(self.spectra)]
 
     def first_weights(self) -> Floats:
-        weights = np.array([(*_STARTS[kind], 0.2) for kind in self.kinds]).T[:TERMS]
-        return np.asarray(
-            weights / weights.sum(axis=1, keepdims=True) * np.array([[1], [0.4], [0.3]])[:TERMS]
-        )
+        weights = np.array([_STARTS[kind] for kind in self.kinds])
+        return np.asarray(weights / weights.sum(axis=0) * _TERM_SIZES).T
 
     def weighted(self, weights: Floats, lines: Integers) -> Floats:
-        """One weighted sum of the candidates on these lines for each line of `weights`: (sums, lines, lines)."""
+        """A weighted sum of the candidates for each line of `weights`: (sums, lines, lines)."""
         distances = np.abs(lines[:, None] - lines)
         steps = np.arange(distances.max() + 1) * np.sqrt(3)
-        curves = np.array([steps == 0, np.ones(len(steps)), *(CURVE(steps / k) for k in self.lengths)])
+        smooth = [(1 + steps / length) * np.exp(-steps / length) for length in self.lengths]
+        curves = np.array([steps == 0, np.ones(len(steps)), *smooth])
         # Products of values that are all but zero underflow, which is slow.
         sums = (weights[:, : len(curves)] @ np.where(curves > 1e-12, curves, 0)).take(distances, axis=1)
         if self.prior is not None:

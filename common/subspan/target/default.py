@@ -17,6 +17,7 @@ from subspan.target.sample import Sample
 from subspan.threads import parallel_map
 
 _SIDE_BY_SIDE = 1_000_000  # with more cells than this, models are fitted one at a time to save memory
+_DECISIVE = 8.0  # a log likelihood ratio
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,17 @@ def fit_default(
     def predictions(weights: dict[str, float]) -> Floats:
         return np.asarray(sum(weight * trials[name].means for name, weight in weights.items()))
 
-    means = {name: trial.means for name, trial in trials.items()}
-    weights = alone = mix_weights({name: means[name] for name in means if not name.endswith("sites")}, values)
-    evidence = 0.0
-    if helpers := {name: means[name] for name in means if name.endswith("sites")}:
-        together = mix_weights(helpers, values)
+    records = {
+        name: (trial.means - values, trial.variances + trial.model.noise) for name, trial in trials.items()
+    }
+    helpers = {name: records.pop(name) for name in trials if name.endswith("sites")}
+    weights = alone = mix_weights(records)
+    evidence = likelihood = 0.0
+    if helpers:
+        together = mix_weights(helpers)
         evidence = evidence_of_help(values, predictions(together), predictions(alone))
-        trust = float(np.clip(evidence / CLEAR_EVIDENCE, 0, 1))
+        likelihood = _likelihood_gain(trials)
+        trust = float(np.clip(max(evidence / CLEAR_EVIDENCE, likelihood / _DECISIVE), 0, 1))
         weights = normalized(
             {name: trust * together.get(name, 0) + (1 - trust) * alone.get(name, 0) for name in trials}
         )
@@ -60,12 +65,20 @@ def fit_default(
     calibration = Calibration.of(values - mean, mean, variance, model.noise / sample.repeats[held])
     is_used = any(name.endswith("sites") for name in weights)
     used = (is_used and priors[0] is not None, is_used and priors[1] is not None)
-    helped = evidence >= CLEAR_EVIDENCE
+    helped = evidence >= CLEAR_EVIDENCE or (evidence > 0 and likelihood >= _DECISIVE)
     return (
         model,
         calibration,
         Assessment(sample.columns[held], values, mean, predictions(alone), weights, used, helped),
     )
+
+
+def _likelihood_gain(trials: dict[str, _Trial]) -> float:
+    """The log of how much more likely the sites make the cells. It can tell from a few dozen of them."""
+    helped, alone = (trials.get(f"kronecker {company}") for company in ("with sites", "alone"))
+    if not (helped and alone and isinstance(helped.model, Kronecker) and isinstance(alone.model, Kronecker)):
+        return 0.0
+    return helped.model.kernel.log_likelihood - alone.model.kernel.log_likelihood
 
 
 def _trials(sample: Sample, priors: Priors, folds: list[Booleans], progress: Progress) -> dict[str, _Trial]:

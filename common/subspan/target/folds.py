@@ -33,9 +33,9 @@ def held_out_folds(sample: Sample, seed: int) -> list[Booleans]:
         else:
             width = max(1, width // 2)
     shuffled = np.argsort(cell_folds(blocks, blocks, 2**15, seed), kind="stable")
-    folds = (np.argsort(shuffled) % count)[places]
+    dealt = np.argsort(shuffled) % count
+    folds, independent = dealt[places], np.bincount(dealt, minlength=count)
     masks: list[Booleans] = []
-    independent = np.bincount(np.argsort(shuffled) % count, minlength=count)
     for fold in range(min(count, len(blocks))):
         masks.append(folds == fold)
         if sum(map(np.count_nonzero, masks)) >= _ENOUGH and independent[: fold + 1].sum() >= _ENOUGH / 10:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from subspan.arrays import Floats, Integers
-from subspan.target.covariances import Covariances, P
+from subspan.target.covariances import Covariances
 from subspan.target.kronecker_weights import Kernel, learn_kernel
 from subspan.target.kronecker_window import Window
 from subspan.target.prior import Priors
@@ -14,14 +14,15 @@ from subspan.target.rectangles import Rectangle, partition
 from subspan.target.sample import Sample
 from subspan.threads import parallel_map
 
-_WHOLE, _CORE, _WINDOW = P('WH',2000), P('CORE',900), P('WIN',1300)  # measurements: solved at once; else in a rectangle, and with its margin
+_WHOLE = 2000  # measurements that are solved at once
+_CORE, _WINDOW = 900, 1300  # otherwise those in a rectangle, and with its margin
 _LARGE, _MOST_CELLS = 20_000, 2**24
 _LEAST_SMOOTHNESS = 0.05
 
 
 @dataclass(frozen=True)
 class Kronecker:
-    """The posterior, solved exactly rectangle by rectangle, so that the cost is linear in the measurements."""
+    """The posterior, solved rectangle by rectangle, so that the cost is linear in the measurements."""
 
     kernel: Kernel
     sample: Sample

@@ -1,6 +1,6 @@
 """Learn the Kronecker model's covariance by marginal likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -8,23 +8,27 @@ from scipy.linalg import lapack
 
 from subspan.arrays import Floats, Integers
 from subspan.target import kronecker_kernels
-from subspan.target.covariances import TERMS, Covariances, P
+from subspan.target.covariances import TERMS, Covariances
 from subspan.target.rectangles import Rectangle, partition
 from subspan.target.sample import Sample
 
-_TILE, _MOST_CELLS = P("M", 160), P("N", 1600)
-_EVALUATIONS = P("EV", 30)
-_PRIOR_SPREAD = P("PSD", 3.0)  # of each log weight about its start
+_TILE, _MOST_CELLS = 160, 1600  # measurements in one tile, and in all
+_EVALUATIONS = 30
+_PRIOR_SPREAD = 3.0  # of each log weight about its start
 _FIRST_NOISE = 0.05
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Θ ~ N(0, Σ_t R_t ⊗ C_t), where R_t and C_t weigh each side's candidates, and measurements add `noise`."""
+    """Θ ~ N(0, Σ_t R_t ⊗ C_t), where R_t and C_t weigh each side's candidates, and measurements add `noise`.
+
+    `log_likelihood` is that of the tiles, less the penalty on the weights, up to a constant.
+    """
 
     sides: tuple[Covariances, Covariances]
     weights: tuple[Floats, Floats]
     noise: float
+    log_likelihood: float = 0.0
 
     def terms(self, side: int, lines: Integers) -> Floats:
         """R_t or C_t on these lines: (terms, lines, lines)."""
@@ -74,14 +78,20 @@ class _Tile:
         return float(loss), np.concatenate([*by_weight, [by_noise]])
 
 
-def learn_kernel(sample: Sample, sides: tuple[Covariances, Covariances]) -> Kernel:
-    """Maximise the summed likelihood of a few tiles. For a small sample that is the exact likelihood."""
+def _tiles(sample: Sample) -> list[Integers]:
+    """The measurements of some tiles, evenly spread over the matrix."""
     # A cell's mirror is a copy and not evidence.
     members = np.flatnonzero(sample.rows <= sample.columns) if sample.symmetric else np.arange(len(sample))
     whole, most = Rectangle(*map(range, sample.shape)), _TILE * (2 if len(members) <= 2 * _TILE else 1)
-    groups = [members[inside] for _, inside in partition(whole, sample.rows[members], sample.columns[members], most) if len(inside)]
-    chosen = np.linspace(0, len(groups), min(len(groups), _MOST_CELLS * len(groups) // len(members) + 1), endpoint=False)
-    tiles = [_Tile(sample, groups[int(index + len(groups) / len(chosen) / 2)], sides) for index in chosen]
+    parts = partition(whole, sample.rows[members], sample.columns[members], most)
+    tiles = [members[inside] for _, inside in parts if len(inside)]
+    count = min(len(tiles), _MOST_CELLS * len(tiles) // len(members) + 1)
+    return [tiles[int((index + 0.5) * len(tiles) / count)] for index in range(count)]
+
+
+def learn_kernel(sample: Sample, sides: tuple[Covariances, Covariances]) -> Kernel:
+    """Maximise the summed likelihood of a few tiles. For a small sample that is the exact likelihood."""
+    tiles = [_Tile(sample, members, sides) for members in _tiles(sample)]
     start = np.log(np.concatenate([*(side.first_weights().ravel() for side in sides), [_FIRST_NOISE]]))
     cut = TERMS * len(sides[0].kinds)
 
@@ -94,7 +104,7 @@ def learn_kernel(sample: Sample, sides: tuple[Covariances, Covariances]) -> Kern
         losses, slopes = zip(*(tile.loss(trial.weights, trial.noise) for tile in tiles), strict=True)
         return sum(losses) + float(pull @ (logs - start)) / 2, sum(slopes) * np.exp(logs) + pull
 
-    bounds = [(-14.0, 4.0)] * (len(start) - 1) + [(P('NF',-12.), 2.0)]
+    bounds = [(-14.0, 4.0)] * (len(start) - 1) + [(-12.0, 2.0)]
     found = optimize.minimize(
         objective,
         start,
@@ -103,4 +113,4 @@ def learn_kernel(sample: Sample, sides: tuple[Covariances, Covariances]) -> Kern
         bounds=bounds,
         options={"maxfun": _EVALUATIONS, "maxcor": 20, "ftol": 1e-6},
     )
-    return kernel(found.x)
+    return replace(kernel(found.x), log_likelihood=-found.fun)

@@ -12,15 +12,12 @@ from subspan.target.low_rank_side import Belief, Directions, Factor, update
 from subspan.target.prior import Priors
 from subspan.target.sample import Sample
 
-import os
-
-P = lambda k, d: type(d)(os.environ.get(k, d))
-_FIRST_RANK, _HIGHEST_RANK = P("R0", 10), 48
+_FIRST_RANK, _HIGHEST_RANK = 10, 48
 _MOST_MOMENTS = 30_000_000  # lines x rank², which sets the memory
-_ROUNDS, _REFIT_ROUNDS, _SETTLING_ROUNDS = 60, P("RF", 6), 2
-_TOLERANCE = P("TOL", 1e-4)  # on a round's mean square change, as a share of the noise
+_ROUNDS, _REFIT_ROUNDS, _SETTLING_ROUNDS = 60, 6, 2
+_TOLERANCE = 1e-4  # on a round's mean square change, as a share of the noise
 # Noise that starts low and may only creep up keeps weak components alive until they have found their place.
-_FIRST_NOISE, _NOISE_PACE, _LEAST_NOISE = P("N0", 0.02), P("NUP", 1.15), 1e-8
+_FIRST_NOISE, _NOISE_PACE, _LEAST_NOISE = 0.02, 1.15, 1e-8
 
 
 @dataclass(frozen=True)
@@ -103,7 +100,7 @@ def _iterate(
     weights = sparse.csr_array((sample.repeats, (sample.rows, sample.columns)), sample.shape)
     values = sparse.csr_array((sample.repeats * sample.values, weights.indices, weights.indptr), sample.shape)
     weights_back, values_back = weights.T.tocsr(), values.T
-    fitted = np.zeros(len(sample))
+    fitted: Floats = np.zeros(len(sample))
     rounds = _REFIT_ROUNDS if refit else _ROUNDS
     for number in range(rounds):
         left, left_belief = update(

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import softmax
 
 from subspan.arrays import Floats, Integers
 from subspan.target.model import Model
 
 _NEGLIGIBLE = 0.03
+_FEW = 100  # held-out cells
 
 
 def blend(parts: list[tuple[float, Floats, Floats]]) -> tuple[Floats, Floats]:
@@ -19,14 +21,22 @@ def blend(parts: list[tuple[float, Floats, Floats]]) -> tuple[Floats, Floats]:
     return mean, np.asarray(variance)
 
 
-def mix_weights(predictions: Mapping[str, Floats], values: Floats) -> dict[str, float]:
-    """The non-negative weights, summing to 1, with the least held-out error."""
-    errors = np.array([prediction - values for prediction in predictions.values()]).T
+def mix_weights(errors_and_variances: Mapping[str, tuple[Floats, Floats]]) -> dict[str, float]:
+    """The non-negative weights, summing to 1, with the least held-out error.
+
+    On few cells that least is mostly luck, so the weights lean to the models whose own variances explained
+    their errors best, by the Laplace likelihood.
+    """
+    errors, variances = (np.array(parts).T for parts in zip(*errors_and_variances.values(), strict=True))
+    deviations = np.sqrt(variances + 1e-300)
+    scores = -np.log(np.mean(np.abs(errors) / deviations, axis=0) + 1e-300) - np.log(deviations).mean(axis=0)
+    likely = softmax(scores * len(errors) / 2)
     errors /= np.sqrt(np.square(errors).sum(axis=0).min()) + 1e-150
-    system = np.vstack([np.linalg.qr(errors, mode="r"), np.ones(len(predictions))])
+    system = np.vstack([np.linalg.qr(errors, mode="r"), np.ones(len(likely))])
     # Scaling a solution of this one system to sum to 1 solves the constrained problem.
     weights = nnls(system, np.eye(len(system))[-1])[0]
-    return normalized(dict(zip(predictions, weights.tolist(), strict=True)))
+    weights = weights / weights.sum() + likely * (_FEW / len(errors)) ** 2
+    return normalized(dict(zip(errors_and_variances, weights.tolist(), strict=True)))
 
 
 def normalized(weights: Mapping[str, float]) -> dict[str, float]:
