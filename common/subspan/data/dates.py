@@ -8,7 +8,7 @@ from typing import Literal
 DateOrder = Literal["day-first", "month-first"]
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {
+MONTHS = {
     spelling: number
     for number, name in enumerate(_MONTH_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
@@ -70,7 +70,7 @@ def parse_moment(text: str, order: DateOrder | None) -> datetime | None:
     if len(year) == 2:
         year = ("19" if year >= "69" else "20") + year
     try:
-        number = int(month) if month.isdecimal() else _MONTHS[month]
+        number = int(month) if month.isdecimal() else MONTHS[month]
         return datetime(int(year), number, int(day), tzinfo=_zone(zone.strip())) + clock
     except (KeyError, ValueError, OverflowError):
         return None

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from datetime import datetime, time, timedelta
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.dates import date_order, parse_moment, parse_time
+from subspan.data.dates import MONTHS, DateOrder, date_order, parse_moment, parse_time
 from subspan.errors import InputError
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def match_labels(own: Sequence[str], other: Sequence[str]) -> Integers:
     """The position in `other` of each of `own`, or -1."""
     mine, theirs = _axis(tuple(own)), _axis(tuple(other))
     for one, another in ((mine, theirs), (theirs, mine)):
-        if one.ambiguous and not another.ambiguous and any(another.dated):
+        if one.ambiguous and (_are_swapped(own, other) if another.ambiguous else any(another.dated)):
             raise InputError(
                 f"The date {quoted(one.ambiguous)} is ambiguous: the day or the month could come first. "
                 "Write dates as year-month-day, or read the file with --dates day-first or month-first."
@@ -117,6 +117,15 @@ def locate(observations: "Observations", side: "SideName", wanted: Any) -> Integ
         if text not in known:
             known[text] = _find(text, labels, side)
     return np.array([known[text] for text in texts], dtype=np.int64)
+
+
+def _are_swapped(own: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether two axes of ambiguous dates would share more if one had the day first and one the month."""
+    dates = {parse_moment(tidy(text), "day-first") for text in own} - {None}
+    alike, swapped = (
+        len(dates & {parse_moment(tidy(text), order) for text in other}) for order in get_args(DateOrder)
+    )
+    return swapped > alike
 
 
 def _find(text: str, labels: tuple[str, ...], side: str) -> int:
@@ -184,6 +193,8 @@ def _text_key(text: str) -> str:
 def _loose_key(key: str) -> str:
     if _DECIMAL.fullmatch(key):
         return key.replace(",", ".").rstrip("0").rstrip(".")
+    if key in MONTHS:
+        return key[:3]
     # A whole hour is its number, so that a field of hours 0 to 23 meets a header of 00:00 to 23:00.
     if match := re.fullmatch(r"([0-9]{2})(?::00:00\.0+)?", key):
         return str(int(match[1]))

@@ -66,7 +66,8 @@ def parse_json(content: bytes | str, limits: Limits | None = None) -> Any:
         raise
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"The JSON is not valid at {place}: {error.msg}. Correct it there.") from None
+        cure = "Put all the records in one list." if error.msg == "Extra data" else "Correct it there."
+        raise InputError(f"The JSON is not valid at {place}: {error.msg}. {cure}") from None
     except UnicodeError:
         raise InputError("The JSON is not valid Unicode text. Save it as UTF-8.") from None
     except ValueError:

@@ -33,6 +33,7 @@ from subspan.data.labels import label_text, locate, match_labels
         ("2016-03-21T14:30+02:00", "2016-03-21 12:30:00Z"),
         *[(time(9), spelling) for spelling in ["9:00", "09:00:00", "9 AM", "9h", 9, pd.Timedelta(hours=9)]],
         ("00:30", "12:30 a.m."),
+        ("Sept", "SEPTEMBER"),
     ],
 )
 def test_spellings_of_one_label_match(one, other):
@@ -88,3 +89,10 @@ def test_cells_are_found_by_label_or_position():
     for side, wanted in ("rows", [2]), ("rows", [-1]), ("rows", ["Paris"]), ("columns", [1]):
         with pytest.raises(InputError, match="There is no"):
             locate(cells, side, wanted)
+
+
+def test_ambiguous_dates_match_only_where_both_sides_spell_them_alike():
+    days = ["01/03/2016", "02/03/2016", "03/03/2016"]
+    assert match_labels(days, days[::-1]).tolist() == [2, 1, 0]
+    with pytest.raises(InputError, match=r"ambiguous.*--dates"):
+        match_labels(days, ["03/01/2016", "03/02/2016", "03/03/2016"])

@@ -175,3 +175,30 @@ def test_the_order_of_day_and_month_can_be_given_and_the_spelling_is_kept():
     text = "date,a,b\n01/02/2024,1,2\n03/02/2024,3,4\n"
     assert parse(text, dates="month-first").labels("rows") == ("2024-01-02", "2024-03-02")
     assert written(parse(text, dates="day-first")).decode() == text
+
+
+@pytest.mark.parametrize(("header", "columns"), [("country,a,b,c\n", "abc"), ("", None)])
+@pytest.mark.parametrize("other", ["007", "ZA"])
+def test_namibia_is_a_label_however_few_the_rows(header, columns, other):
+    observations = parse(f"{header}NA,1,2,3\n{other},3,,1\n")
+    assert_matrix(observations, [[1, 2, 3], [3, GAP, 1]], ["NA", other], columns)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("d,a,b\nx,1%,2%\ny,,3%\n", "'1%' in row 'x', column 'a'"),
+        ("d,a,b\nx,<1,2\ny,<1,3\nz,4,5\n", "'<1' in row 'x', column 'a'"),
+        ("d,a,b\nx,1,2\nx,4,3\ny,1,4\n", "ambiguous.*--layout"),
+        ("1,2,3,4,5\n2,4,,8,10\n3,,9,12,15\n4,8,12,,20\n", "ambiguous.*--no-header"),
+    ],
+)
+def test_a_slip_or_a_pattern_in_the_values_does_not_change_the_layout(text, message):
+    with pytest.raises(InputError, match=message):
+        parse(text)
+
+
+def test_a_row_of_totals_is_no_data_and_adds_up_the_result():
+    observations = parse("d,a,b\nx,0.1,\ny,0.2,2\nTotal,0.3,2\n")
+    assert_matrix(observations, [[0.1, GAP], [0.2, 2]], "xy", "ab")
+    assert written(observations) == b"d,a,b\nx,0.1,1.5\ny,0.2,2\nTotal,0.3,3.5\n"

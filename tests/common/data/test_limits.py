@@ -63,10 +63,9 @@ HUGE = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 @pytest.mark.parametrize("name", HUGE)
 def test_a_small_file_that_declares_a_huge_shape_is_refused(name):
-    with pytest.raises(LimitError, match="limit"):
+    with pytest.raises(LimitError, match="raise SUBSPAN_MAX_"):
         parse(HUGE[name](), name)
 
 

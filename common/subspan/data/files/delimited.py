@@ -6,7 +6,7 @@ import re
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 from datetime import date, time
-from itertools import islice
+from functools import lru_cache
 from typing import IO, Any
 
 import pyarrow as pa
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from subspan.data.files.encoding import find_encoding
 from subspan.data.files.numbers import glance
+from subspan.data.files.preamble import Preamble, find_preamble
 from subspan.data.files.sheet import Sheet
 from subspan.data.files.table import Table, TableBuilder, Verbatim
 from subspan.data.labels import label_text
@@ -26,24 +27,27 @@ _END = "\uffff"
 # Apostrophes before the sign count too, so that the label '=x and the guarded label =x stay apart.
 _FORMULA = r"'*\s*[=+\-@]"
 _IS_FORMULA = re.compile(_FORMULA).match
+_FORMULA_IN_LINE = re.compile(r'(?:^|(?<=[,;\t]))(?=[\s"]*[=+\-@])')
 _IS_NEGATIVE = re.compile(r"-(?:[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?)?").fullmatch
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """How a text file is spelled. `preamble` is Excel's line "sep=;"."""
+    """How a text file is spelled. `preamble` holds Excel's line "sep=;", comments and titles."""
 
     delimiter: str = ","
     encoding: str = "utf-8"
     mark: bytes = b""
     line_end: str = "\n"
-    preamble: str = ""
+    preamble: tuple[str, ...] = ()
+    header_mark: str = ""
     quoted_header: bool = False
     quoted_fields: frozenset[int] = frozenset()
     decimal: str = "."
 
 
 def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> tuple[Table, Dialect]:
+    limits.check("values", content.count(b"\n"))
     encoding, mark = find_encoding(content, options.encoding)
 
     def open_text() -> io.TextIOWrapper:
@@ -66,26 +70,32 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> tupl
 def write_delimited(sheet: Sheet, file: IO[bytes], dialect: Dialect) -> None:
     needs_quotes = re.compile(f'[{re.escape(dialect.delimiter)}"\r\n,;\t]').search
 
-    def spell(cell: Any, in_quotes: bool) -> str:
-        if isinstance(cell, float):
-            text = repr(cell).removesuffix(".0").replace(".", dialect.decimal)
-        elif isinstance(cell, Verbatim):
-            text = cell
-        else:
-            text = "" if cell is None else label_text(cell) if isinstance(cell, date | time) else str(cell)
-            if _IS_FORMULA(text) and not _IS_NEGATIVE(text):
-                text = "'" + text
-            in_quotes = (
-                (in_quotes or bool(needs_quotes(text))) if cell is not None else dialect.delimiter == " "
-            )
+    def enclose(text: str, in_quotes: bool) -> str:
         return '"' + text.replace('"', '""') + '"' if in_quotes or dialect.delimiter in text else text
+
+    # A long table repeats each label on thousands of lines.
+    @lru_cache(maxsize=2**16)
+    def spell_text(text: str, in_quotes: bool) -> str:
+        guard = "'" if _IS_FORMULA(text) and not _IS_NEGATIVE(text) else ""
+        return enclose(guard + text, in_quotes or bool(needs_quotes(text)))
+
+    def spell(cell: Any, in_quotes: bool) -> str:
+        if type(cell) is str:
+            return spell_text(cell, in_quotes)
+        if isinstance(cell, float):
+            return enclose(repr(cell).removesuffix(".0").replace(".", dialect.decimal), in_quotes)
+        if isinstance(cell, Verbatim):
+            return enclose(cell, in_quotes)
+        if cell is None:
+            return enclose("", dialect.delimiter == " ")
+        return spell_text(label_text(cell) if isinstance(cell, date | time) else str(cell), in_quotes)
 
     file.write(dialect.mark)
     text = io.TextIOWrapper(file, dialect.encoding, newline="")
     lines, awaits_header = iter(sheet.lines), sheet.header
-    if dialect.preamble:
-        next(lines)
-        text.write(dialect.preamble + dialect.line_end)
+    for title, _ in zip(dialect.preamble, lines, strict=False):
+        text.write(_FORMULA_IN_LINE.sub("'", title) + dialect.line_end)
+    text.write(dialect.header_mark)
     for line in lines:
         quoted: Container[int] = dialect.quoted_fields if len(line) > 1 else ()
         if awaits_header and sum(cell is not None for cell in line) > 1:
@@ -99,8 +109,9 @@ def write_delimited(sheet: Sheet, file: IO[bytes], dialect: Dialect) -> None:
 
 def _records(text: IO[str], dialect: Dialect, limits: Limits) -> Iterator[list[str]]:
     def lines() -> Iterator[str]:
-        if dialect.preamble:
+        for _ in dialect.preamble:
             yield text.readline()[:0]
+        text.read(len(dialect.header_mark))
         for line in text:
             if len(line) > limits.axis_length:
                 limits.check("axis_length", line.count(dialect.delimiter))
@@ -123,18 +134,24 @@ def _records(text: IO[str], dialect: Dialect, limits: Limits) -> Iterator[list[s
 
 
 def _find_dialect(start: str, options: ReadOptions) -> Dialect:
-    lines = [line for line in islice(re.split(r"\r\n?|\n", start), 200) if line.strip()]
+    texts = re.split(r"\r\n?|\n", start)[:200]
+    lines = [line for line in texts if line.strip()]
     declared = re.match(r'"?sep=([^\w"\r\n])"?(?=[\r\n])', start)
     delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(lines, options))
+    if declared or options.skip is not None:
+        preamble = Preamble(int(bool(declared)))
+    else:
+        preamble = find_preamble(texts, delimiter, options)
     field = re.compile(rf' *("(?:[^"]|"")*"|[^{re.escape(delimiter)}]*) *(?:{re.escape(delimiter)}|$)')
-    split = [field.findall(line) for line in lines[bool(declared) :] if delimiter in line] or [[""]]
+    split = [field.findall(line) for line in texts[preamble.lines :] if delimiter in line] or [[""]]
     quoted = [{at for at, cell in enumerate(line) if cell.startswith('"')} for line in split]
     needless = {at for at in quoted[-1] if not re.search('[,;\t"]', split[-1][at][1:-1])}
     line_end = re.search(r"\r\n?|\n", start)
     return Dialect(
         delimiter,
         line_end=line_end[0] if line_end else "\n",
-        preamble=declared[0] if declared else "",
+        preamble=tuple(texts[: preamble.lines]),
+        header_mark=preamble.header_mark,
         quoted_header=len(quoted[0]) >= max(1, sum(map(bool, split[0]))),
         quoted_fields=frozenset(needless),
     )

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.files.guessing import Sample, Verdict, is_calendar, judge_header, take_sample
+from subspan.data.files.guessing import Sample, Verdict, is_calendar, is_unit, judge_header, take_sample
 from subspan.data.files.table import Table
 from subspan.data.labels import quoted
 from subspan.data.options import ReadOptions
 from subspan.errors import InputError
 
 _NOTE = re.compile(r"(?is)(?:sources?|notes?|data sources?|last updated)\b.*[ :].*|(?:# |\*|```|©).*")
-_UNIT = re.compile(r"(?i)|-|units?|[(\[].*[)\]]")
 
 
 @dataclass(frozen=True)
@@ -154,7 +153,7 @@ def _has_units(sample: Sample) -> bool:
     over_numbers = sample.numeric[2:].any(axis=0) & ~sample[2:].text_columns
     # A dash is also a gap, so it counts only where the line has no label.
     words = (sample.filled[1] if sample.words[2, ~over_numbers].any() else sample.words[1]) & over_numbers
-    is_marked = all(map(_UNIT.fullmatch, sample.texts[1, ~over_numbers]))
+    is_marked = all(map(is_unit, sample.texts[1, ~over_numbers]))
     return bool(is_marked and 2 * words.sum() > over_numbers.sum())
 
 

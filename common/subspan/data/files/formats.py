@@ -27,7 +27,6 @@ EXTENSIONS = {
     ".jpg": "jpeg",
     ".jpeg": "jpeg",
 }
-TEXTS = ("csv", "tsv", "json", "mtx")
 TABLES = ("csv", "tsv", "xlsx", "parquet", "json")
 IMAGES = ("png", "tiff", "jpeg")
 MEDIA_TYPES = {

@@ -83,8 +83,16 @@ def is_calendar(text: str) -> bool:
     return parse_time(text) is not None or (not text.isdecimal() and bool(parse_moment(text, "day-first")))
 
 
+def is_label_name(name: str) -> bool:
+    return bool(_LABEL_NAME.fullmatch(name))
+
+
 def is_remark(name: str) -> bool:
     return bool(re.fullmatch(r"(?i)(remark|note|comment)s?", name))
+
+
+def is_unit(text: str) -> bool:
+    return bool(re.fullmatch(r"(?i)|-|units?|[(\[].*[)\]]", text))
 
 
 def is_total(label: str) -> bool:
@@ -105,9 +113,10 @@ def judge_header(sample: Sample) -> Verdict:
     body = sample[1:, used + 1]
     if _are_marked(names[used], body):
         return Verdict.LABELS
-    is_open = not (line.numeric[0] or line.words[0])
+    # A blank or a dash may be a corner, but NA is a label or a gap.
+    is_open = not (line.words[0] or any(map(str.isalnum, corner)))
     dated_below = any(map(is_calendar, below.texts[:3])) and not is_calendar(corner)
-    if (not corner and below.is_text) or (line.words[0] and (dated_below or _LABEL_NAME.fullmatch(corner))):
+    if (not corner and below.is_text) or (line.words[0] and (dated_below or is_label_name(corner))):
         return Verdict.LABELS
     is_odd = bool(line.words[0] and below.numeric.any() and not below.is_text)
     verdict = _judge_numbers(names.numbers[used], body.numbers, hinted=is_open or is_odd)
@@ -125,12 +134,14 @@ def judge_label_column(body: Sample, header: Sample | None) -> Verdict:
         names = header[1:]
         if names.filled.any() and (not names.is_text or all(map(is_calendar, names.texts[names.words]))):
             return Verdict.LABELS
-    if (column.numeric | column.words).mean() < 0.8:
+    # Among texts that all differ, NA may be Namibia.
+    is_distinct = len(set(column.texts) - {""}) == len(column.texts) > 1
+    if (column.numeric | column.words).mean() < 0.8 and not is_distinct:
         return Verdict.VALUES
     if _are_marked(column, others):
         return Verdict.LABELS
     numbers = column.numbers[column.numeric]
-    if header is not None and _LABEL_NAME.fullmatch(header.texts[0]) and _are_whole(numbers):
+    if header is not None and is_label_name(header.texts[0]) and _are_whole(numbers):
         return Verdict.LABELS if len(set(column.texts)) > 0.75 * len(column.texts) else Verdict.EITHER
     return _judge_numbers(column.numbers, others.numbers.T, named=header is not None)
 
@@ -143,17 +154,24 @@ def judge_long(body: Sample, names: list[str] | None) -> tuple[Verdict, int]:
     first, second = (body[:, at] for at in range(3) if at != value)
     if body[:, value].is_text or not body.numeric[:, value].any():
         return Verdict.VALUES, value
+    # Words such as <1 among numbers or blanks, beside labels that all differ, are slips in a wide table.
+    if value == 2 and first.is_text and not second.words.all() and not _repeats(first):
+        return Verdict.VALUES, value
     if second.is_text and (first.is_text or value == 2 or _repeats(second)):
         return Verdict.LABELS, value
     if not all(key.filled.all() and (key.is_text or _are_whole(key.numbers)) for key in (first, second)):
         return Verdict.VALUES, value
     pairs = len(set(zip(first.texts, second.texts, strict=True)))
-    if names and _LABEL_NAME.fullmatch(names[1]) and (_repeats(first) or _repeats(second)):
+    if names and is_label_name(names[1]) and (_repeats(first) or _repeats(second)):
         return Verdict.LABELS, value
     if first.is_text:
         # One label twice is a slip in a wide table. Most labels twice is a long one.
-        is_long = len(set(first.texts)) <= 0.75 * len(first.texts) and _repeats(second)
-        return Verdict.LABELS if is_long else Verdict.VALUES, value
+        repeats = len(first.texts) - len(set(first.texts))
+        if repeats < 0.25 * len(first.texts) or not _repeats(second):
+            return Verdict.VALUES, value
+        return Verdict.EITHER if repeats == 1 and names and not is_label_name(
+            names[0]
+        ) else Verdict.LABELS, value
     is_possible = _repeats(first) and _repeats(second) and pairs > len(first.texts) / 2
     return Verdict.EITHER if is_possible else Verdict.VALUES, value
 
@@ -188,6 +206,15 @@ def _is_regular(numbers: Floats) -> bool:
     return bool(even >= 0.65 if _is_ordered(numbers) else even == 1 and len(steps) == len(numbers) - 1)
 
 
+def _are_ramps(lines: Floats) -> bool:
+    """Whether the lines rise or fall evenly across their gaps, as those of a multiplication table do."""
+    slopes = [
+        np.diff(line[seen]) / np.diff(seen) for line in lines for seen in [np.flatnonzero(~np.isnan(line))]
+    ]
+    ramps = [slope[0] != 0 and np.allclose(slope, slope[0]) for slope in slopes if len(slope) >= 2]
+    return len(ramps) >= 2 and all(ramps)
+
+
 def _judge_numbers(line: Floats, parallel: Floats, *, hinted: bool = False, named: bool = False) -> Verdict:
     """Labels have a pattern, as years and hours do, that the `parallel` lines of values lack.
 
@@ -213,5 +240,6 @@ def _judge_numbers(line: Floats, parallel: Floats, *, hinted: bool = False, name
     ]
     if any(patterns):
         is_clear = sum(patterns) + sum(contrasts) + hinted >= 2 and (regular or years or counting)
+        is_clear = is_clear and (years or hinted or not _are_ramps(parallel[:10]))
         return Verdict.LABELS if is_clear else Verdict.EITHER
     return Verdict.EITHER if count >= 5 and sum(contrasts) > named else Verdict.VALUES

@@ -9,20 +9,22 @@ from subspan.arrays import Floats
 from subspan.data.blocks import Completed
 from subspan.data.limits import Limits
 from subspan.data.observations import Observations
-from subspan.errors import InputError, LimitError
+from subspan.errors import InputError
 
 _FORMATS = {"png": "PNG", "tiff": "TIFF", "jpeg": "JPEG"}
 _TYPES = {"png": ("uint8", "uint16"), "jpeg": ("uint8",), "tiff": ("uint8", "uint16", "int32", "float32")}
 
 
-def read_image(content: bytes, limits: Limits, *, as_mask: bool = False) -> tuple[Floats, str]:
+def read_image(content: bytes, name: str, limits: Limits, *, as_mask: bool = False) -> tuple[Floats, str]:
     """The pixels, with NaN for the missing ones, and their type. Several pages make a 3-D array."""
-    from PIL import Image, ImageOps, ImageSequence
+    from PIL import ImageOps, ImageSequence
+    from PIL.JpegImagePlugin import JpegImageFile
+    from PIL.PngImagePlugin import PngImageFile
+    from PIL.TiffImagePlugin import TiffImageFile
 
-    try:
-        image = Image.open(io.BytesIO(content), formats=list(_FORMATS.values()))
-    except Image.DecompressionBombError:
-        raise LimitError("The image has more pixels than the limit. Use a smaller one.") from None
+    # Image.open would apply a size limit of its own, which the user cannot set.
+    openers: dict[str, Any] = {"png": PngImageFile, "tiff": TiffImageFile, "jpeg": JpegImageFile}
+    image = openers[name](io.BytesIO(content))
     # Pillow would drop the low byte of each pixel without a word.
     if image.format == "PNG" and content[24] == 16 and content[25] != 0 and not as_mask:
         raise InputError("A 16-bit PNG with transparency or colour cannot be read exactly. Use --mask.")

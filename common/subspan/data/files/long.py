@@ -1,5 +1,6 @@
 """The long layout: a line for each measurement."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date
@@ -97,16 +98,22 @@ class LongLayout:
             for fields, lines in zip(self.roles[:2], self.examples, strict=True)
         )
         roles, present = self.roles, np.sort(self.cells)
-        fields = [*roles.rows, *roles.columns, roles.value]
+        templates: list[list[Any]] = [[None] * width for _ in columns]
+        for template, cells in zip(templates, columns, strict=True):
+            for field, cell in zip(roles.columns, cells, strict=True):
+                template[field] = cell
+        is_folded, value_field = roles.rows == roles.columns, roles.value
         for block in result.blocks():
             absent = ~block_mask(present, block.start, block.filled.shape)
             for row, wanted, values in zip(rows[block.start :], absent, block.filled, strict=False):
-                for column, value in zip(np.flatnonzero(wanted), values[wanted].tolist(), strict=True):
-                    line: list[Any] = [None] * width
-                    for field, cell in zip(fields, (*row, *columns[column], value), strict=True):
-                        line[field] = cell
-                    if roles.rows == roles.columns:
-                        line[fields[0]] = _unfold(row[0], columns[column][0])
+                row_cells = list(zip(roles.rows, row, strict=True))
+                for column, value in zip(
+                    np.flatnonzero(wanted).tolist(), values[wanted].tolist(), strict=True
+                ):
+                    line = templates[column].copy()
+                    line[value_field] = value
+                    for field, cell in row_cells:
+                        line[field] = _unfold(cell, line[field]) if is_folded else cell
                     yield line
 
 
@@ -190,7 +197,7 @@ def _fold(extent: Extent, stamps: _Axis) -> tuple[_Axis, _Axis]:
             )
         day, _, time, _ = split_timestamp(stamp)
         days.append(day)
-        times.append(time or "00:00")
+        times.append(re.sub(r"(?<=\d:\d\d):00(?:[.,]0+)?$", "", time) or "00:00")
     return _merge(stamps._replace(labels=days)), _merge(stamps._replace(labels=times))
 
 

@@ -13,8 +13,8 @@ from subspan.data.limits import Limits
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 
-# SciPy reads "1,5" as 1 and "2x" as 2, so look for anything that is no part of a number first.
-_STRAY = re.compile(rb"(?im)^(?!%)(?![-+.\de \t\r]*(?:nan|inf(?:inity)?)?[ \t\r]*$).+")
+_REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?|nan|inf(?:inity)?)"
+_HEAD = re.compile(rb"(?:[ \t\r]*+(?:%.*)?\n)*+.*")
 
 
 def read_matrix_market(content: bytes, limits: Limits) -> tuple[Observations, str]:
@@ -27,12 +27,21 @@ def read_matrix_market(content: bytes, limits: Limits) -> tuple[Observations, st
     limits.check("values", entries)
     if field in ("pattern", "complex"):
         raise InputError(f"The file holds a {field} matrix. Give one of real or integer values.")
-    if stray := _STRAY.search(content):
-        line = content.count(b"\n", 0, stray.start()) + 1
-        raise InputError(f"Line {line} holds something that is not a number. Correct it.")
+    _check_entries(content, storage, whole="integer" in field)
     if entries > 2 * len(content):
         raise InputError(f"The file declares {entries:,} entries but holds fewer. Export it again.")
     return as_observations(mmread(io.BytesIO(content + b"\n"))), storage
+
+
+def _check_entries(content: bytes, storage: str, *, whole: bool) -> None:
+    """SciPy reads "1,5" as 1 and "1.2.3" as 1.2, and passes over the rest of a line."""
+    entry = rb"(?:\d++[ \t]++){2}" * (storage == "coordinate") + (rb"[-+]?\d++(?:\.0*+)?" if whole else _REAL)
+    head = _HEAD.match(content)
+    strays = re.compile(rb"(?im)^(?![ \t]*+(?:%b)?[ \t\r]*+$).+" % entry)
+    if stray := strays.search(content, head.end() if head else 0):
+        line = content.count(b"\n", 0, stray.start()) + 1
+        wanted = "a row, a column and " * (storage == "coordinate") + f"one {'whole ' * whole}number"
+        raise InputError(f"Line {line} should hold {wanted}. Correct it.")
 
 
 def write_matrix_market(result: Completed, file: IO[bytes], storage: str) -> None:

@@ -75,7 +75,7 @@ def write_npz(result: Completed, file: IO[bytes], form: ArrayForm) -> None:
             _add_labels(archive, result.observations, form)
             return
         _add(archive, "data", (height * width,), "<f8", filled)
-        _add(archive, "indices", (height * width,), "<i8", (np.arange(width) for _ in range(height)))
+        _add(archive, "indices", (height * width,), "<i4", (np.arange(width) for _ in range(height)))
         _add(archive, "indptr", (height + 1,), "<i8", [np.arange(height + 1) * width])
         _add(archive, "shape", (2,), "<i8", [shape])
         _add(archive, "format", (), "|S3", [b"csr"])

@@ -123,7 +123,12 @@ def _as_texts(array: Any) -> tuple[Any, Kind]:
 
 def _transposed(lines: Iterator[list[Any]], width: int) -> Iterator[list[Any]]:
     while batch := list(islice(lines, max(256, 4 * BATCH_CELLS // width))):
-        yield list(zip(*((line + [None] * (width - len(line))) for line in batch), strict=True))
+        yield list(
+            zip(
+                *(line if len(line) == width else line + [None] * (width - len(line)) for line in batch),
+                strict=True,
+            )
+        )
 
 
 def _new_schema(sheet: Sheet, names: list[str], first: list[Any]) -> Any:
@@ -171,7 +176,11 @@ def _widened(schema: Any, values: set[int | None]) -> Any:
 
 
 def _as_array(cells: tuple[Any, ...], kind: Any) -> Any:
+    if set(map(type, cells)) == {float if pa.types.is_floating(kind) else int} and pa.types.is_primitive(
+        kind
+    ):
+        return pa.array(cells, kind)
     if pa.types.is_time(kind) or (pa.types.is_floating(kind) and not any(isinstance(c, str) for c in cells)):
         return pa.array([float(cell) if type(cell) is int else cell for cell in cells], kind)
-    texts = pa.array([None if cell is None else label_text(cell) for cell in cells], _TEXT)
-    return texts.cast(kind)
+    texts = [cell if cell is None or type(cell) is str else label_text(cell) for cell in cells]
+    return pa.array(texts, _TEXT).cast(kind)

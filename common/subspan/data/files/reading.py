@@ -166,7 +166,7 @@ def _decode(kind: str, content: bytes, options: ReadOptions, limits: Limits) -> 
         readers = {"xlsx": read_workbook, "parquet": read_parquet}
         decoded = readers.get(kind, read_delimited)(content, options, limits)
     elif kind in IMAGES:
-        decoded = read_image(content, limits)
+        decoded = read_image(content, kind, limits)
     else:
         decoded = (read_npy if kind == "npy" else read_matrix_market)(content, limits)
     return decoded[0], [None, None], decoded[1]
@@ -200,7 +200,9 @@ def _read_mask(content: bytes, limits: Limits) -> Booleans:
         raise InputError("It is not an image or an .npy array. Give one of those.")
     with _decoding(kind):
         values = (
-            read_image(content, limits, as_mask=True)[0] if kind in IMAGES else read_npy(content, limits)[0]
+            read_image(content, kind, limits, as_mask=True)[0]
+            if kind in IMAGES
+            else read_npy(content, limits)[0]
         )
     values = as_floats(values)
     # JPEG leaves specks of grey around the edges of a mask.

@@ -25,7 +25,10 @@ _LONG_HINT = "If each line is one measurement, name the fields with --rows, --co
 
 @dataclass(frozen=True, eq=False)
 class WideLayout:
-    """Row i of the matrix is on `lines[i]` of the table, and column j in `fields[j]`."""
+    """Row i of the matrix is on `lines[i]` of the table, and column j in `fields[j]`.
+
+    `total` is the line that adds up the columns, if there is one.
+    """
 
     table: Table
     lines: Integers
@@ -33,6 +36,7 @@ class WideLayout:
     header: bool
     corner: str
     decimal: str
+    total: int | None
 
     def sheet(self, result: Completed, *, verbatim: bool) -> Sheet:
         """The result as the file had it, if `verbatim`, and otherwise as a plain table."""
@@ -45,15 +49,21 @@ class WideLayout:
         observations, rows = result.observations, filled_rows(result)
         ends = np.searchsorted(observations.rows, np.arange(len(self.lines) + 1))
         positions = {line: row for row, line in enumerate(self.lines.tolist())}
+        sums = np.zeros(len(self.fields))
         for line, cells in enumerate(self.table):
-            if (row := positions.get(line)) is None:
+            if (row := positions.get(line)) is None and line != self.total:
                 yield cells
                 continue
             filled = np.full(max(len(cells), self.fields[-1] + 1), None)
             filled[: len(cells)] = np.fromiter(cells, object, len(cells))
-            filled[self.fields] = next(rows)
-            for field in self.fields[observations.columns[ends[row] : ends[row + 1]]].tolist():
-                filled[field] = Verbatim(cells[field]) if isinstance(cells[field], str) else cells[field]
+            if row is None:
+                # Fewer digits hide the rounding errors of the sum.
+                filled[self.fields] = [float(f"{total:.12g}") for total in sums]
+            else:
+                filled[self.fields] = values = next(rows)
+                sums += values
+                for field in self.fields[observations.columns[ends[row] : ends[row + 1]]].tolist():
+                    filled[field] = Verbatim(cells[field]) if isinstance(cells[field], str) else cells[field]
             yield filled.tolist()
 
 
@@ -88,9 +98,10 @@ def read_wide(extent: Extent, options: ReadOptions, limits: Limits) -> tuple[Obs
     except NotNumericError as error:
         has_text = extent.body.text_columns[1:].any()
         raise InputError(f"{error} {_LONG_HINT}" if has_text else str(error)) from None
+    total = None
     if row_labels and _adds_up(row_labels[-1], rows == len(lines) - 1, columns, values):
         values[rows == len(lines) - 1] = np.nan
-        lines, row_labels = lines[:-1], row_labels[:-1]
+        total, lines, row_labels = int(lines[-1]), lines[:-1], row_labels[:-1]
     seen = ~np.isnan(values)
     observations = Observations(
         rows[seen],
@@ -100,7 +111,7 @@ def read_wide(extent: Extent, options: ReadOptions, limits: Limits) -> tuple[Obs
         row_labels=row_labels,
         column_labels=column_labels,
     )
-    return observations, WideLayout(table, lines, fields, bool(names), corner, decimal)
+    return observations, WideLayout(table, lines, fields, bool(names), corner, decimal, total)
 
 
 def _label_field(extent: Extent, options: ReadOptions) -> int | None:
@@ -128,7 +139,8 @@ def _remark_fields(extent: Extent) -> list[int]:
     if names is None:
         return []
     texts = names.words & ~body.numeric.any(axis=0) & body.words.any(axis=0)
-    if names.words[1:][~texts[1:]].any() and not all(map(is_calendar, names.texts[1:][~texts[1:]])):
+    others = names[1:][~texts[1:]]
+    if not others.filled.any() or (others.words.any() and not all(map(is_calendar, others.texts))):
         texts &= [is_remark(name) for name in names.texts]
     return [int(extent.fields[at]) for at in np.flatnonzero(texts) if not is_calendar(names.texts[at])]
 

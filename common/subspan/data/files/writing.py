@@ -178,7 +178,7 @@ def _dialect(observations: Observations, output: _Output) -> Dialect:
     if dialect is None or layout is None:
         return Dialect("\t" if output.format == "tsv" else ",")
     if output.intervals:
-        dialect = replace(dialect, preamble="", quoted_fields=frozenset())
+        dialect = replace(dialect, preamble=(), header_mark="", quoted_fields=frozenset())
     return cast(Dialect, replace(dialect, decimal=layout.decimal))
 
 
