@@ -71,7 +71,7 @@ def test_a_small_file_that_declares_a_huge_shape_is_refused(name):
 
 @pytest.mark.parametrize("name", ["x.csv.gz", "members.csv.gz", "x.npz"])
 def test_a_compressed_file_is_refused_before_it_takes_the_memory(name):
-    size = 2**26
+    size = 2**25
     content = zipped(values=bytes(size)) if name == "x.npz" else gzip.compress(bytes(size), 1)
     # The size at the end of a gzip file is only that of its last member.
     content += gzip.compress(b"1") if name.startswith("members") else b""

@@ -67,7 +67,7 @@ def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Sample,
     """A sample of the lines from `start` on that are not blank, and those lines' numbers."""
     width = int(np.clip(table.fields.max(initial=0) + 1, 1, 500))
     first = table.span(start, start).start
-    lines = np.unique(table.lines[first : first + 2_000_000])[: 60_000 // width]
+    lines = np.flatnonzero(np.bincount(table.lines[first : first + 2_000_000]))[: 60_000 // width]
     cells = np.arange(first, table.span(0, lines[-1] + 1).stop)
     cells = cells[table.fields[cells] < width]
     shape, places = (len(lines), width), (np.searchsorted(lines, table.lines[cells]), table.fields[cells])

@@ -49,7 +49,7 @@ class LongLayout:
     def sheet(self, result: Completed, *, verbatim: bool) -> Sheet:
         """The file's lines with their gaps filled, and then a line for each cell that it lacks."""
         height, width = result.observations.shape
-        absent = height * width - len(np.unique(self.cells))
+        absent = height * width - 1 - int(np.count_nonzero(np.diff(np.sort(self.cells))))
         shape = (len(self.table.widths) + absent + 1, int(self.table.widths.max()))
         has_header = self.header is not None or not verbatim
         return Sheet(self._lines(result, verbatim), shape, has_header, [self.roles.value], long=True)
