@@ -1,5 +1,6 @@
 """Fixtures for real servers. Each imports what it needs only when a test asks for it."""
 
+import gc
 import os
 import sys
 
@@ -8,6 +9,11 @@ import pytest
 # The tests start Python a hundred times, and each would otherwise compile the source anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
+
+
+def pytest_collection_finish():
+    # What was imported lives to the end, and the collector need not walk it again and again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,6 +3,7 @@
 `ProcessPoolExecutor` will not do: one dead worker fails all its work, and running work cannot be stopped.
 """
 
+import logging
 import multiprocessing
 import os
 import pickle
@@ -99,6 +100,7 @@ def _serve(calls: Connection, shares: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # A worker shares its parent's stderr, where a coordinator keeps its log: one JSON object a line.
     warnings.simplefilter("ignore")
+    logging.disable()
     with suppress(EOFError, OSError):
         limit_threads(shares.recv())
         threading.Thread(target=_follow_parent, args=(shares,), daemon=True).start()

@@ -35,8 +35,6 @@ def start_logging(level: str) -> None:
     handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler], level=max(logging.WARNING, _number(level)), force=True)
     logger.setLevel(_number(level))
-    # The form parser's warnings quote bytes of the body.
-    logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
 
 
 def _number(level: str) -> int:

@@ -44,6 +44,8 @@ def test_logs_are_json_with_request_ids_and_hold_no_token_and_no_data(coordinato
     token, cells = study.token("site-0"), [{"row": "secret label", "column": 0, "value": 4242.4242}]
     study.request("POST", "/completions", "site-0", json={"observations": cells})
     study.request("GET", "/targets/t/completion?row=secret+label&column=0", "site-0")
+    for kind in ("multipart/form-data", "multipart/form-data; boundary=x"):
+        study.request("POST", "/completions", "site-0", {"Content-Type": kind}, content="secret")
     coordinator.http.get(f"/v1/{token}?token={token}", headers={"X-Request-ID": token})
     coordinator.http.get("/v1/studies", headers=bearer(token + "0"))
     identifier = study.request("GET", member="site-0").headers["X-Request-ID"]

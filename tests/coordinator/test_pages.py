@@ -102,6 +102,7 @@ def test_a_member_completes_a_file_and_sees_a_bad_one_s_error(page, coordinator,
     broken.iloc[0, 5] = "oops"
     upload(page, broken.to_csv())
     expect(page.get_by_role("alert")).to_contain_text(re.compile("oops.*<img src=x.*hour 5"))
+    expect(page.get_by_label("--missing")).to_be_visible()
 
     page.get_by_label("A file of intervals").select_option("90%")
     upload(page, frame.to_csv(), '"><b>.csv')

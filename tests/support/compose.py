@@ -2,6 +2,7 @@
 
 A service gets a folder of its own in place of the image's working directory, with links to its volumes only.
 All share this machine's loopback, so each gets a free port, and `service:port` in a variable is rewritten.
+The `subspan` on their PATH is the real command, forked with its imports done.
 """
 
 import json
@@ -11,11 +12,13 @@ import shlex
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import yaml
 
+from tests.support.launcher import forking_subspan
 from tests.support.manual import ROOT
 from tests.support.processes import Process, environment, free_port, wait_until
 
@@ -48,7 +51,7 @@ def mounts(service):
     return {Path(path).relative_to(home): volume for volume, path in pairs}
 
 
-class Stack:
+class Stack(ExitStack):
     """One `up`. Volumes and the services' own folders stay in `folder`, for the next.
 
     Args:
@@ -56,16 +59,12 @@ class Stack:
     """
 
     def __init__(self, folder, *files, provided=None):
+        super().__init__()
         self.folder, self.services, self.processes = folder, services(*files), {}
         self._provided = provided or {}
         self.ports = {name: free_port() for name in self.services}
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        for process in self.processes.values():
-            process.close()
+        launcher = self.enter_context(forking_subspan())
+        self._path = os.pathsep.join([launcher, str(Path(sys.executable).parent), os.environ["PATH"]])
 
     def up(self, last):
         """Start the service `last`, after all that it depends on."""
@@ -80,10 +79,8 @@ class Stack:
             if name in self._provided:
                 self.ports[name] = self._provided[name](self)
             else:
-                home = self._home(name)
-                self.processes[name] = Process(
-                    self.services[name]["command"], self._variables(name), cwd=home
-                )
+                process = Process(self.services[name]["command"], self._variables(name), cwd=self._home(name))
+                self.processes[name] = self.enter_context(process)
 
     def wait(self, name, condition):
         process = self.processes[name]
@@ -132,4 +129,4 @@ class Stack:
         own = self.services[name].get("environment", {})
         own = {key: re.sub(r"\b([a-z]+):([0-9]+)", on_loopback, value) for key, value in own.items()}
         here = {"SUBSPAN_HOST": "127.0.0.1", "SUBSPAN_PORT": self.ports[name]}
-        return image | own | here | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        return image | own | here | {"PATH": self._path}

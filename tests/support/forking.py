@@ -5,29 +5,34 @@ import os
 import runpy
 import subprocess
 import sys
+import threading
 from contextlib import suppress
+from multiprocessing.connection import Connection, wait
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["tests.support.preloaded"])
+# An exit status can be read only once, and starting one process polls all the others.
+_POLLING = threading.Lock()
 
 
 class Fork:
-    """As much of `subprocess.Popen` as the tests use. `outputs` are the files for stdout and stderr."""
+    """As much of `subprocess.Popen` as the tests use. `outputs` are the descriptors of stdout and stderr."""
 
     def __init__(self, command, outputs, env, cwd=os.curdir):
         assert command[:2] == [sys.executable, "-m"]
-        self._process = _CONTEXT.Process(target=_run, args=(command[2:], outputs, env, cwd))
-        self._process.start()
-        self.args, self.pid = command, self._process.pid
+        with Connection(os.dup(outputs[0])) as stdout, Connection(os.dup(outputs[1])) as stderr, _POLLING:
+            self._process = _CONTEXT.Process(target=_run, args=(command[2:], (stdout, stderr), env, cwd))
+            self._process.start()
+        self.args, self.pid, self.sentinel = command, self._process.pid, self._process.sentinel
 
     def poll(self):
-        return self._process.exitcode
+        with _POLLING:
+            return self._process.exitcode
 
     returncode = property(poll)
 
-    def wait(self, timeout):
-        self._process.join(timeout)
-        if self.poll() is None:
+    def wait(self, timeout=None):
+        if not wait([self.sentinel], timeout):
             raise subprocess.TimeoutExpired(self.args, timeout)
         return self.poll()
 
@@ -39,8 +44,9 @@ class Fork:
 
 def _run(arguments, outputs, env, cwd):
     os.setsid()
-    for descriptor, path in enumerate(outputs, start=1):
-        os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), descriptor)
+    for descriptor, output in enumerate(outputs, start=1):
+        os.dup2(output.fileno(), descriptor)
+        output.close()
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)

@@ -67,7 +67,7 @@ class Process:
         command, options["env"] = list(map(str, command)), environment(**(env or {}))
         with self._paths[0].open("wb") as stdout, self._paths[1].open("wb") as stderr:
             if forked:
-                self.popen = Fork(command, self._paths, **options)
+                self.popen = Fork(command, (stdout.fileno(), stderr.fileno()), **options)
             else:
                 streams = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
                 self.popen = subprocess.Popen(command, start_new_session=True, **streams, **options)

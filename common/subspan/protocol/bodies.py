@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import re
 from collections.abc import AsyncIterator
 from typing import Any, NamedTuple, TypeVar
@@ -95,6 +96,8 @@ def parse_form(body: bytes, content_type: str) -> Form:
 
 
 def _parts(body: bytes, content_type: str) -> list[tuple[str, str | Upload]]:
+    # The parser's own log lines quote bytes of the body.
+    logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
     parts: list[tuple[str, str | Upload]] = []
     ended: list[bool] = []
 
