@@ -60,7 +60,7 @@ def parallel_map(
 
 
 def over_ranges(function: Callable[[int, int], Result], size: int, work: int) -> list[Result]:
-    """Call `function(first, last)` on ranges that cover `size` lines, cut by the operations of `work` alone."""
+    """Call `function(first, last)` on ranges that cover `size` lines, as many as `work` operations merit."""
     pieces = max(1, min(size, 32, work // 2_000_000))
     return parallel_map(lambda k: function(size * k // pieces, size * (k + 1) // pieces), range(pieces))
 

@@ -38,7 +38,7 @@ def barycenter(
     if min(size, total) <= 2 * width or size * total * min(size, total) <= _EXACT_WORK:
         whole = stack(range(len(bases)))
         if total > size:
-            whole = np.linalg.qr(whole.T, mode="r").T
+            whole = np.asarray(np.linalg.qr(whole.T, mode="r")).T
         vectors, strengths, _ = np.linalg.svd(whole, full_matrices=False)
         return _trimmed(vectors, strengths**2)
 

@@ -13,7 +13,7 @@ LARGE = 200_000
 
 
 class Lines(NamedTuple):
-    """Line i (a row, or a column) holds `values[k]` at `others[k]`, for k from `starts[i]` to `starts[i+1]`."""
+    """Row or column i holds `values[k]` at `others[k]`, for k from `starts[i]` to `starts[i+1]`."""
 
     starts: Integers
     others: Integers

@@ -25,9 +25,8 @@ def least_squares_core(
     step = max(1, _CHUNK // max(packed.shape))
     for start in range(0, shape[0], step):
         part = row_basis[start : start + step]
-        packed += (part[:, row_pairs[0]] * part[:, row_pairs[1]]).T @ (
-            counts[start : start + step] @ column_outer
-        )
+        sums = np.asarray(counts[start : start + step] @ column_outer)
+        packed += (part[:, row_pairs[0]] * part[:, row_pairs[1]]).T @ sums
     gram = np.empty((height, width, height, width))
     for index, places in enumerate(row_places):
         gram[index] = packed[places].take(column_places, axis=1).transpose(1, 0, 2)

@@ -16,7 +16,7 @@ def products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> 
     Indices in the form that `np.ix_` makes give that whole block.
     """
     if rows.ndim == 2:
-        return left[rows[:, 0]] @ right[columns[0]].T
+        return np.asarray(left[rows[:, 0]] @ right[columns[0]].T)
     if len(left) * len(right) <= 16 * min(len(rows), 250_000):
         return np.asarray((left @ right.T)[rows, columns], np.float64)
     out = np.empty(len(rows))

@@ -94,7 +94,7 @@ def _named(summaries: object) -> dict[str, Summary]:
 
 
 def site_weights(counts: Floats) -> Floats:
-    """The counts, capped so that no claim can outvote the others: at four medians, and at 40% of the total."""
+    """The counts, capped at four medians and at 40% of the total, so that no claim outvotes the others."""
     weights = np.minimum(counts, 4 * np.median(counts))
     return np.minimum(weights, (weights.sum() - weights) * 2 / 3) if len(weights) > 2 else weights
 
@@ -143,7 +143,7 @@ def _version(summaries: dict[str, Summary], options: object) -> str:
         facts = [name, summary.count, summary.row_labels, summary.column_labels, summary.settings.grid]
         digest.update(json.dumps(facts).encode())
         for basis in map(summary.basis, SIDE_NAMES):
-            digest.update(str(np.shape(basis)).encode())
+            digest.update(str(() if basis is None else basis.shape).encode())
             if basis is not None:
                 digest.update(np.ascontiguousarray(basis, "<f8").data)
     return digest.hexdigest()[:16]

@@ -11,7 +11,7 @@ from subspan.integration.affinity import Agreement, agreement, choose_dimension
 
 _ROUNDS = 10
 _SIGNIFICANT = 3  # standard deviations above chance
-_CUT = 0.5  # of the way from chance to the typical agreeing site
+_CUT, _HIGHEST_CUT = 0.5, 0.85  # of the way from chance to the typical agreeing site
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,12 @@ def select(bases: Sequence[Floats], weights: Floats, dimension: int | None, tau:
     """
     ranks = np.array([basis.shape[1] for basis in bases], float)
     width = max(int(4 * np.median(ranks)) + 8, 2 * (dimension or 0))
-    selected, centre, rule = np.ones(len(bases), bool), None, None
+    selected, rule = np.ones(len(bases), bool), None
+    start: Floats | None = None
     for round_number in range(2 * _ROUNDS):
         members = np.flatnonzero(selected)
-        start = None if centre is None else centre.vectors
-        centre = barycenter([bases[k] for k in members], weights[members], width, start)
+        centre = barycenter([bases[k] for k in members.tolist()], weights[members], width, start)
+        start = centre.vectors
         found = agreement(bases, weights, selected, centre)
         chosen = dimension or choose_dimension(found, weights * selected, ranks, len(bases[0]))
         chosen = min(
@@ -83,5 +84,7 @@ def _against_others(
     cutoff = np.zeros(len(ranks))
     if judged:
         typical = np.median(((overlap - chance) / room)[agreeing])
-        cutoff = np.where(room > 1e-6, (chance + _CUT * typical * room) / most, 0)
+        # On a short axis chance alone can carry a site of low rank halfway, so more is asked of it.
+        margin = np.clip(_SIGNIFICANT * deviation, _CUT * typical * room, _HIGHEST_CUT * typical * room)
+        cutoff = np.where(room > 1e-6, (chance + margin) / most, 0)
     return Selection(centre, dimension, selected, np.clip(overlap / most, 0, 1), cutoff, bool(judged))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,8 +30,8 @@ def debiased_svd(
 ) -> Decomposition:
     """The leading singular vectors of (1/J) Σ_j Θ_j + Σ_cells residual / chance · X.
 
-    Θ_j is the crude fit without fold j, a cell's residual is that of the fit that did not see it, and `chance`
-    is its chance of being observed. The matrix is low rank plus sparse, and is only ever applied.
+    Θ_j is the crude fit without fold j, a cell's residual is that of the fit that did not see it, and
+    `chance` is its chance of being observed. The matrix is low rank plus sparse, and is only ever applied.
     """
     centre = offset_of(values)
     width = min(rank + (centre != 0), *shape)
@@ -51,9 +52,10 @@ def debiased_svd(
     correction = _weighted_residuals(rows, columns, residuals, shape)
     transposed = correction.T
 
-    def product(first: Floats, second: Floats, cells: sparse.sparray, block: Floats) -> Floats:
+    def product(first: Floats, second: Floats, cells: Any, block: Floats) -> Floats:
         halves = np.array_split(block, 2 if len(values) > LARGE else 1, axis=1)
-        return first @ (second.T @ block) + np.hstack(parallel_map(lambda half: cells @ half, halves))
+        sparse_part: Floats = np.hstack(parallel_map(lambda half: cells @ half, halves))
+        return first @ (second.T @ block) + sparse_part
 
     return truncated_svd(
         lambda block: product(left, right, correction, block),

@@ -44,7 +44,7 @@ def embedded(bases: Sequence[Floats], axes: Sequence[Axis], common: Axis, weight
         elif (places := positions(axis, common)) is None:
             placed.append(orthonormal(resampled(basis, common.size)))
         else:
-            lines = np.zeros((common.size, basis.shape[1]))
+            lines: Floats = np.zeros((common.size, basis.shape[1]))
             lines[places[places >= 0]] = basis[places >= 0]
             placed.append(orthonormal(lines))
             if np.count_nonzero(places >= 0) < common.size:

@@ -28,7 +28,7 @@ def matrix_bases(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> tuple[Floats, Floats]:
-    """The leading left and right singular vectors: of the matrix if it is complete, else of its debiased fit."""
+    """The leading singular vectors: of the matrix if it is complete, else of its debiased fit."""
     rows, columns, values, shape = prepared.rows, prepared.columns, prepared.values, prepared.shape
     if rank is not None and rank > min(shape):
         raise InputError(
@@ -55,6 +55,6 @@ def matrix_bases(
         found = debiased_svd(rows, columns, values, shape, rank, SOLVERS[solver], seed, progress or unwatched)
         if solver == "grassmann":
             return found.left, found.right
-        # Debiasing divides each line's residuals by the rate that it was expected to be seen at. Least squares
-        # on all the cells uses the line's own design instead, and takes two fifths off the subspaces' error.
+        # Debiasing divides each line's residuals by the rate that it was expected to be seen at. Least
+        # squares on all the cells uses the line's own design instead, which is more accurate.
         return leading_bases(rows, columns, values, shape, rank, (found.left * found.strengths, found.right))

@@ -37,7 +37,7 @@ def summarize(
 
     Args:
         data: One matrix, complete or not, or a list of them, which are pooled into one summary.
-        rank: The subspaces' dimension. By default it is chosen from the data, up to a third of the smaller side.
+        rank: The subspaces' dimension. By default from the data, up to a third of the smaller side.
         sides: Which to share. Sites that each have rows of their own share "columns".
         settings: The study's transform, standardising and declared labels.
         privacy: Release under differential privacy. It needs `rank`, and the `dp` extra.
@@ -110,7 +110,7 @@ def _collect(
 
 
 def _pooled(bases: list[Floats], weights: Floats, rank: int | None, limit: int) -> Floats:
-    """The matrices' own barycenter: by default, the directions that more of them have than chance would give."""
+    """The matrices' own barycenter: by default, the directions that they share beyond chance."""
     typical = int(np.median([basis.shape[1] for basis in bases]))
     centre = barycenter(bases, weights, 2 * (rank or 2 * typical) + 8)
     if rank is None:

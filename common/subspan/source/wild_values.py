@@ -52,4 +52,4 @@ def _line_quantiles(lines: Integers, values: Floats, size: int, level: float) ->
     """Each line's quantile, rounded down to one of its values. An empty line's is meaningless."""
     counts = np.bincount(lines, minlength=size)
     places = np.cumsum(counts) - counts + (level * np.maximum(counts - 1, 0)).astype(int)
-    return values[np.lexsort((values, lines))][np.minimum(places, len(values) - 1)]
+    return np.asarray(values[np.lexsort((values, lines))[np.minimum(places, len(values) - 1)]])

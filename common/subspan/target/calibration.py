@@ -39,7 +39,7 @@ class Calibration:
         information = shares @ shares / max(float(squares.var()), 2.0)
         excess = shares @ (squares - 1) / max(float(squares.var()), 2.0)
         belief = _INFLATION_SPREAD**-2
-        inflation = max(1 + (excess + belief * (_USUAL_INFLATION - 1)) / (information + belief), 0.5)
+        inflation = max(1 + float((excess + belief * (_USUAL_INFLATION - 1)) / (information + belief)), 0.5)
         scores = np.abs(residuals) / np.sqrt(inflation * variances + noises + 1e-300)
 
         # Counts and concentrations scatter more where they are large.
@@ -47,7 +47,7 @@ class Calibration:
         levels = np.clip(means, lowest, highest) - (lowest + highest) / 2
         logs, centred = np.log(scores + scores.mean() / 4 + 1e-300), levels - levels.mean()
         slope = 1.4 * float(centred @ logs / (centred @ centred + logs.var() / _SLOPE_SPREAD**2 + 1e-300))
-        return cls(float(inflation), slope, (lowest, highest), np.sort(scores / np.exp(slope * levels)))
+        return cls(inflation, slope, (lowest, highest), np.sort(scores / np.exp(slope * levels)))
 
     def mean_margin(self, level: float, variances: Floats) -> Floats:
         return np.asarray(-ndtri((1 - level) / 2) * np.sqrt(self.inflation * variances))

@@ -12,13 +12,12 @@ from subspan.settings import Method, Settings
 from subspan.target.assessment import Assessment
 from subspan.target.calibration import Calibration
 from subspan.target.completion import Completion
-from subspan.target.default import fit_default
 from subspan.target.prior import Priors
 from subspan.target.published import Core, Published
 from subspan.target.report import Report
 from subspan.target.reporting import build_report
-from subspan.target.sample import Sample
-from subspan.target.target import prepare_target
+from subspan.target.screening import fit_screened
+from subspan.target.target import Target, prepare_target
 from subspan.threads import serial_blas
 
 
@@ -71,32 +70,29 @@ def complete(
     progress = progress or unwatched
     with serial_blas():
         target, priors, warnings = prepare_target(observations, representation, settings)
-        report = partial(build_report, target, representation, priors, method, warnings)
+        report = partial(build_report, representation, priors, method, warnings)
         if method == "auto":
-            model, calibration, assessment = fit_default(target.sample, priors, seed, progress)
-            result = Completion(target, model, calibration, partial(report, model, assessment))
+            target, (model, calibration, assessment) = fit_screened(target, priors, seed, progress)
+            result = Completion(target, model, calibration, partial(report, target, model, assessment))
         else:
             estimator = Published(method == "oracle", rank, (left, right), target.zero, seed)
             core = estimator.fit(target.sample, priors)
             # Cross-validation costs many times the fit, so it waits until the report is asked for.
             result = Completion(
-                target,
-                core,
-                Calibration(),
-                partial(_assessed, report, estimator, target.sample, priors, core),
+                target, core, Calibration(), partial(_assessed, report, estimator, target, priors, core)
             )
     progress(1.0)
     return result
 
 
 def _assessed(
-    report: Callable[[Core, Assessment], Report],
+    report: Callable[[Target, Core, Assessment], Report],
     estimator: Published,
-    sample: Sample,
+    target: Target,
     priors: Priors,
     core: Core,
 ) -> Report:
-    return report(core, estimator.assess(sample, priors, core))
+    return report(target, core, estimator.assess(target.sample, priors, core))
 
 
 def _settings(given: Settings | None, representation: Representation | None) -> Settings:

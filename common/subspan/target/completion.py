@@ -14,6 +14,7 @@ from subspan.data.conversion import labelled_like
 from subspan.data.labels import locate
 from subspan.data.observations import Observations, as_floats
 from subspan.errors import InputError
+from subspan.settings import SIDE_NAMES
 from subspan.target.calibration import Calibration
 from subspan.target.model import Model
 from subspan.target.report import Report
@@ -73,7 +74,7 @@ class Completion:
         return self._whole(block.filled for block in self.blocks())
 
     def interval(self, level: float = 0.95, kind: Kind = "observation") -> tuple[Any, Any]:
-        """The lower and upper bounds for a value that would be observed, or with "mean" for the true entry."""
+        """Lower and upper bounds for a value that would be observed, or with "mean" for the true entry."""
         lower, upper = np.empty(self.observations.shape), np.empty(self.observations.shape)
         for lines, cells in self._row_blocks():
             _, lower[lines], upper[lines] = self._predict(*cells, level, kind)
@@ -131,12 +132,12 @@ class Completion:
             parts[0].flat[cells[inside] - lines.start * width] = seen[inside]
             yield Block(lines.start, *parts)
 
-    def _row_blocks(self) -> Iterator[tuple[slice, tuple[Integers, ...]]]:
+    def _row_blocks(self) -> Iterator[tuple[slice, tuple[Integers, Integers]]]:
         height, width = self.observations.shape
         step = max(1, _BLOCK_CELLS // width)
         for start in range(0, height, step):
             lines = slice(start, min(start + step, height))
-            yield lines, np.ix_(self._target.places[0][lines], self._target.places[1])
+            yield lines, (self._target.places[0][lines, None], self._target.places[1][None])
 
     def _whole(self, blocks: Iterator[Floats]) -> Any:
         matrix = np.empty(self.observations.shape)
@@ -160,7 +161,7 @@ class Completion:
 
     def _weights(self, given: ArrayLike, side: int) -> Floats:
         """One side's weights in the models' order. A pandas Series is aligned by its labels."""
-        size, name = self.observations.shape[side], ("rows", "columns")[side]
+        size, name = self.observations.shape[side], SIDE_NAMES[side]
         weights, places = as_floats(given), self._target.places[side]
         if weights.shape != (size,) or not np.all(np.abs(weights) < 1e100):
             raise InputError(f"{'uv'[side]} must hold one finite weight for each of the {size} {name}.")

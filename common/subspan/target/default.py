@@ -1,6 +1,7 @@
 """The default estimator: two models with the sites' prior and without it, mixed by cross-validation."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,30 +12,36 @@ from subspan.target.folds import held_out_folds
 from subspan.target.kronecker import Kronecker
 from subspan.target.low_rank import LowRank
 from subspan.target.mixture import Mixture, blend, mix_weights, normalized
-from subspan.target.model import Constant, Learner, Model
+from subspan.target.model import Constant, Learner
 from subspan.target.prior import NO_PRIORS, Priors
 from subspan.target.sample import Sample
 from subspan.threads import parallel_map
 
 _SIDE_BY_SIDE = 1_000_000  # with more cells than this, models are fitted one at a time to save memory
-_DECISIVE = 8.0  # a log likelihood ratio
+_DECISIVE = 4.0  # a log likelihood ratio
+
+
+class DefaultFit(NamedTuple):
+    model: Mixture
+    calibration: Calibration
+    assessment: Assessment
 
 
 @dataclass(frozen=True)
 class _Trial:
     """A model fitted to all the cells, and what its refits said of the cells that they had not seen."""
 
-    model: Model
+    model: Learner
     means: Floats
     variances: Floats
 
 
-def fit_default(
-    sample: Sample, priors: Priors, seed: int, progress: Progress
-) -> tuple[Model, Calibration, Assessment]:
+def fit_default(sample: Sample, priors: Priors, seed: int, progress: Progress) -> DefaultFit:
     """Without evidence that the sites help, the result is exactly that of the target alone."""
     if len(sample) < FEWEST_CELLS * (1 + sample.symmetric) or np.ptp(sample.values) == 0:
-        return Constant.refit(sample), Calibration(), Assessment.untested("mean")
+        return DefaultFit(
+            Mixture([(1.0, Constant.refit(sample))]), Calibration(), Assessment.untested("mean")
+        )
     folds = held_out_folds(sample, seed)
     held = np.concatenate([np.flatnonzero(fold) for fold in folds])
     values = sample.values[held]
@@ -66,7 +73,7 @@ def fit_default(
     is_used = any(name.endswith("sites") for name in weights)
     used = (is_used and priors[0] is not None, is_used and priors[1] is not None)
     helped = evidence >= CLEAR_EVIDENCE or (evidence > 0 and likelihood >= _DECISIVE)
-    return (
+    return DefaultFit(
         model,
         calibration,
         Assessment(sample.columns[held], values, mean, predictions(alone), weights, used, helped),

@@ -52,6 +52,6 @@ def _gap_length(lines: Integers, places: Integers, shape: tuple[int, ...]) -> in
     if not len(runs):
         return 1
     typical = int(runs[np.searchsorted(np.cumsum(runs), runs.sum() / 2)])
-    # Cells missing at random have a median run of about 1.7 / rate. Empty lines do not count towards the rate.
+    # Cells missing at random have a median run of about 1.7 / rate. Empty lines do not count.
     rate = len(lines) / (len(np.unique(lines)) * length)
     return typical if typical > 3.4 / -np.log1p(-min(rate, 0.6)) else 1

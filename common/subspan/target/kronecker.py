@@ -58,7 +58,9 @@ class Kronecker:
         owners, variances = self._owners[rows, columns], np.empty(len(rows))
         order = np.argsort(owners, kind="stable")
         for cells in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else []:
-            variances[cells] = self._window(self.rectangles[owners[cells[0]]]).variances(rows[cells], columns[cells])
+            variances[cells] = self._window(self.rectangles[owners[cells[0]]]).variances(
+                rows[cells], columns[cells]
+            )
         return variances.reshape(shape)
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:

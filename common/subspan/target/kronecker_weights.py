@@ -48,7 +48,9 @@ class Kernel:
 def cholesky(left: Floats, right: Floats, rows: Integers, columns: Integers, noises: Floats) -> Floats:
     """The upper factor of the measurements' covariance."""
     covariance = np.zeros((len(rows), len(rows)))
-    kronecker_kernels.lower_covariance(left, right, rows.astype(np.uint32), columns.astype(np.uint32), covariance)
+    kronecker_kernels.lower_covariance(
+        left, right, rows.astype(np.uint32), columns.astype(np.uint32), covariance
+    )
     covariance.flat[:: len(rows) + 1] += noises + 1e-11 * covariance.diagonal().max()
     return np.asarray(lapack.dpotrf(covariance.T, overwrite_a=True, clean=False)[0])
 
@@ -60,7 +62,10 @@ class _Tile:
         lines = [np.unique(sample.lines(side)[members], return_inverse=True) for side in range(2)]
         self.places = [places.astype(np.uint32) for _, places in lines]
         self.sizes = [len(used) for used, _ in lines]
-        self.candidates = [sides[k].weighted(np.eye(len(sides[k].kinds)), lines[k][0]).reshape(-1, self.sizes[k] ** 2) for k in range(2)]
+        self.candidates = [
+            sides[k].weighted(np.eye(len(sides[k].kinds)), lines[k][0]).reshape(-1, self.sizes[k] ** 2)
+            for k in range(2)
+        ]
         self.values, self.repeats = sample.values[members], sample.repeats[members]
 
     def loss(self, weights: tuple[Floats, Floats], noise: float) -> tuple[float, Floats]:

@@ -16,23 +16,33 @@ class Window:
     """Up to `count` measurements, and the model's covariances on their lines and the rectangle's."""
 
     def __init__(self, kernel: Kernel, sample: Sample, rectangle: Rectangle, count: int) -> None:
-        first, last = np.searchsorted(sample.rows, [rectangle.rows.start - _REACH, rectangle.rows.stop + _REACH])
-        near = first + np.flatnonzero(rectangle.distances(sample.rows[first:last], sample.columns[first:last]) <= _REACH)
+        first, last = np.searchsorted(
+            sample.rows, [rectangle.rows.start - _REACH, rectangle.rows.stop + _REACH]
+        )
+        near = first + np.flatnonzero(
+            rectangle.distances(sample.rows[first:last], sample.columns[first:last]) <= _REACH
+        )
         members = near[rectangle.nearest(sample.rows[near], sample.columns[near], count)]
         self.values, self.noises = sample.values[members], kernel.noise / sample.repeats[members]
         cells = [sample.lines(side)[members] for side in range(2)]
         # From here on, lines count from the window's own first.
         self.starts = [int(cells[side].min(initial=rectangle[side].start)) for side in range(2)]
         stops = [int(cells[side].max(initial=rectangle[side].stop - 1)) + 1 for side in range(2)]
-        self.left, self.right = (kernel.terms(side, np.arange(self.starts[side], stops[side])) for side in range(2))
+        self.left, self.right = (
+            kernel.terms(side, np.arange(self.starts[side], stops[side])) for side in range(2)
+        )
         self.rows, self.columns = (cells[side] - self.starts[side] for side in range(2))
-        self.core = Rectangle(*(range(span.start - at, span.stop - at) for span, at in zip(rectangle, self.starts, strict=True)))
+        self.core = Rectangle(
+            *(range(span.start - at, span.stop - at) for span, at in zip(rectangle, self.starts, strict=True))
+        )
 
     def means(self) -> Floats:
         """Σ_t R_t X C_t on the rectangle, where X holds (K + noise)⁻¹ values in the measured cells."""
         solution = np.zeros((self.left.shape[1], self.right.shape[1]))
         solution[self.rows, self.columns] = self._solve(self.values)
-        return np.asarray((self.left[:, self.core.rows] @ solution @ self.right[:, :, self.core.columns]).sum(axis=0))
+        return np.asarray(
+            (self.left[:, self.core.rows] @ solution @ self.right[:, :, self.core.columns]).sum(axis=0)
+        )
 
     def contrast_variance(self, u: Floats, v: Floats) -> float:
         """Of u' Θ v, for weights on the rectangle's own lines."""
@@ -42,7 +52,7 @@ class Window:
         return max(float(before - links @ self._solve(links)), 0.0)
 
     def variances(self, rows: Integers, columns: Integers) -> Floats:
-        """Exact if there are few measurements. Otherwise an upper bound, from those around each cell's patch."""
+        """Exact if there are few measurements. Otherwise an upper bound, from those around the cell."""
         rows, columns = rows - self.starts[0], columns - self.starts[1]
         variances = (self.left[:, rows, rows] * self.right[:, columns, columns]).sum(axis=0)
         most, neighbours = (_EXACT, _EXACT) if len(self.values) <= _EXACT else (_PATCH, _NEIGHBOURS)
@@ -51,14 +61,26 @@ class Window:
             if not len(wanted):
                 continue
             near = patch.nearest(self.rows, self.columns, neighbours)
-            factor, left, right = self._factor(near), self.left[:, :, self.rows[near]], self.right[:, :, self.columns[near]]
+            factor, left, right = (
+                self._factor(near),
+                self.left[:, :, self.rows[near]],
+                self.right[:, :, self.columns[near]],
+            )
             for part in np.array_split(wanted, len(wanted) // 4096 + 1):
                 links = np.einsum("tkm,tkm->km", left[:, rows[part]], right[:, columns[part]])
-                variances[part] -= np.square(solve_triangular(factor, links.T, trans="T", check_finite=False)).sum(axis=0)
+                variances[part] -= np.square(
+                    solve_triangular(factor, links.T, trans="T", check_finite=False)
+                ).sum(axis=0)
         return np.asarray(np.maximum(variances, 0))
 
     def _factor(self, members: Integers | slice) -> Floats:
-        return cholesky(self.left, self.right, self.rows[members], self.columns[members], self.noises[members])
+        return cholesky(
+            self.left, self.right, self.rows[members], self.columns[members], self.noises[members]
+        )
 
     def _solve(self, right_side: Floats) -> Floats:
-        return np.asarray(lapack.dpotrs(self._factor(slice(None)), right_side)[0]) if len(right_side) else right_side
+        return (
+            np.asarray(lapack.dpotrs(self._factor(slice(None)), right_side)[0])
+            if len(right_side)
+            else right_side
+        )

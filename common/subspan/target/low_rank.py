@@ -14,7 +14,7 @@ from subspan.target.sample import Sample
 
 _FIRST_RANK, _HIGHEST_RANK = 10, 48
 _MOST_MOMENTS = 30_000_000  # lines x rank², which sets the memory
-_ROUNDS, _REFIT_ROUNDS, _SETTLING_ROUNDS = 60, 6, 2
+_ROUNDS, _ROUGH_ROUNDS, _REFIT_ROUNDS, _SETTLING_ROUNDS = 60, 20, 6, 2
 _TOLERANCE = 1e-4  # on a round's mean square change, as a share of the noise
 # Noise that starts low and may only creep up keeps weak components alive until they have found their place.
 _FIRST_NOISE, _NOISE_PACE, _LEAST_NOISE = 0.02, 1.15, 1e-8
@@ -33,20 +33,30 @@ class LowRank:
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "LowRank":
         """Raise the rank for as long as the fit has a use for every component."""
-        directions = [None if prior is None else Directions.of(prior) for prior in priors]
-        limit = max(1, min(*sample.shape, _HIGHEST_RANK, int(np.sqrt(_MOST_MOMENTS / sum(sample.shape)))))
+        limit = _highest_rank(sample)
         rank = min(_FIRST_RANK, limit)
         while True:
-            model = _first_fit(sample, directions, rank)
+            model = _first_fit(sample, priors, rank, _ROUNDS)
             if model.left.means.shape[1] < rank or rank == limit or len(sample) < rank * sum(sample.shape):
                 return model
             del model
             rank = min(int(2.4 * rank), limit)
 
+    @classmethod
+    def rough(cls, sample: Sample, priors: Priors) -> "LowRank":
+        return _first_fit(sample, priors, min(_FIRST_RANK, _highest_rank(sample)), _ROUGH_ROUNDS)
+
     def refit(self, sample: Sample) -> "LowRank":
         beliefs = self.left.belief, self.right.belief
         return _iterate(
-            sample, beliefs, self.right.means, self.right.moments, self.offset, self.noise, refit=True
+            sample,
+            beliefs,
+            self.right.means,
+            self.right.moments,
+            self.offset,
+            self.noise,
+            _REFIT_ROUNDS,
+            refit=True,
         )
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
@@ -68,7 +78,11 @@ class LowRank:
         return float(self.offset * total + left @ right), float(variance + total**2 * self.noise / self.count)
 
 
-def _first_fit(sample: Sample, directions: list[Directions | None], rank: int) -> LowRank:
+def _highest_rank(sample: Sample) -> int:
+    return max(1, min(*sample.shape, _HIGHEST_RANK, int(np.sqrt(_MOST_MOMENTS / sum(sample.shape)))))
+
+
+def _first_fit(sample: Sample, priors: Priors, rank: int, rounds: int) -> LowRank:
     """Start from the singular vectors of the zero-filled matrix."""
     offset = sample.origin
     values = sparse.csr_array(
@@ -82,8 +96,10 @@ def _first_fit(sample: Sample, directions: list[Directions | None], rank: int) -
     variances = np.sqrt(np.mean((sample.values - offset) ** 2) * shares) + 1e-6
     means = start.right * np.sqrt(sample.shape[1] * variances)
     moments = np.einsum("ia,ib->iab", means, means).reshape(len(means), -1)
-    beliefs = Belief.first(directions[0], variances), Belief.first(directions[1], variances)
-    return _iterate(sample, beliefs, means, moments, offset, _FIRST_NOISE, refit=False)
+    left, right = (
+        Belief.first(None if prior is None else Directions.of(prior), variances) for prior in priors
+    )
+    return _iterate(sample, (left, right), means, moments, offset, _FIRST_NOISE, rounds, refit=False)
 
 
 def _iterate(
@@ -93,6 +109,7 @@ def _iterate(
     moments: Floats,
     offset: float,
     noise: float,
+    rounds: int,
     *,
     refit: bool,
 ) -> LowRank:
@@ -101,8 +118,8 @@ def _iterate(
     values = sparse.csr_array((sample.repeats * sample.values, weights.indices, weights.indptr), sample.shape)
     weights_back, values_back = weights.T.tocsr(), values.T
     fitted: Floats = np.zeros(len(sample))
-    rounds = _REFIT_ROUNDS if refit else _ROUNDS
-    for number in range(rounds):
+    number = 0
+    while True:
         left, left_belief = update(
             beliefs[0], weights, values @ means - offset * (weights @ means), moments, noise
         )
@@ -113,7 +130,7 @@ def _iterate(
         previous, fitted = fitted, offset + product
         settled = np.mean((fitted - previous) ** 2) < _TOLERANCE * noise
         if number == rounds - 1 or (settled and (refit or number > 8)):
-            break
+            return LowRank(left, right, offset, noise, len(sample))
         beliefs, means, moments = (left.belief, right.belief), right.means, right.moments
         if not refit and number >= _SETTLING_ROUNDS:
             doubt = np.vdot(weights_back @ left.moments, right.moments) - sample.repeats @ product**2
@@ -123,8 +140,8 @@ def _iterate(
             beliefs = left_belief.turned(left_turn), right_belief.turned(right_turn)
             means, blocks = means @ right_turn, moments.reshape(len(means), len(right_turn), -1)
             moments = (right_turn.T @ blocks @ right_turn).reshape(len(means), -1)
-        del left, right
-    return LowRank(left, right, offset, noise, len(sample))
+        del left, right  # before the next are made, since they set the memory
+        number += 1
 
 
 def _turns(left: Factor, right: Factor, negligible: float) -> tuple[Floats, Floats]:

@@ -34,21 +34,27 @@ def condition(
                 matrix[entry] += weight * moment[entry]
         for a in range(rank):
             matrix[a * rank + a] += 1 / prior_variances[line, a]
-        # The sweep operator, on the lower triangle, leaves minus the inverse.
-        for pivot in range(rank):
-            inverse = 1 / matrix[pivot * rank + pivot]
-            for a in range(rank):
-                pivot_line[a] = matrix[max(a, pivot) * rank + min(a, pivot)]
-            for a in range(rank):
-                factor, part = pivot_line[a] * inverse, matrix[a * rank :]
-                for b in range(a + 1):
-                    part[b] -= factor * pivot_line[b]
-            for a in range(rank):
-                matrix[max(a, pivot) * rank + min(a, pivot)] = pivot_line[a] * inverse
-            matrix[pivot * rank + pivot] = -inverse
+        _invert(matrix, pivot_line)
+
+
+@kernel
+def _invert(matrix: Floats, pivot_line: Floats) -> None:
+    """In place, by the sweep operator on the lower triangle, which leaves minus the inverse."""
+    rank = len(pivot_line)
+    for pivot in range(rank):
+        inverse = 1 / matrix[pivot * rank + pivot]
         for a in range(rank):
+            pivot_line[a] = matrix[max(a, pivot) * rank + min(a, pivot)]
+        for a in range(rank):
+            factor, part = pivot_line[a] * inverse, matrix[a * rank :]
             for b in range(a + 1):
-                matrix[a * rank + b] = matrix[b * rank + a] = -matrix[a * rank + b]
+                part[b] -= factor * pivot_line[b]
+        for a in range(rank):
+            matrix[max(a, pivot) * rank + min(a, pivot)] = pivot_line[a] * inverse
+        matrix[pivot * rank + pivot] = -inverse
+    for a in range(rank):
+        for b in range(a + 1):
+            matrix[a * rank + b] = matrix[b * rank + a] = -matrix[a * rank + b]
 
 
 @kernel

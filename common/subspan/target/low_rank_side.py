@@ -126,14 +126,17 @@ def update(
         spreads, uncertainty = np.zeros_like(means), belief.coefficients
         better = replace(belief, own=_paced(np.square(means).sum(axis=0) / informed.sum(axis=0), belief.own))
     else:
-        vectors, squares = belief.directions.vectors, belief.directions.squares
+        vectors, squares, known = (
+            belief.directions.vectors,
+            belief.directions.squares,
+            belief.directions.known,
+        )
         variances = np.outer(belief.directions.variances(belief.power), belief.shared)
         uncertainty = 1 / (squares.T @ (informed / own) + 1 / variances)
         belief = replace(belief, coefficients=_solve(belief, blocks, own, means, variances, uncertainty))
         centres, spreads = vectors @ belief.coefficients, squares @ uncertainty / own**2
         means += _times(blocks, centres / own)
         freedom = informed * np.maximum(1 - informed * spreads * own, 0.05)
-        known = belief.directions.known
         better = _learned(belief, (means - centres)[known], freedom[known], 1 - uncertainty / variances)
     over_ranges(
         lambda *span: low_rank_kernels.second_moments(covariances, spreads, means, moments, *span), size, work

@@ -8,7 +8,8 @@ from scipy.optimize import nnls
 from scipy.special import softmax
 
 from subspan.arrays import Floats, Integers
-from subspan.target.model import Model
+from subspan.target.model import Learner
+from subspan.target.sample import Sample
 
 _NEGLIGIBLE = 0.03
 _FEW = 100  # held-out cells
@@ -46,8 +47,11 @@ def normalized(weights: Mapping[str, float]) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Mixture:
-    parts: list[tuple[float, Model]]
+    parts: list[tuple[float, Learner]]
     symmetric: bool = False
+
+    def refit(self, sample: Sample) -> "Mixture":
+        return Mixture([(weight, model.refit(sample)) for weight, model in self.parts], self.symmetric)
 
     @property
     def noise(self) -> float:
@@ -57,7 +61,7 @@ class Mixture:
         means = np.asarray(sum(weight * model.mean(rows, columns) for weight, model in self.parts))
         if not self.symmetric:
             return means
-        return (means + Mixture(self.parts).mean(columns.T, rows.T).T) / 2
+        return np.asarray((means + Mixture(self.parts).mean(columns.T, rows.T).T) / 2)
 
     def variance(self, rows: Integers, columns: Integers) -> Floats:
         parts = [

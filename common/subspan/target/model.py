@@ -26,8 +26,8 @@ class Model(Protocol):
 
 
 class Learner(Model, Protocol):
-    def refit(self, sample: Sample) -> Model:
-        """The same kind of model on other cells of the same matrix, for cross-validation."""
+    def refit(self, sample: Sample) -> "Learner":
+        """The same kind of model on other cells of the same matrix."""
 
 
 @dataclass(frozen=True)

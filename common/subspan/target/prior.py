@@ -47,8 +47,8 @@ def priors_for(axes: Axes, representation: Representation) -> tuple[Priors, list
     # New labels on one side are new patients or new days. A new size without labels is more likely a slip.
     if len(faults) == len(sides) or any(axes[name].labels is None for name in faults):
         raise InputError(
-            f"{' '.join(faults.values())} Give the target the sites' labels, or their size where there are none. "
-            "If its rows are its own, have the sites share only their columns."
+            f"{' '.join(faults.values())} Give the target the sites' labels, or their size where there are "
+            "none. If its rows are its own, have the sites share only their columns."
         )
     warnings = [f"{fault} The sites were not used for the {name}." for name, fault in faults.items()]
     priors = {
@@ -68,7 +68,8 @@ def _aligned(name: SideName, side: SharedSide, own: Axis, shared: Axis, warnings
     if own.labels is not None and not known.all():
         strangers = examples(own.labels[position] for position in np.flatnonzero(~known))
         warnings.append(
-            f"No site has {np.count_nonzero(~known)} of the target's {name} ({strangers}), so they got no help."
+            f"No site has {np.count_nonzero(~known)} of the target's {name} ({strangers}), so they got "
+            "no help."
         )
     if (own.labels is None) != (shared.labels is None):
         holder = "the sites'" if own.labels is None else "the target's"

@@ -23,7 +23,7 @@ _LARGEST_CORE = 8000  # entries; its normal equations take half a gigabyte
 class Core:
     """Θ = `zero` + U G V', with the paper's variance (pq/n) σ² |U'u|² |V'v|² for u'Θv.
 
-    That variance takes U and V for exact. Where they are blank the estimate is the mean, with the data's spread.
+    That variance takes U and V for exact. Where they are blank, the data's mean and spread stand in.
     """
 
     row_basis: Floats
@@ -85,8 +85,8 @@ class Published:
         left, right = (own[side] if basis is None else basis for side, basis in enumerate(shared))
         if left.shape[1] * right.shape[1] > _LARGEST_CORE:
             raise InputError(
-                f"A core of {left.shape[1]} x {right.shape[1]} is too large for least squares. Integrate with "
-                "lower dimensions, or use the method 'auto'."
+                f"A core of {left.shape[1]} x {right.shape[1]} is too large for least squares. Integrate "
+                "with lower dimensions, or use the method 'auto'."
             )
         core = least_squares_core(rows, columns, values, left, right)
         residuals = values - products(left @ core, right, rows, columns)

@@ -26,9 +26,12 @@ class Rectangle(NamedTuple):
         return np.sort(np.argsort(self.distances(rows, columns), kind="stable")[:count])
 
 
-def partition(whole: Rectangle, rows: Integers, columns: Integers, most: int) -> list[tuple[Rectangle, Integers]]:
-    """Rectangles that cover `whole`, each with the indices of its cells: at most `most`, and about as many."""
-    done, waiting = [], [(whole, np.flatnonzero(whole.holds(rows, columns)))]
+def partition(
+    whole: Rectangle, rows: Integers, columns: Integers, most: int
+) -> list[tuple[Rectangle, Integers]]:
+    """Rectangles that cover `whole`, each with the indices of its cells: near `most`, but no more."""
+    done: list[tuple[Rectangle, Integers]] = []
+    waiting = [(whole, np.flatnonzero(whole.holds(rows, columns)))]
     while waiting:
         rectangle, members = waiting.pop()
         side = int(len(rectangle.columns) > len(rectangle.rows))
@@ -42,5 +45,10 @@ def partition(whole: Rectangle, rows: Integers, columns: Integers, most: int) ->
             done.append((rectangle, members))
             continue
         for half, inside in ((range(cut, span.stop), lines >= cut), (range(span.start, cut), lines < cut)):
-            waiting.append((Rectangle(rectangle.rows, half) if side else Rectangle(half, rectangle.columns), members[inside]))
+            waiting.append(
+                (
+                    Rectangle(rectangle.rows, half) if side else Rectangle(half, rectangle.columns),
+                    members[inside],
+                )
+            )
     return done

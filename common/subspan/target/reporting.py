@@ -1,5 +1,7 @@
 """Write the report on a completion."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from subspan.arrays import Floats
@@ -17,11 +19,11 @@ _MOST_OUTLIERS = 10_000
 
 
 def build_report(
-    target: Target,
     representation: Representation | None,
     priors: Priors,
     method: Method,
     warnings: list[str],
+    target: Target,
     model: Model,
     assessment: Assessment,
 ) -> Report:
@@ -33,6 +35,9 @@ def build_report(
     unknown = {name: _unknown(target, priors, assessment, side) for side, name in enumerate(SIDE_NAMES)}
     outliers = _outliers(target, model)
     warnings = [*warnings, *_cautions(target, method, unknown, outliers)]
+    # The evidence was weighed in working units, which a transform or mixed units can contradict.
+    helped = assessment.helped and error is not None and error_alone is not None and error < error_alone
+    assessment = replace(assessment, helped=helped)
     return Report(
         verdict=_verdict(assessment, representation is not None, error, error_alone, spread),
         helped=assessment.helped,
@@ -81,10 +86,14 @@ def _verdict(
         return f"Completed from the target alone. The error on held-out cells is {error:.3g}; {scale}."
     figures = f"{error:.3g} with them and {alone:.3g} without"
     if assessment.helped:
-        return f"The sites helped: the error on held-out cells is {figures} ({1 - error / alone:.0%} less); {scale}."
+        gain = f"{1 - error / alone:.0%} less"
+        return f"The sites helped: the error on held-out cells is {figures} ({gain}); {scale}."
     if any(assessment.used):
         return f"The sites did not help beyond chance: the error on held-out cells is {figures}; {scale}."
-    return f"The sites did not help, so the target was completed alone. Its error on held-out cells is {error:.3g}; {scale}."
+    return (
+        "The sites did not help, so the target was completed alone. "
+        f"Its error on held-out cells is {error:.3g}; {scale}."
+    )
 
 
 def _sides(representation: Representation, assessment: Assessment) -> dict[SideName, SideReport]:
@@ -145,11 +154,12 @@ def _cautions(
         first = outliers[0]
         cautions.append(
             f"Wild values were left out of the fit ({np.count_nonzero(target.wild)} in all), such as "
-            f"{first.value:g} in row {first.row!r}, column {first.column!r}, where about {first.expected:.3g} was "
-            "expected. They stay as they are in the filled matrix: check them."
+            f"{first.value:g} in row {first.row!r}, column {first.column!r}, where about "
+            f"{first.expected:.3g} was expected. They stay in the filled matrix: check them."
         )
     if method != "auto":
         cautions.append(
-            f"The intervals of {method!r} are the paper's. They take the subspaces for exact, and are too narrow."
+            f"The intervals of {method!r} are the paper's. They take the subspaces for exact, and are "
+            "too narrow."
         )
     return cautions

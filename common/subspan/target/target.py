@@ -1,6 +1,8 @@
 """A target made ready for the models, and the way back to its own order and units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,15 @@ from subspan.target.prior import NO_PRIORS, Priors, priors_for
 from subspan.target.sample import Sample
 
 
+class Measurements(NamedTuple):
+    rows: Integers
+    columns: Integers
+    values: Floats
+
+    def where(self, keep: Booleans) -> "Measurements":
+        return Measurements(self.rows[keep], self.columns[keep], self.values[keep])
+
+
 @dataclass(frozen=True)
 class Target:
     """The models see lines in their natural order, and values transformed, centred and scaled.
@@ -25,6 +36,7 @@ class Target:
         places: For each side, where each of the input's lines stands in the models' order.
         scaling: Of each column, in the models' order.
         zero: The data's own zero in working units; the mean, where columns are standardised.
+        measurements: Every observation, in the models' order and in working units.
         wild: Which observations were set aside.
     """
 
@@ -33,8 +45,15 @@ class Target:
     places: tuple[Integers, Integers]
     scaling: Scaling
     zero: float
+    measurements: Measurements
     wild: Booleans
-    sample: Sample
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample.of(*self.measurements.where(~self.wild), self.observations.shape, self.zero)
+
+    def without(self, wild: Booleans) -> "Target":
+        return replace(self, wild=self.wild | wild) if wild.any() else self
 
     def in_units(self, columns: Integers, values: Floats) -> Floats:
         """Working values of these columns (in the models' order) as the data would have them."""
@@ -61,9 +80,8 @@ def prepare_target(
     rows, columns, shape = places[0][observations.rows], places[1][observations.columns], observations.shape
     values = transformed(observations, settings)
     wild = find_wild(rows, columns, values, shape, by_column=settings.standardize)
-    rows, columns, values = rows[~wild], columns[~wild], values[~wild]
-    scaling = Scaling.of(columns, values, shape[1], by_column=settings.standardize)
+    scaling = Scaling.of(columns[~wild], values[~wild], shape[1], by_column=settings.standardize)
     zero = 0.0 if settings.standardize else float(-scaling.centres[0] / scaling.scales[0])
-    sample = Sample.of(rows, columns, scaling.apply(columns, values), shape, zero)
+    measurements = Measurements(rows, columns, scaling.apply(columns, values))
     left, right = (prior and prior.in_order(order) for prior, order in zip(priors, orders, strict=True))
-    return Target(observations, settings, places, scaling, zero, wild, sample), (left, right), warnings
+    return Target(observations, settings, places, scaling, zero, measurements, wild), (left, right), warnings
