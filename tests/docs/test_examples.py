@@ -3,14 +3,13 @@
 import os
 import re
 import signal
-import sys
 from contextlib import suppress
-from pathlib import Path
 
 import pandas as pd
 
 import subspan
 from tests.support.commands import run, table
+from tests.support.launcher import forking_subspan
 from tests.support.manual import ROOT, code_blocks
 from tests.support.processes import Process, free_port
 
@@ -22,9 +21,11 @@ def follow(page, folder, **variables):
         for language, code in code_blocks(page, "sh", "python")
     ]
     script = "".join(steps).replace("8000", str(free_port())) + "wait\n"
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    variables |= {"PATH": path, "SUBSPAN_RETRY_FOR": 120, "XDG_STATE_HOME": folder}
-    with Process(["bash", "-euo", "pipefail", "-c", script], variables, cwd=folder) as shell:
+    variables |= {"SUBSPAN_RETRY_FOR": 120, "XDG_STATE_HOME": folder}
+    with (
+        forking_subspan() as path,
+        Process(["bash", "-euo", "pipefail", "-c", script], variables | {"PATH": path}, cwd=folder) as shell,
+    ):
         try:
             assert shell.wait() == 0, shell.stderr
         finally:

@@ -6,11 +6,9 @@ The `subspan` on their PATH is the real command, forked with its imports done.
 """
 
 import json
-import os
 import re
 import shlex
 import subprocess
-import sys
 import time
 from contextlib import ExitStack
 from graphlib import TopologicalSorter
@@ -63,8 +61,7 @@ class Stack(ExitStack):
         self.folder, self.services, self.processes = folder, services(*files), {}
         self._provided = provided or {}
         self.ports = {name: free_port() for name in self.services}
-        launcher = self.enter_context(forking_subspan())
-        self._path = os.pathsep.join([launcher, str(Path(sys.executable).parent), os.environ["PATH"]])
+        self._path = self.enter_context(forking_subspan())
 
     def up(self, last):
         """Start the service `last`, after all that it depends on."""

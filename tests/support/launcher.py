@@ -44,7 +44,7 @@ class _Launch(socketserver.StreamRequestHandler):
 
 @contextmanager
 def forking_subspan():
-    """Yield the folder to put first on the PATH. Leaving waits for the commands to end."""
+    """Yield a PATH that leads to it, and then to this Python. Leaving waits for the commands to end."""
     with (
         tempfile.TemporaryDirectory() as folder,
         socketserver.ThreadingUnixStreamServer(f"{folder}/socket", _Launch) as server,
@@ -54,6 +54,6 @@ def forking_subspan():
         script.chmod(0o700)
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:
-            yield folder
+            yield os.pathsep.join([folder, str(Path(sys.executable).parent), os.environ["PATH"]])
         finally:
             server.shutdown()
