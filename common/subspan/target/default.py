@@ -54,16 +54,15 @@ def fit_default(sample: Sample, priors: Priors, seed: int, progress: Progress) -
         name: (trial.means - values, trial.variances + trial.model.noise) for name, trial in trials.items()
     }
     helpers = {name: records.pop(name) for name in trials if name.endswith("sites")}
-    weights = alone = mix_weights(records)
+    alone = mix_weights(records)
+    structure = evidence_of_help(values, predictions(alone), trials["mean"].means)
+    weights = alone = _trusted(alone, {"mean": 1.0}, 0.5 + structure / CLEAR_EVIDENCE)
     evidence = likelihood = 0.0
     if helpers:
         together = mix_weights(helpers)
         evidence = evidence_of_help(values, predictions(together), predictions(alone))
         likelihood = _likelihood_gain(trials)
-        trust = float(np.clip(max(evidence / CLEAR_EVIDENCE, likelihood / _DECISIVE), 0, 1))
-        weights = normalized(
-            {name: trust * together.get(name, 0) + (1 - trust) * alone.get(name, 0) for name in trials}
-        )
+        weights = _trusted(together, alone, 2 * max(evidence / CLEAR_EVIDENCE, likelihood / _DECISIVE) - 1)
 
     model = Mixture([(weight, trials[name].model) for name, weight in weights.items()], sample.symmetric)
     mean, variance = blend(
@@ -77,6 +76,14 @@ def fit_default(sample: Sample, priors: Priors, seed: int, progress: Progress) -
         model,
         calibration,
         Assessment(sample.columns[held], values, mean, predictions(alone), weights, used, helped),
+    )
+
+
+def _trusted(bold: dict[str, float], safe: dict[str, float], trust: float) -> dict[str, float]:
+    """The `bold` weights at a trust of 1 or more, and the `safe` ones at 0 or less."""
+    trust = min(max(trust, 0), 1)
+    return normalized(
+        {name: trust * bold.get(name, 0) + (1 - trust) * safe.get(name, 0) for name in bold | safe}
     )
 
 

@@ -12,12 +12,13 @@ from subspan.target.low_rank_side import Belief, Directions, Factor, update
 from subspan.target.prior import Priors
 from subspan.target.sample import Sample
 
-_FIRST_RANK, _HIGHEST_RANK = 10, 48
+_FIRST_RANK, _SPARE, _HIGHEST_RANK = 10, 4, 48
 _MOST_MOMENTS = 30_000_000  # lines x rank², which sets the memory
-_ROUNDS, _ROUGH_ROUNDS, _REFIT_ROUNDS, _SETTLING_ROUNDS = 60, 20, 6, 2
+_ROUNDS, _ROUGH_ROUNDS, _REFIT_ROUNDS, _SETTLING_ROUNDS = 30, 20, 6, 2
+_FAINT = 0.35  # noise, as a share of the variance
 _TOLERANCE = 1e-4  # on a round's mean square change, as a share of the noise
 # Noise that starts low and may only creep up keeps weak components alive until they have found their place.
-_FIRST_NOISE, _NOISE_PACE, _LEAST_NOISE = 0.02, 1.15, 1e-8
+_FIRST_NOISE, _REOPENING, _NOISE_PACE, _LEAST_NOISE = 0.02, 0.4, 1.15, 1e-8
 
 
 @dataclass(frozen=True)
@@ -32,32 +33,56 @@ class LowRank:
 
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "LowRank":
-        """Raise the rank for as long as the fit has a use for every component."""
+        """Add components for as long as the fit has a use for all of them.
+
+        They are added at least once, since EM can switch off a weak component before the strong have settled.
+        """
         limit = _highest_rank(sample)
-        rank = min(_FIRST_RANK, limit)
-        while True:
-            model = _first_fit(sample, priors, rank, _ROUNDS)
-            if model.left.means.shape[1] < rank or rank == limit or len(sample) < rank * sum(sample.shape):
-                return model
-            del model
-            rank = min(int(2.4 * rank), limit)
+        model = _first_fit(sample, priors, _ROUNDS)
+        is_full = model.rank == _FIRST_RANK
+        while (rank := min(int(2.4 * model.rank) if is_full else model.rank + _SPARE, limit)) > model.rank:
+            model = model._widened(sample, rank)
+            is_full = model.rank == rank and len(sample) >= rank * sum(sample.shape)
+            if not is_full:
+                break
+        return model
 
     @classmethod
     def rough(cls, sample: Sample, priors: Priors) -> "LowRank":
-        return _first_fit(sample, priors, min(_FIRST_RANK, _highest_rank(sample)), _ROUGH_ROUNDS)
+        return _first_fit(sample, priors, _ROUGH_ROUNDS)
 
-    def refit(self, sample: Sample) -> "LowRank":
-        beliefs = self.left.belief, self.right.belief
+    @property
+    def rank(self) -> int:
+        return int(self.left.means.shape[1])
+
+    def _widened(self, sample: Sample, rank: int) -> "LowRank":
+        """Fit on, with new components that start from the residuals."""
+        residuals = sample.values - self.mean(sample.rows, sample.columns)
+        variances, added = _components(sample, residuals, rank - self.rank)
+        means = np.hstack([self.right.means, added])
+        moments = _outer(means)
+        moments[:, : self.rank, : self.rank] = self.right.moments.reshape(-1, self.rank, self.rank)
+        beliefs = self.left.belief.widened(variances), self.right.belief.widened(variances)
         return _iterate(
             sample,
             beliefs,
-            self.right.means,
-            self.right.moments,
+            means,
+            moments.reshape(len(means), -1),
             self.offset,
-            self.noise,
-            _REFIT_ROUNDS,
-            refit=True,
+            self.noise * _REOPENING,
+            _ROUNDS,
+            refit=False,
         )
+
+    def refit(self, sample: Sample) -> "LowRank":
+        beliefs = self.left.belief, self.right.belief
+        means, moments, rounds = self.right.means, self.right.moments, _REFIT_ROUNDS
+        if self.noise > _FAINT:
+            # Faint components may be chance, and starting from them would remember the cells that are gone.
+            means = _components(sample, sample.values - self.offset, self.rank)[1]
+            means *= np.sqrt((beliefs[1].own + beliefs[1].shared) / (np.square(means).mean(axis=0) + 1e-300))
+            moments, rounds = _outer(means).reshape(len(means), -1), 2 * _REFIT_ROUNDS
+        return _iterate(sample, beliefs, means, moments, self.offset, self.noise, rounds, refit=True)
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
         return self.offset + products(self.left.means, self.right.means, rows, columns)
@@ -82,24 +107,28 @@ def _highest_rank(sample: Sample) -> int:
     return max(1, min(*sample.shape, _HIGHEST_RANK, int(np.sqrt(_MOST_MOMENTS / sum(sample.shape)))))
 
 
-def _first_fit(sample: Sample, priors: Priors, rank: int, rounds: int) -> LowRank:
-    """Start from the singular vectors of the zero-filled matrix."""
-    offset = sample.origin
-    values = sparse.csr_array(
-        (sample.repeats * (sample.values - offset), (sample.rows, sample.columns)), sample.shape
-    )
-    transposed = values.T
+def _first_fit(sample: Sample, priors: Priors, rounds: int) -> LowRank:
+    rank = min(_FIRST_RANK, _highest_rank(sample))
+    variances, means = _components(sample, sample.values - sample.origin, rank)
+    moments = _outer(means).reshape(len(means), -1)
+    left, right = (Belief.first(None if each is None else Directions.of(each), variances) for each in priors)
+    return _iterate(sample, (left, right), means, moments, sample.origin, _FIRST_NOISE, rounds, refit=False)
+
+
+def _components(sample: Sample, values: Floats, rank: int) -> tuple[Floats, Floats]:
+    """A start from the zero-filled matrix's singular vectors: their variances, and the right factor."""
+    matrix = sparse.csr_array((sample.repeats * values, (sample.rows, sample.columns)), sample.shape)
+    transposed = matrix.T
     start = truncated_svd(
-        lambda block: values @ block, lambda block: transposed @ block, sample.shape, rank, steps=3
+        lambda block: matrix @ block, lambda block: transposed @ block, sample.shape, rank, steps=3
     )
     shares = start.strengths**2 / max(float(start.strengths @ start.strengths), 1e-300)
-    variances = np.sqrt(np.mean((sample.values - offset) ** 2) * shares) + 1e-6
-    means = start.right * np.sqrt(sample.shape[1] * variances)
-    moments = np.einsum("ia,ib->iab", means, means).reshape(len(means), -1)
-    left, right = (
-        Belief.first(None if prior is None else Directions.of(prior), variances) for prior in priors
-    )
-    return _iterate(sample, (left, right), means, moments, offset, _FIRST_NOISE, rounds, refit=False)
+    variances = np.sqrt(np.mean(values**2) * shares) + 1e-6
+    return variances, start.right * np.sqrt(sample.shape[1] * variances)
+
+
+def _outer(lines: Floats) -> Floats:
+    return lines[:, :, None] * lines[:, None]
 
 
 def _iterate(

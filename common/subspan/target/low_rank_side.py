@@ -60,6 +60,13 @@ class Belief:
         start = np.zeros((len(directions.spectrum), len(variances)))
         return cls(directions, variances / 2, variances / 2, _USUAL_POWER, start)
 
+    def widened(self, variances: Floats) -> "Belief":
+        new = Belief.first(self.directions, variances)
+        own, shared = np.append(self.own, new.own), np.append(self.shared, new.shared)
+        return Belief(
+            self.directions, own, shared, self.power, np.hstack([self.coefficients, new.coefficients])
+        )
+
     def turned(self, turn: Floats) -> "Belief":
         own, shared = self.own @ turn**2, self.shared @ turn**2
         return Belief(self.directions, own, shared, self.power, self.coefficients @ turn)

@@ -12,6 +12,7 @@ from subspan.target.target import Target
 _FEWEST = 30
 _EXTREME = 0.02  # the share of the cells that the rough fit does not see, lest it bend to them
 _FAR, _UNLIKELY = 1.5, 6  # standard deviations: of all the values, and of the rough fit's prediction
+_FURTHER, _IMPOSSIBLE = 4, 15
 _LEVEL, _MARGINS = 0.99, 2.5
 
 
@@ -39,9 +40,12 @@ def _suspects(target: Target, priors: Priors) -> Booleans:
         return np.zeros(len(values), bool)
     sizes = np.abs(sample.values)
     model = LowRank.rough(sample.where(sizes <= np.quantile(sizes, 1 - _EXTREME, method="lower")), priors)
-    residuals = values - model.mean(rows, columns)
+    means = model.mean(rows, columns)
+    residuals = values - means
     scores = residuals / np.sqrt(model.variance(rows, columns) + model.noise)
     suspects: Booleans = (np.abs(residuals) > _FAR) & (np.abs(scores) > _UNLIKELY) & ~target.wild
+    # A fit to few cells shrinks large entries, so a value that merely goes further the same way is no suspect.
+    suspects &= (np.abs(residuals) > _FURTHER * np.abs(means)) | (np.abs(scores) > _IMPOSSIBLE)
     if suspects.any():
         suspects &= find_wild(rows, columns, scores, sample.shape, by_column=False)
     return suspects
