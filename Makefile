@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
-# pip would compile on one core, and the libraries' own tests too. A file that does not compile is no fault.
-COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib common coordinator source_node cli || true
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+# The tests start Python many times, and each would otherwise compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 
@@ -10,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/subspan demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -p no:schemathesis
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -23,10 +24,9 @@ $(BIN)/python:
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
-	@$(COMPILE)
 	touch $@
 
+# Compiling every library in full is half of an install, and the tests import a small part of them.
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[dev]'
-	@$(COMPILE)
+	$(INSTALL) --no-compile --editable '.[dev]'
 	touch $@ .venv/installed

@@ -2,13 +2,8 @@
 
 import gc
 import os
-import sys
 
 import pytest
-
-# The tests start Python a hundred times, and each would otherwise compile the source anew.
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-sys.dont_write_bytecode = False
 
 
 def pytest_collection_finish():
