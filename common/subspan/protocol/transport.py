@@ -140,7 +140,7 @@ class Transport:
             if isinstance(cause, ssl.SSLCertVerificationError):
                 return SetupError(
                     f"The TLS certificate of {self.host} is not trusted: {cause.verify_message.rstrip('.')}. "
-                    "Pass its authority's certificate with --ca (SUBSPAN_CA), and use a host name that "
+                    "Pass its authority's certificate with --ca (in Python, ca=), and use a host name that "
                     "the certificate lists."
                 )
             broken_off = isinstance(cause, ssl.SSLEOFError | ssl.SSLZeroReturnError | ssl.SSLWantReadError)
