@@ -1,9 +1,10 @@
 """Compiled loops of the alternating least squares.
 
-Factors are float32 arrays whose width is a multiple of `LANES`. The two operations on a line are written as
+Factors are float32 arrays whose width is a multiple of `LANES`. The operations on lines are written as
 vector instructions: lines are too short for the compiler's own vectoriser, which falls back to scalar code.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from subspan.factorization.compiling import kernel
 LANES = 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _FAST = ("fast",)
+_FIRST_LANE = ir.IntType(32)(0)
 
 
 def _line(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> tuple[Any, Any]:
@@ -36,22 +38,43 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes))
 
 
+def _spread(builder: Any, number: Any) -> Any:
+    single = builder.insert_element(ir.Constant(_VECTOR, None), number, _FIRST_LANE)
+    return _shuffle(builder, single, [0] * LANES)
+
+
+def _dots(builder: Any, count: Any, first: Any, others: list[Any]) -> list[Any]:
+    """The product of the line `first` with each of the `others`, in every lane."""
+    slots = [cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, [0.0] * LANES)) for _ in others]
+    with cgutils.for_range(builder, count) as loop:
+        part = _load(builder, first, loop.index)
+        for slot, other in zip(slots, others, strict=True):
+            term = builder.fmul(part, _load(builder, other, loop.index), flags=_FAST)
+            builder.store(builder.fadd(builder.load(slot), term, flags=_FAST), slot)
+    totals = [builder.load(slot) for slot in slots]
+    for step in (4, 2, 1):
+        lanes = [lane ^ step for lane in range(LANES)]
+        totals = [builder.fadd(total, _shuffle(builder, total, lanes)) for total in totals]
+    return totals
+
+
+def _accumulate(builder: Any, count: Any, first: Any, scales: list[Any], others: list[Any]) -> None:
+    """Add each of the `others`, times its scale, to the line `first`."""
+    with cgutils.for_range(builder, count) as loop:
+        total = _load(builder, first, loop.index)
+        for scale, other in zip(scales, others, strict=True):
+            term = builder.fmul(scale, _load(builder, other, loop.index), flags=_FAST)
+            total = builder.fadd(total, term, flags=_FAST)
+        builder.store(total, builder.gep(first, [loop.index]), align=4)
+
+
 def _define_dot(typing_context: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
     """`_dot(left, i, right, j)` is `left[i] @ right[j]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, count = _line(context, builder, left, *arguments[:2])
         second, _ = _line(context, builder, right, *arguments[2:])
-        slot = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, [0.0] * LANES))
-        with cgutils.for_range(builder, count) as loop:
-            pair = _load(builder, first, loop.index), _load(builder, second, loop.index)
-            builder.store(
-                builder.fadd(builder.load(slot), builder.fmul(*pair, flags=_FAST), flags=_FAST), slot
-            )
-        total = builder.load(slot)
-        for step in (4, 2, 1):
-            total = builder.fadd(total, _shuffle(builder, total, [k ^ step for k in range(LANES)]))
-        return builder.extract_element(total, ir.IntType(32)(0))
+        return builder.extract_element(_dots(builder, count, first, [second])[0], _FIRST_LANE)
 
     return types.float32(left, types.intp, right, types.intp), generate
 
@@ -62,17 +85,40 @@ def _define_add(typing_context: Any, left: Any, i: Any, scale: Any, right: Any, 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, count = _line(context, builder, left, *arguments[:2])
         second, _ = _line(context, builder, right, *arguments[3:])
-        single = builder.insert_element(ir.Constant(_VECTOR, None), arguments[2], ir.IntType(32)(0))
-        scales = _shuffle(builder, single, [0] * LANES)
-        with cgutils.for_range(builder, count) as loop:
-            term = builder.fmul(scales, _load(builder, second, loop.index), flags=_FAST)
-            total = builder.fadd(_load(builder, first, loop.index), term, flags=_FAST)
-            builder.store(total, builder.gep(first, [loop.index]), align=4)
+        _accumulate(builder, count, first, [_spread(builder, arguments[2])], [second])
         return context.get_dummy_value()
 
     return types.none(left, types.intp, types.float32, right, types.intp), generate
 
 
+def _define_pull(
+    typing_context: Any, work: Any, out: Any, guess: Any, fixed: Any, others: Any, values: Any
+) -> Any:
+    """`_pull(work, out, guess, fixed, others, values)` takes tuples of lines of `fixed`, and of their values.
+
+    For each, error = value − work[guess] @ fixed[other], and work[out] += error * fixed[other]. It returns
+    the sum of the squared errors. Cells taken together do not wait for each other's sums.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (total, count), (first, _) = (_line(context, builder, work, arguments[0], k) for k in arguments[1:3])
+        places = [
+            context.cast(builder, k, others.dtype, types.intp)
+            for k in cgutils.unpack_tuple(builder, arguments[4])
+        ]
+        lines = [_line(context, builder, fixed, arguments[3], place)[0] for place in places]
+        pairs = zip(
+            cgutils.unpack_tuple(builder, arguments[5]), _dots(builder, count, first, lines), strict=True
+        )
+        errors = [builder.fsub(_spread(builder, value), fitted) for value, fitted in pairs]
+        _accumulate(builder, count, total, errors, lines)
+        squares = reduce(builder.fadd, [builder.fmul(error, error) for error in errors])
+        return builder.extract_element(squares, _FIRST_LANE)
+
+    return types.float32(work, types.intp, types.intp, fixed, others, values), generate
+
+
+_pull: Any = intrinsic(_define_pull)
 _dot: Any = intrinsic(_define_dot)
 _add: Any = intrinsic(_define_add)
 
@@ -85,6 +131,31 @@ def multiply(
     for line in range(first, last):
         for k in range(starts[line], starts[line + 1]):
             _add(out, line, values[k], fixed, others[k])
+
+
+@kernel
+def _pull_all(
+    work: Floats,
+    out: int,
+    guess: int,
+    fixed: Floats,
+    others: Integers,
+    values: Floats,
+    scale: np.float32,
+    begin: int,
+    end: int,
+) -> float:
+    """`_pull` for the cells from `begin` to `end`, four at a time, with their values times `scale`."""
+    squares = 0.0
+    rest = end - (end - begin) % 4
+    for start in range(begin, rest, 4):
+        # Unsigned places spare the test for counting from the end.
+        a, b, c, d = np.uint64(start), np.uint64(start + 1), np.uint64(start + 2), np.uint64(start + 3)
+        scaled = scale * values[a], scale * values[b], scale * values[c], scale * values[d]
+        squares += _pull(work, out, guess, fixed, (others[a], others[b], others[c], others[d]), scaled)
+    for k in range(rest, end):
+        squares += _pull(work, out, guess, fixed, (others[k],), (scale * values[k],))
+    return squares
 
 
 @kernel
@@ -112,11 +183,8 @@ def refine(
         begin, end = starts[line], starts[line + 1]
         for lane in range(width):
             work[residual, lane] = -ridge * moving[line, lane]
-            work[direction, lane] = 0
-        for k in range(begin, end):
-            error = values[k] - _dot(moving, line, fixed, others[k])
-            squares += error * error
-            _add(work, residual, error, fixed, others[k])
+            work[direction, lane], work[scaled, lane] = 0, moving[line, lane]
+        squares += _pull_all(work, residual, scaled, fixed, others, values, np.float32(1), begin, end)
         previous = 1.0
         for _ in range(2):
             for lane in range(width):
@@ -126,12 +194,12 @@ def refine(
                 break
             for lane in range(width):
                 work[direction, lane] = work[scaled, lane] + size / previous * work[direction, lane]
-                work[product, lane] = ridge * work[direction, lane]
-            for k in range(begin, end):
-                _add(work, product, _dot(work, direction, fixed, others[k]), fixed, others[k])
-            step = size / max(_dot(work, direction, work, product), size * 1e-3)
+                work[product, lane] = -ridge * work[direction, lane]
+            # With the values taken as zero, this leaves minus the system's product with the direction.
+            _pull_all(work, product, direction, fixed, others, values, np.float32(0), begin, end)
+            step = size / max(-_dot(work, direction, work, product), size * 1e-3)
             _add(moving, line, step, work, direction)
-            _add(work, residual, -step, work, product)
+            _add(work, residual, step, work, product)
             squares -= step * size
             previous = size
     return squares

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Floats
+from subspan.arrays import Floats, Integers
 from subspan.threads import parallel_map
 
 _EXACT_WORK = 2e9  # up to this many operations, the whole spectrum is computed
-_GROUP = 512  # columns of the stack that are multiplied at once
+_PARTS = 8  # of the stack, for threads to share
 _PASSES = 3
 
 
@@ -32,27 +32,24 @@ def barycenter(
     size, ranks = len(bases[0]), np.array([basis.shape[1] for basis in bases])
     total = int(ranks.sum())
 
-    def stack(members: Sequence[int]) -> Floats:
-        return np.hstack([bases[k] * roots[k] for k in members])
-
     if min(size, total) <= 2 * width or size * total * min(size, total) <= _EXACT_WORK:
-        whole = stack(range(len(bases)))
+        whole = np.hstack([basis * root for basis, root in zip(bases, roots, strict=True)])
         if total > size:
             whole = np.asarray(np.linalg.qr(whole.T, mode="r")).T
         vectors, strengths, _ = np.linalg.svd(whole, full_matrices=False)
         return _trimmed(vectors, strengths**2)
 
-    groups = np.split(np.arange(len(bases)), np.flatnonzero(np.diff(np.cumsum(ranks) // _GROUP)) + 1)
+    def stacked(members: Integers) -> Floats:
+        """Transposed, and in single precision, which is far finer than the iteration."""
+        part = np.concatenate([bases[k].T for k in members.tolist()], dtype=np.float32)
+        part *= np.repeat(roots[members], ranks[members]).astype(np.float32)[:, None]
+        return part
+
+    parts = parallel_map(stacked, np.array_split(np.arange(len(bases)), min(len(bases), _PARTS)))
 
     def times(block: Floats) -> Floats:
-        def share(lane: int) -> Floats:
-            product = np.zeros_like(block)
-            for members in groups[lane::8]:
-                part = stack(members.tolist())
-                product += part @ (part.T @ block)
-            return product
-
-        return np.asarray(sum(parallel_map(share, range(8))))
+        single = block.astype(np.float32)
+        return np.asarray(sum(parallel_map(lambda part: part.T @ (part @ single), parts)), np.float64)
 
     block = np.random.default_rng(0).standard_normal((size, width))
     if start is not None:
@@ -62,7 +59,7 @@ def barycenter(
     # Nyström's approximation M B (B' M B)⁻¹ B' M gains one more half step from the last product.
     image = times(block)
     squares, turn = np.linalg.eigh(block.T @ image)
-    alive = squares > 1e-12 * squares[-1]
+    alive = squares > 1e-5 * squares[-1]
     vectors, strengths, _ = np.linalg.svd(
         image @ (turn[:, alive] / np.sqrt(squares[alive])), full_matrices=False
     )

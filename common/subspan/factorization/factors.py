@@ -7,7 +7,7 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 
-_CHUNK = 16_384
+_CHUNK = 100_000  # numbers, which stay in the cache
 
 
 def products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> Floats:
@@ -20,8 +20,9 @@ def products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> 
     if len(left) * len(right) <= 16 * min(len(rows), 250_000):
         return np.asarray((left @ right.T)[rows, columns], np.float64)
     out = np.empty(len(rows))
-    for start in range(0, len(rows), _CHUNK):
-        part = slice(start, start + _CHUNK)
+    step = _CHUNK // max(left.shape[1], 1) + 1
+    for start in range(0, len(rows), step):
+        part = slice(start, start + step)
         out[part] = np.einsum("kl,kl->k", left.take(rows[part], 0), right.take(columns[part], 0))
     return out
 

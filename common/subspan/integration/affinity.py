@@ -7,9 +7,11 @@ import numpy as np
 
 from subspan.arrays import Booleans, Floats
 from subspan.factorization.barycenter import Barycenter
+from subspan.threads import parallel_map
 
 _GROUPS = 24  # with more sites than this, they are left out a group at a time
 _WIDEST = 256
+_LARGE = 100_000  # numbers in the barycenter
 
 
 class Agreement(NamedTuple):
@@ -29,7 +31,8 @@ def agreement(bases: Sequence[Floats], weights: Floats, selected: Booleans, cent
     vectors, spectrum = centre.vectors[:, :_WIDEST], centre.spectrum[:_WIDEST]
     size, width = vectors.shape
     shares = weights * selected / weights[selected].sum()
-    coordinates = [vectors.T @ basis for basis in bases]
+    coordinates = parallel_map(lambda basis: vectors.T @ basis, bases, worthwhile=vectors.size > _LARGE)
+    ones = np.ones(size)
     constant = vectors.sum(axis=0) / np.sqrt(size)
     overlap, chance = np.empty((2, len(bases), width))
     for first in range(min(len(bases), _GROUPS)):
@@ -42,7 +45,7 @@ def agreement(bases: Sequence[Floats], weights: Floats, selected: Booleans, cent
         flat, dimensions = np.cumsum((constant @ turn) ** 2), np.cumsum(present)
         for k in group:
             overlap[k] = np.cumsum(np.square(turn.T @ coordinates[k]).sum(axis=1))
-            own_flat = np.square(bases[k].sum(axis=0)).sum() / size
+            own_flat = np.square(ones @ bases[k]).sum() / size
             chance[k] = own_flat * flat + (bases[k].shape[1] - own_flat) * (dimensions - flat) / max(
                 size - 1, 1
             )

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import lapack
 
 from subspan.arrays import Floats, Integers
+from subspan.factorization.cholesky import Cholesky
 from subspan.target import kronecker_kernels
 from subspan.target.covariances import TERMS, Covariances
 from subspan.target.rectangles import Rectangle, partition
@@ -45,14 +45,17 @@ class Kernel:
         return float((totals[0] @ totals[1] - rough[0] @ rough[1]) / (totals[0] @ totals[1] + self.noise))
 
 
-def cholesky(left: Floats, right: Floats, rows: Integers, columns: Integers, noises: Floats) -> Floats:
-    """The upper factor of the measurements' covariance."""
+def cholesky(left: Floats, right: Floats, rows: Integers, columns: Integers, noises: Floats) -> Cholesky:
+    """The factor of the measurements' covariance."""
     covariance = np.zeros((len(rows), len(rows)))
     kronecker_kernels.lower_covariance(
         left, right, rows.astype(np.uint32), columns.astype(np.uint32), covariance
     )
-    covariance.flat[:: len(rows) + 1] += noises + 1e-11 * covariance.diagonal().max()
-    return np.asarray(lapack.dpotrf(covariance.T, overwrite_a=True, clean=False)[0])
+    largest = covariance.diagonal().max(initial=0)
+    covariance.flat[:: len(rows) + 1] += noises + 1e-11 * largest
+    # Single precision is twice as fast, and its rounding is lost in noise of this size.
+    is_rough = len(rows) > 2 * _TILE and noises.min() > 1e-3 * largest
+    return Cholesky(covariance.astype(np.float32) if is_rough else covariance)
 
 
 class _Tile:
@@ -73,9 +76,9 @@ class _Tile:
         left, right = ((weights[k] @ self.candidates[k]).reshape(TERMS, self.sizes[k], -1) for k in range(2))
         rows, columns = self.places
         factor = cholesky(left, right, rows, columns, noise / self.repeats)
-        solution = lapack.dpotrs(factor, self.values)[0]
-        loss = solution @ self.values / 2 + np.log(factor.diagonal()).sum()
-        inverse = lapack.dpotri(factor, overwrite_c=True)[0].T
+        solution = factor.solve(self.values)
+        loss = (solution @ self.values + factor.log_determinant()) / 2
+        inverse = factor.inverse()
         slopes = np.zeros_like(left), np.zeros_like(right)
         kronecker_kernels.slopes(left, right, rows, columns, inverse, solution, *slopes)
         by_weight = [(slopes[k].reshape(TERMS, -1) @ self.candidates[k].T).ravel() for k in range(2)]

@@ -1,9 +1,9 @@
 """The Kronecker model's posterior on one rectangle, given the measurements in and around it."""
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
 from subspan.arrays import Floats, Integers
+from subspan.factorization.cholesky import Cholesky
 from subspan.target.kronecker_weights import Kernel, cholesky
 from subspan.target.rectangles import Rectangle, partition
 from subspan.target.sample import Sample
@@ -39,7 +39,7 @@ class Window:
     def means(self) -> Floats:
         """Σ_t R_t X C_t on the rectangle, where X holds (K + noise)⁻¹ values in the measured cells."""
         solution = np.zeros((self.left.shape[1], self.right.shape[1]))
-        solution[self.rows, self.columns] = self._solve(self.values)
+        solution[self.rows, self.columns] = self._factor(slice(None)).solve(self.values)
         return np.asarray(
             (self.left[:, self.core.rows] @ solution @ self.right[:, :, self.core.columns]).sum(axis=0)
         )
@@ -49,7 +49,7 @@ class Window:
         left, right = u @ self.left[:, self.core.rows], v @ self.right[:, self.core.columns]
         before = (left[:, self.core.rows] @ u) @ (right[:, self.core.columns] @ v)
         links = (left[:, self.rows] * right[:, self.columns]).sum(axis=0)
-        return max(float(before - links @ self._solve(links)), 0.0)
+        return max(float(before - links @ self._factor(slice(None)).solve(links)), 0.0)
 
     def variances(self, rows: Integers, columns: Integers) -> Floats:
         """Exact if there are few measurements. Otherwise an upper bound, from those around the cell."""
@@ -68,19 +68,10 @@ class Window:
             )
             for part in np.array_split(wanted, len(wanted) // 4096 + 1):
                 links = np.einsum("tkm,tkm->km", left[:, rows[part]], right[:, columns[part]])
-                variances[part] -= np.square(
-                    solve_triangular(factor, links.T, trans="T", check_finite=False)
-                ).sum(axis=0)
+                variances[part] -= factor.quadratic_forms(links)
         return np.asarray(np.maximum(variances, 0))
 
-    def _factor(self, members: Integers | slice) -> Floats:
+    def _factor(self, members: Integers | slice) -> Cholesky:
         return cholesky(
             self.left, self.right, self.rows[members], self.columns[members], self.noises[members]
-        )
-
-    def _solve(self, right_side: Floats) -> Floats:
-        return (
-            np.asarray(lapack.dpotrs(self._factor(slice(None)), right_side)[0])
-            if len(right_side)
-            else right_side
         )

@@ -15,6 +15,8 @@ from subspan.target.sample import Sample
 _FIRST_RANK, _SPARE, _HIGHEST_RANK = 10, 4, 48
 _MOST_MOMENTS = 30_000_000  # lines x rank², which sets the memory
 _ROUNDS, _ROUGH_ROUNDS, _REFIT_ROUNDS, _SETTLING_ROUNDS = 30, 20, 6, 2
+_ENOUGH_CELLS = 50_000  # to average the posterior variance over
+_NEGLIGIBLE, _USEFUL = 1e-3, 0.3  # a component's energy, over the resolution
 _FAINT = 0.35  # noise, as a share of the variance
 _TOLERANCE = 1e-4  # on a round's mean square change, as a share of the noise
 # Noise that starts low and may only creep up keeps weak components alive until they have found their place.
@@ -39,12 +41,14 @@ class LowRank:
         """
         limit = _highest_rank(sample)
         model = _first_fit(sample, priors, _ROUNDS)
-        is_full = model.rank == _FIRST_RANK
-        while (rank := min(int(2.4 * model.rank) if is_full else model.rank + _SPARE, limit)) > model.rank:
+        rank = min(model.rank + _SPARE, limit)
+        while rank > model.rank:
             model = model._widened(sample, rank)
-            is_full = model.rank == rank and len(sample) >= rank * sum(sample.shape)
-            if not is_full:
+            weakest = _energies(model.left.means, model.right.means).min()
+            is_full = model.rank == rank and weakest > _USEFUL * _resolution(sample, model.noise)
+            if not is_full or len(sample) < rank * sum(sample.shape):
                 break
+            rank = min(2 * rank, limit)
         return model
 
     @classmethod
@@ -162,15 +166,27 @@ def _iterate(
             return LowRank(left, right, offset, noise, len(sample))
         beliefs, means, moments = (left.belief, right.belief), right.means, right.moments
         if not refit and number >= _SETTLING_ROUNDS:
-            doubt = np.vdot(weights_back @ left.moments, right.moments) - sample.repeats @ product**2
+            some = slice(None, None, len(sample) // _ENOUGH_CELLS + 1)
+            doubts = products(left.moments, right.moments, sample.rows[some], sample.columns[some])
+            doubt = np.mean(sample.repeats[some] * (doubts - product[some] ** 2)) * len(sample)
             squares = sample.repeats @ (sample.values - fitted) ** 2 + doubt + sample.scatter
             noise = float(np.clip(squares / (len(sample) + sample.extra), _LEAST_NOISE, noise * _NOISE_PACE))
-            left_turn, right_turn = _turns(left, right, 1e-3 * noise / len(sample))
+            left_turn, right_turn = _turns(left, right, _NEGLIGIBLE * _resolution(sample, noise))
             beliefs = left_belief.turned(left_turn), right_belief.turned(right_turn)
             means, blocks = means @ right_turn, moments.reshape(len(means), len(right_turn), -1)
             moments = (right_turn.T @ blocks @ right_turn).reshape(len(means), -1)
         del left, right  # before the next are made, since they set the memory
         number += 1
+
+
+def _energies(left: Floats, right: Floats) -> Floats:
+    """Each component's mean square over the cells."""
+    return np.asarray(np.square(left).mean(axis=0) * np.square(right).mean(axis=0))
+
+
+def _resolution(sample: Sample, noise: float) -> float:
+    """The energy of a component that is fitted to noise alone."""
+    return noise * sum(sample.shape) / len(sample)
 
 
 def _turns(left: Factor, right: Factor, negligible: float) -> tuple[Floats, Floats]:
@@ -186,6 +202,6 @@ def _turns(left: Factor, right: Factor, negligible: float) -> tuple[Floats, Floa
     first, strengths, second = np.linalg.svd(roots[0].T @ roots[1])
     left_turn = np.linalg.solve(roots[0].T, first * np.sqrt(strengths))
     right_turn = np.linalg.solve(roots[1].T, second.T * np.sqrt(strengths))
-    energy = np.square(left.means @ left_turn).mean(axis=0) * np.square(right.means @ right_turn).mean(axis=0)
+    energy = _energies(left.means @ left_turn, right.means @ right_turn)
     alive = (energy > negligible) | (np.arange(rank) == 0)
     return left_turn[:, alive], right_turn[:, alive]

@@ -44,7 +44,7 @@ def _suspects(target: Target, priors: Priors) -> Booleans:
     residuals = values - means
     scores = residuals / np.sqrt(model.variance(rows, columns) + model.noise)
     suspects: Booleans = (np.abs(residuals) > _FAR) & (np.abs(scores) > _UNLIKELY) & ~target.wild
-    # A fit to few cells shrinks large entries, so a value that merely goes further the same way is no suspect.
+    # A fit to few cells shrinks large entries, so a value that only goes further that way is no suspect.
     suspects &= (np.abs(residuals) > _FURTHER * np.abs(means)) | (np.abs(scores) > _IMPOSSIBLE)
     if suspects.any():
         suspects &= find_wild(rows, columns, scores, sample.shape, by_column=False)

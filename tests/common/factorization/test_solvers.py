@@ -4,6 +4,7 @@ import pytest
 from subspan.factorization.als import fit_als
 from subspan.factorization.barycenter import barycenter
 from subspan.factorization.cells import cell_folds
+from subspan.factorization.cholesky import Cholesky
 from subspan.factorization.core import least_squares_core
 from subspan.factorization.grassmann import fit_grassmann
 from subspan.factorization.svd import truncated_svd
@@ -68,6 +69,19 @@ def test_the_barycenter_is_that_of_the_mean_projector(size, sites):
     found = barycenter(bases, weights, 16)
     np.testing.assert_allclose(found.spectrum[:4], spectrum[:-5:-1], rtol=1e-5)
     assert distance(found.vectors[:, :4], vectors[:, -4:]) < 1e-4
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+def test_the_cholesky_factor_answers_as_numpy_does(precision, tolerance):
+    lines = np.random.default_rng(5).normal(size=(30, 12))
+    matrix = lines.T @ lines
+    factor, inverse = Cholesky(np.tril(matrix).astype(precision)), np.linalg.inv(matrix)
+    assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(matrix)[1], rel=tolerance)
+    np.testing.assert_allclose(factor.solve(lines[0]), inverse @ lines[0], atol=tolerance)
+    np.testing.assert_allclose(
+        factor.quadratic_forms(lines), np.diag(lines @ inverse @ lines.T), atol=tolerance
+    )
+    np.testing.assert_allclose(np.tril(factor.inverse()), np.tril(inverse), atol=tolerance)
 
 
 def test_folds_are_even_keep_repeats_together_and_follow_the_seed():
