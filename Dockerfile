@@ -32,7 +32,8 @@ EXPOSE 8000
 # A coordinator is ready once it reaches its database, and a node once it has delivered.
 # The check sends no secret, and a certificate would not name loopback, so none is verified.
 HEALTHCHECK --interval=5s --timeout=10s --start-period=5m \
-    CMD ["python", "-c", "import httpx, os; \
-scheme = 'https' if os.getenv('SUBSPAN_TLS_CERTIFICATE') else 'http'; port = os.getenv('SUBSPAN_PORT'); \
-httpx.get(f'{scheme}://127.0.0.1:{port}/readyz', verify=False, trust_env=False).raise_for_status()"]
+    CMD ["python", "-c", "import http.client as web, os, ssl, sys; place = '127.0.0.1:' + os.environ['SUBSPAN_PORT']; \
+server = web.HTTPSConnection(place, context=ssl._create_unverified_context()) \
+if os.getenv('SUBSPAN_TLS_CERTIFICATE') else web.HTTPConnection(place); \
+server.request('GET', '/readyz'); sys.exit(server.getresponse().status != 200)"]
 CMD ["subspan", "coordinator"]

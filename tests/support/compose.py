@@ -102,7 +102,7 @@ class Stack(ExitStack):
         ).returncode
         if failed:
             # Each check starts Python, and would otherwise take a core from the service that it waits for.
-            time.sleep(0.5)
+            time.sleep(0.3)
         return not failed
 
     def _home(self, name):

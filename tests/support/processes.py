@@ -1,5 +1,6 @@
 """Real processes for tests. Each has a process group of its own, and is ended by its id."""
 
+import itertools
 import os
 import re
 import signal
@@ -18,6 +19,8 @@ from tests.support.forking import Fork
 
 SUBSPAN = [sys.executable, "-m", "subspan_cli"]
 DEADLINE = 180
+# Below the range that the system hands out, so that none is taken before its server starts.
+_PORTS = itertools.count(10_000 + os.getpid() % 100 * 200)
 
 
 def wait_until(condition, what="the condition", deadline=DEADLINE):
@@ -31,8 +34,9 @@ def wait_until(condition, what="the condition", deadline=DEADLINE):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", next(_PORTS))) as listener:
+            return listener.getsockname()[1]
 
 
 def environment(**variables):
