@@ -44,7 +44,8 @@ def debiased_svd(
         residuals[held] -= fits[-1].at(rows[held], columns[held])
         progress((fold + 1) / (FOLDS + 1))
     if all(fit.stopped != "converged" for fit in fits) and residuals.var() > 1e-2 * values.var():
-        message = f"The fits of rank {rank} did not settle, so the subspaces may be rough. Try a lower rank."
+        cure = "Try a lower rank, or the other solver." if rank > 1 else "Try the other solver."
+        message = f"The fits of rank {rank} did not settle, so the subspaces may be rough. {cure}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     left = np.hstack([np.full((shape[0], 1), centre), *(fit.left / FOLDS for fit in fits)])
