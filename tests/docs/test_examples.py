@@ -1,4 +1,4 @@
-"""The tutorial's and the README's examples, run as a reader would: `sh` and `python` blocks, in order."""
+"""The manual's examples, run as a reader would: `sh` and `python` blocks, in order."""
 
 import os
 import re
@@ -50,6 +50,13 @@ def test_the_tutorial(tmp_path):
     for _, shown in code_blocks(page, "text"):
         words = re.split(r"\.\.\.|\d+(?:\.\d+)?", shown)
         assert re.search(r"\S+".join(map(re.escape, words)), printed)
+
+
+def test_the_python_reference(tmp_path):
+    printed = follow(ROOT / "docs" / "python.md", tmp_path)
+    assert "The sites helped" in printed
+    assert printed.endswith("(20, 24)\n")
+    assert table(tmp_path / "completed.csv").notna().all(axis=None)
 
 
 def test_the_readme(coordinator, tmp_path):
