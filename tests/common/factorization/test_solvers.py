@@ -8,6 +8,7 @@ from subspan.factorization.cholesky import Cholesky
 from subspan.factorization.core import least_squares_core
 from subspan.factorization.grassmann import fit_grassmann
 from subspan.factorization.svd import truncated_svd
+from subspan.threads import serial_blas
 from tests.support.planted import distance, random_basis
 
 
@@ -65,8 +66,9 @@ def test_the_barycenter_is_that_of_the_mean_projector(size, sites):
     bases = [np.linalg.qr(shared + random.normal(size=shared.shape) / size**0.5)[0] for _ in range(sites)]
     weights = random.uniform(1, 3, sites)
     stack = np.hstack([basis * np.sqrt(weight) for basis, weight in zip(bases, weights, strict=True)])
-    spectrum, vectors = np.linalg.eigh(stack @ stack.T / weights.sum())
-    found = barycenter(bases, weights, 16)
+    with serial_blas():
+        spectrum, vectors = np.linalg.eigh(stack @ stack.T / weights.sum())
+        found = barycenter(bases, weights, 16)
     np.testing.assert_allclose(found.spectrum[:4], spectrum[:-5:-1], rtol=1e-5)
     assert distance(found.vectors[:, :4], vectors[:, -4:]) < 1e-4
 
