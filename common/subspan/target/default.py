@@ -98,8 +98,8 @@ def _likelihood_gain(trials: dict[str, _Trial]) -> float:
 def _trials(sample: Sample, priors: Priors, folds: list[Booleans], progress: Progress) -> dict[str, _Trial]:
     plans: list[tuple[str, type[Kronecker] | type[LowRank], Priors]] = [
         (f"{name} {company}", kind, given)
-        for name, kind in (("kronecker", Kronecker), ("low rank", LowRank))
         for company, given in (("with sites", priors), ("alone", NO_PRIORS))
+        for name, kind in (("kronecker", Kronecker), ("low rank", LowRank))
         if company == "alone" or any(priors)
     ]
     done: list[str] = []

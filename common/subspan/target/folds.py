@@ -7,7 +7,7 @@ from subspan.factorization.cells import cell_folds
 from subspan.target.sample import Sample
 
 _FOLDS = 10
-_ENOUGH, _MOST = 1000, 20_000  # held-out cells in all
+_ENOUGH, _MOST = 600, 20_000  # held-out cells in all
 
 
 def held_out_folds(sample: Sample, seed: int) -> list[Booleans]:
@@ -38,7 +38,7 @@ def held_out_folds(sample: Sample, seed: int) -> list[Booleans]:
     masks: list[Booleans] = []
     for fold in range(min(count, len(blocks))):
         masks.append(folds == fold)
-        if sum(map(np.count_nonzero, masks)) >= _ENOUGH and independent[: fold + 1].sum() >= _ENOUGH / 10:
+        if sum(map(np.count_nonzero, masks)) >= _ENOUGH and independent[: fold + 1].sum() >= _ENOUGH / 6:
             break
     return masks
 

@@ -15,6 +15,24 @@ def lower_covariance(left: Floats, right: Floats, rows: Integers, columns: Integ
 
 
 @kernel
+def cross_covariance(
+    left: Floats,
+    right: Floats,
+    rows: Integers,
+    columns: Integers,
+    other_rows: Integers,
+    other_columns: Integers,
+    out: Floats,
+) -> None:
+    """Add the covariance of the cells with the other cells to `out`."""
+    for term in range(len(left)):
+        for a in range(len(rows)):
+            row, column, line = left[term, rows[a]], right[term, columns[a]], out[a]
+            for b in range(len(other_rows)):
+                line[b] += row[other_rows[b]] * column[other_columns[b]]
+
+
+@kernel
 def slopes(
     left: Floats,
     right: Floats,

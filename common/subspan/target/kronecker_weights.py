@@ -47,15 +47,17 @@ class Kernel:
 
 def cholesky(left: Floats, right: Floats, rows: Integers, columns: Integers, noises: Floats) -> Cholesky:
     """The factor of the measurements' covariance."""
-    covariance = np.zeros((len(rows), len(rows)))
-    kronecker_kernels.lower_covariance(
-        left, right, rows.astype(np.uint32), columns.astype(np.uint32), covariance
-    )
-    largest = covariance.diagonal().max(initial=0)
-    covariance.flat[:: len(rows) + 1] += noises + 1e-11 * largest
     # Single precision is twice as fast, and its rounding is lost in noise of this size.
-    is_rough = len(rows) > 2 * _TILE and noises.min() > 1e-3 * largest
-    return Cholesky(covariance.astype(np.float32) if is_rough else covariance)
+    is_rough = (
+        len(rows) > 2 * _TILE
+        and noises.min() > 1e-3 * (left[:, rows, rows] * right[:, columns, columns]).sum(axis=0).max()
+    )
+    covariance = np.zeros((len(rows), len(rows)), np.float32 if is_rough else np.float64)
+    rows, columns = (lines.astype(np.uint32, copy=False) for lines in (rows, columns))
+    kronecker_kernels.lower_covariance(left, right, rows, columns, covariance)
+    diagonal = covariance.reshape(-1)[:: len(rows) + 1]
+    diagonal += noises + 1e-11 * diagonal.max(initial=0)
+    return Cholesky(covariance)
 
 
 class _Tile:

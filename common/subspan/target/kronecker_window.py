@@ -4,6 +4,7 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.factorization.cholesky import Cholesky
+from subspan.target.kronecker_kernels import cross_covariance
 from subspan.target.kronecker_weights import Kernel, cholesky
 from subspan.target.rectangles import Rectangle, partition
 from subspan.target.sample import Sample
@@ -61,13 +62,14 @@ class Window:
             if not len(wanted):
                 continue
             near = patch.nearest(self.rows, self.columns, neighbours)
-            factor, left, right = (
-                self._factor(near),
-                self.left[:, :, self.rows[near]],
-                self.right[:, :, self.columns[near]],
-            )
+            factor = self._factor(near)
             for part in np.array_split(wanted, len(wanted) // 4096 + 1):
-                links = np.einsum("tkm,tkm->km", left[:, rows[part]], right[:, columns[part]])
+                cells = (
+                    k.astype(np.uint32)
+                    for k in (rows[part], columns[part], self.rows[near], self.columns[near])
+                )
+                links = np.zeros((len(part), len(near)))
+                cross_covariance(self.left, self.right, *cells, links)
                 variances[part] -= factor.quadratic_forms(links)
         return np.asarray(np.maximum(variances, 0))
 
