@@ -7,9 +7,8 @@ from scipy.special import ndtri, stdtrit
 
 from subspan.arrays import Floats
 
-# A variational posterior is somewhat too narrow. This is the belief about by how much, before the residuals.
-_USUAL_INFLATION, _INFLATION_SPREAD = 1.15, 0.3
-_SLOPE_SPREAD = 0.3
+# How far each is believed to stray, from 1 and from 0, before the residuals are seen.
+_INFLATION_SPREAD, _SLOPE_SPREAD = 0.3, 0.3
 _TAIL_CELLS = 4  # with this many residuals beyond a level, their own quantile counts for half
 # The priors and the mix were learned from the held-out cells too, which makes a few dozen residuals too small
 # by about this many degrees of freedom.
@@ -38,8 +37,7 @@ class Calibration:
         # E[square] = 1 + (inflation − 1) share, which says little where the noise dwarfs the variance.
         information = shares @ shares / max(float(squares.var()), 2.0)
         excess = shares @ (squares - 1) / max(float(squares.var()), 2.0)
-        belief = _INFLATION_SPREAD**-2
-        inflation = max(1 + float((excess + belief * (_USUAL_INFLATION - 1)) / (information + belief)), 0.5)
+        inflation = max(1 + float(excess / (information + _INFLATION_SPREAD**-2)), 0.5)
         scores = np.abs(residuals) / np.sqrt(inflation * variances + noises + 1e-300)
 
         # Counts and concentrations scatter more where they are large.

@@ -13,7 +13,7 @@ from subspan.target.rectangles import Rectangle, partition
 from subspan.target.sample import Sample
 
 _TILE, _MOST_CELLS = 160, 1600  # measurements in one tile, and in all
-_EVALUATIONS = 30
+_EVALUATIONS = 20
 _PRIOR_SPREAD = 3.0  # of each log weight about its start
 _FIRST_NOISE = 0.05
 
