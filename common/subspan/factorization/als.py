@@ -4,7 +4,7 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.factorization import als_kernels
-from subspan.factorization.cells import Lines, by_side
+from subspan.factorization.cells import LARGE, Lines, by_side
 from subspan.factorization.factors import Fit, offset_of, ordered, products
 from subspan.threads import over_ranges
 
@@ -31,7 +31,9 @@ def fit_als(
     if start is None:
         noise, (left, right) = 0.5, _spectral_start(by_row, by_column, rank)
     else:
-        noise = float(np.mean((values - products(*start, rows, columns)) ** 2)) / scale**2 + _PRECISION
+        some = slice(None, None, len(values) // LARGE + 1)
+        residuals = values[some] - products(*start, rows[some], columns[some])
+        noise = float(np.mean(residuals**2)) / scale**2 + _PRECISION
         length = np.sqrt(np.linalg.norm(start[0], axis=0) / scale + 1e-30)
         left, right = _balanced(_widened(start[0] / scale / length), _widened(start[1] * length), rank)
     freedom = max(len(values) - rank * (sum(shape) - rank), 0.3 * len(values), 1)

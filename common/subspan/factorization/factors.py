@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from subspan.arrays import Floats, Integers
+from subspan.threads import over_ranges
 
 _CHUNK = 100_000  # numbers, which stay in the cache
 
@@ -21,9 +22,14 @@ def products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> 
         return np.asarray((left @ right.T)[rows, columns], np.float64)
     out = np.empty(len(rows))
     step = _CHUNK // max(left.shape[1], 1) + 1
-    for start in range(0, len(rows), step):
-        part = slice(start, start + step)
-        out[part] = np.einsum("kl,kl->k", left.take(rows[part], 0), right.take(columns[part], 0))
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+
+    def fill(first: int, last: int) -> None:
+        for start in range(first, last, step):
+            part = slice(start, min(start + step, last))
+            out[part] = np.einsum("kl,kl->k", left.take(rows[part], 0), right.take(columns[part], 0))
+
+    over_ranges(fill, len(rows), len(rows) * left.shape[1])
     return out
 
 
