@@ -63,13 +63,11 @@ class Window:
                 continue
             near = patch.nearest(self.rows, self.columns, neighbours)
             factor = self._factor(near)
+            others = self.rows[near].astype(np.uint32), self.columns[near].astype(np.uint32)
             for part in np.array_split(wanted, len(wanted) // 4096 + 1):
-                cells = (
-                    k.astype(np.uint32)
-                    for k in (rows[part], columns[part], self.rows[near], self.columns[near])
-                )
+                cells = rows[part].astype(np.uint32), columns[part].astype(np.uint32)
                 links = np.zeros((len(part), len(near)))
-                cross_covariance(self.left, self.right, *cells, links)
+                cross_covariance(self.left, self.right, *cells, *others, links)
                 variances[part] -= factor.quadratic_forms(links)
         return np.asarray(np.maximum(variances, 0))
 
