@@ -1,6 +1,7 @@
 """The result's views, units and edge cases."""
 
 import pickle
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -155,3 +156,20 @@ def test_a_frame_keeps_its_labels_and_order_with_fewer_and_more_than_the_sites(s
 def test_a_wrong_call_is_named(study, result, call, words):
     with pytest.raises(subspan.InputError, match=words):
         call(study, result)
+
+
+def test_a_large_target_is_completed_as_factors():
+    random = np.random.default_rng(2)
+    left, right = random.normal(size=(2, 4200))
+    rows, columns = random.integers(4200, size=(2, 60_000))
+    values = left[rows] * right[columns] + 0.1 * random.normal(size=len(rows))
+    tracemalloc.start()
+    try:
+        found = subspan.complete(subspan.Observations(rows[500:], columns[500:], values[500:]))
+        estimate, lower, upper = found.predict(rows[:500], columns[:500], level=0.95)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 4200**2
+    assert np.std(estimate - values[:500]) < 0.13
+    assert np.mean((lower <= values[:500]) & (values[:500] <= upper)) == pytest.approx(0.95, abs=0.03)
