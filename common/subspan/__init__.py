@@ -1,6 +1,7 @@
 """Federated matrix completion: `summarize` at each site, `integrate` once, `complete` a sparse matrix.
 
-Only the names in `__all__`, and `subspan.sklearn.TransferImputer`, are public.
+Only the names in `__all__`, and `subspan.sklearn.TransferImputer`, are public, as far as the manual describes
+them.
 """
 
 from importlib import import_module
