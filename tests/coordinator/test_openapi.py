@@ -47,7 +47,11 @@ def test_schemathesis_finds_no_server_error(coordinator, study, case, tmp_path):
     command += ["--exclude-operation-id=delete_study", "--suppress-health-check=all"]
     command += [f"--header=Authorization: Bearer {coordinator.admin_token}", f"--request-timeout={DEADLINE}"]
     earlier = len(coordinator.logs())
+    before = {each.name for each in coordinator.admin.studies()}
     run = subprocess.run(command, cwd=tmp_path, env=environment(), capture_output=True, text=True)
+    # Other tests share this coordinator, and may want a name that the fuzzer took.
+    for name in {each.name for each in coordinator.admin.studies()} - before:
+        coordinator.admin.delete_study(name)
     assert run.returncode == 0, run.stdout + run.stderr
     requests = [line for line in coordinator.logs()[earlier:] if line["event"] == "request"]
     assert len(requests) > 100
