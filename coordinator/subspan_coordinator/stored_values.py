@@ -15,10 +15,10 @@ from subspan.client.problems import as_refusal
 from subspan.client.schemas import Target
 from subspan.client.target_schemas import StoredValues, TargetChange, repeat_warning
 from subspan.data.axes import Axes
-from subspan.data.dates import date_order
 from subspan.data.kinds import describe_columns, with_declared_levels
 from subspan.data.labels import label_text, quoted
 from subspan.data.text_columns import level_key
+from subspan.data.times.dates import date_order
 from subspan.data.transforms import transformed
 from subspan.errors import SubspanError
 from subspan.serving import batches

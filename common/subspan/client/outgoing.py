@@ -11,13 +11,13 @@ from subspan.client.completion_schemas import Cell, ContrastRequest, Value
 from subspan.client.json_targets import find, from_text
 from subspan.client.json_values import Speller, level_name, limit_texts, listed_levels
 from subspan.data.annotations import Annotations, Carried
-from subspan.data.dates import parse_moment, parse_time
 from subspan.data.declared import as_declared
 from subspan.data.kinds import private_columns
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
 from subspan.data.text_columns import level_key
-from subspan.data.timeline_rows import timed_rows
+from subspan.data.times.dates import parse_moment, parse_time
+from subspan.data.times.rows import timed_rows
 from subspan.data.units import has_own_units
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Settings, SideName

@@ -12,11 +12,11 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.dates import (
+from subspan.data.times.dates import (
     AGAIN,
     MONTHS,
     DateOrder,
-    Moments,
+    Timestamps,
     date_order,
     parse_moment,
     parse_time,
@@ -190,7 +190,7 @@ def _axis(labels: tuple[str, ...]) -> _Axis:
     return (_many if len(labels) <= _SHORT_AXIS else _few)(labels)
 
 
-def _moment_keys(moments: Moments) -> tuple[str, ...]:
+def _moment_keys(moments: Timestamps) -> tuple[str, ...]:
     """`_moment_key` of a whole axis, with each day and each time of day spelled once."""
     in_utc = moments.offsets is not None and (moments.clock != moments.clock.astype("datetime64[D]")).any()
     instants = moments.instants if in_utc else moments.clock

@@ -9,8 +9,8 @@ import numpy as np
 
 from subspan.arrays import Floats
 from subspan.data.annotations import Carried, Levels
-from subspan.data.dates import parse_moment, parse_time
 from subspan.data.labels import label_text, tidy
+from subspan.data.times.dates import parse_moment, parse_time
 
 MOST_LEVELS = 30
 """A column with more is carried: an indicator for each would outnumber the measurements of most tables."""

@@ -8,9 +8,9 @@ The thresholds are empirical: they part the tables from the matrices of `benchma
 import numpy as np
 
 from subspan.arrays import TINY, Floats
-from subspan.data.dates import parse_moment, parse_time
 from subspan.data.observations import Observations
 from subspan.data.text_columns import identifier_positions
+from subspan.data.times.dates import parse_moment, parse_time
 from subspan.data.transforms import transformed
 from subspan.data.variables import has_kinds
 from subspan.settings import Settings

@@ -11,9 +11,9 @@ from subspan.data.by_row import ByRow
 from subspan.data.censoring import with_substitutes
 from subspan.data.coding import Coding, Measurements
 from subspan.data.observations import Observations
-from subspan.data.ordering import Arrangement, arrange
 from subspan.data.outliers import find_outliers
-from subspan.data.timeline_rows import rows_are_timed
+from subspan.data.times.ordering import Arrangement, arrange
+from subspan.data.times.rows import rows_are_timed
 from subspan.data.units import has_own_units, has_unplaceable_column, is_table
 from subspan.data.variables import Variables, coding_of, has_kinds, transformed_cells
 from subspan.errors import InputError

@@ -10,11 +10,11 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.data.annotations import Annotations, Carried, Censored, Levels
-from subspan.data.dates import parse_moment
 from subspan.data.declared import as_declared, has_doubtful_header
 from subspan.data.labels import label_keys, label_text, quoted
 from subspan.data.observations import Observations
 from subspan.data.text_columns import Coded, code_text, level_key
+from subspan.data.times.dates import parse_moment
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Settings, SideName
 

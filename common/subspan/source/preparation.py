@@ -14,7 +14,7 @@ from subspan.data.labels import match_labels
 from subspan.data.observations import Observations
 from subspan.data.origins import row_names
 from subspan.data.text_columns import names_an_identifier
-from subspan.data.timeline_rows import timed_rows
+from subspan.data.times.rows import timed_rows
 from subspan.data.transforms import transformed
 from subspan.data.units import has_own_units, is_table
 from subspan.data.variables import has_kinds

@@ -6,8 +6,8 @@ import pytest
 
 from subspan.data.annotations import Annotations, Carried, Levels
 from subspan.data.conversion import from_dense
-from subspan.data.ordering import arrange
-from subspan.data.timeline_rows import rows_are_timed
+from subspan.data.times.ordering import arrange
+from subspan.data.times.rows import rows_are_timed
 
 
 def table(labels=None, *, carried=None, columns=None, levels=None):

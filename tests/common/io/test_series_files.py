@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from subspan.data.labels import match_labels
-from subspan.data.timeline_rows import timed_rows
+from subspan.data.times.rows import timed_rows
 from tests.common.io.helpers import GAP, assert_matrix, dense, parse, written
 
 pytestmark = pytest.mark.usefixtures("as_command")

@@ -7,7 +7,7 @@ import numpy as np
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.by_row import dense
 from subspan.data.coding import Measurements
-from subspan.data.ordering import Arrangement
+from subspan.data.times.ordering import Arrangement
 from subspan.data.warp import Warp
 
 _FEWEST_MIRRORS, _STRAY_MIRRORS = 10, 0.02  # pairs that must agree, and the share that may be slips

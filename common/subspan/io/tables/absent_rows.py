@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.dates import AGAIN, DateOrder, date_order, split_timestamp
 from subspan.data.labels import label_text, quoted
+from subspan.data.times.dates import AGAIN, DateOrder, date_order, split_timestamp
 from subspan.io.limits import Limits
 from subspan.io.tables.companions import determined_by
 from subspan.io.tables.fields import Fields

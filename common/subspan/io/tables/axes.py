@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.dates import parse_moment, parse_time, read_moments
 from subspan.data.labels import label_text, tidy
+from subspan.data.times.dates import parse_moment, parse_time, read_moments
 from subspan.io.options import ReadOptions
 from subspan.io.tables.table import Kind, Table
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.clock_changes import goes_back
-from subspan.data.dates import date_order, parse_moment, split_timestamp
 from subspan.data.labels import label_text, quoted, tidy
+from subspan.data.times.dates import date_order, parse_moment, split_timestamp
+from subspan.data.times.timeline import goes_back
 from subspan.errors import InputError
 from subspan.io.limits import Limits
 from subspan.io.tables.fields import Fields

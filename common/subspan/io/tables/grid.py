@@ -6,7 +6,7 @@ Times are whole numbers of microseconds here, or of whatever a series counts, su
 import numpy as np
 
 from subspan.arrays import Booleans, Integers
-from subspan.data.clock_changes import goes_forward, weekdays
+from subspan.data.times.timeline import goes_forward, weekdays
 
 SECOND = 10**6
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from subspan.arrays import Booleans, Floats
-from subspan.data.dates import parse_moment, parse_time
 from subspan.data.labels import label_keys
+from subspan.data.times.dates import parse_moment, parse_time
 from subspan.io.options import ReadOptions
 from subspan.io.tables.names import is_label_name, is_total
 from subspan.io.tables.numbers import glance

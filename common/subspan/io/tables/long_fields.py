@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.dates import parse_moment
+from subspan.data.times.dates import parse_moment
 from subspan.errors import InputError
 from subspan.io.tables.fields import Fields
 from subspan.io.tables.guessing import Excerpt, Verdict, is_calendar, judge_long

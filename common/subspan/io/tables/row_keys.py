@@ -5,9 +5,9 @@ from itertools import takewhile
 
 import numpy as np
 
-from subspan.data.clock_changes import goes_back
 from subspan.data.labels import label_keys, quoted
 from subspan.data.text_columns import Coded, code_text, names_an_identifier
+from subspan.data.times.timeline import goes_back
 from subspan.errors import InputError
 from subspan.io.tables.axes import natural_order
 from subspan.io.tables.fields import Fields

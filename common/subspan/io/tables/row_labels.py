@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.clock_changes import goes_back
-from subspan.data.dates import AGAIN, Moments
 from subspan.data.labels import first_repeat, label_text, label_texts, quoted
+from subspan.data.times.dates import AGAIN, Timestamps
+from subspan.data.times.timeline import goes_back
 from subspan.errors import InputError
 from subspan.io.limits import Limits
 from subspan.io.tables.absent_rows import Absent, Series, absent_rows
@@ -90,7 +90,7 @@ def _series(
             texts[at] = label_text(as_moment(int(clock[at]), None if offsets is None else int(offsets[at])))
         notes.append(late_note(len(moved), example, texts[moved[0]]))
     if offsets is None and is_shared.any():
-        _mark_second_hour(texts, Moments(clock.astype("datetime64[us]"), None), units)
+        _mark_second_hour(texts, Timestamps(clock.astype("datetime64[us]"), None), units)
     return Series(clock, offsets, units, place, stamp or {"date": owners[place]}, others, order)
 
 
@@ -101,7 +101,7 @@ def late_note(count: int, example: str, slot: str) -> str:
     )
 
 
-def _mark_second_hour(texts: list[str], moments: Moments, units: Integers) -> None:
+def _mark_second_hour(texts: list[str], moments: Timestamps, units: Integers) -> None:
     seen: set[tuple[int, Any]] = set()
     for at in np.flatnonzero(goes_back(moments.clock)).tolist():
         if (slot := (int(units[at]), moments.clock[at])) in seen:

@@ -7,9 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from subspan.data.dates import MONTHS, date_order, parse_moment, parse_time, read_moments, split_timestamp
 from subspan.data.labels import label_text, tidy
-from subspan.data.respelling import respell_month, respell_time
+from subspan.data.times.dates import (
+    MONTHS,
+    date_order,
+    parse_moment,
+    parse_time,
+    read_moments,
+    respell_month,
+    respell_time,
+    split_timestamp,
+)
 from subspan.io.tables.axes import are_serial_dates, read_labels
 from subspan.io.tables.fields import Fields
 from subspan.io.tables.guessing import Excerpt

@@ -8,9 +8,8 @@ from typing import Any, get_args
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.dates import DateOrder, Moments, date_order, read_moments, split_timestamp
 from subspan.data.labels import label_text, tidy
-from subspan.data.respelling import respell
+from subspan.data.times.dates import DateOrder, Timestamps, date_order, read_moments, respell, split_timestamp
 from subspan.io.tables.axes import SERIAL_EPOCH, are_serial_dates
 from subspan.io.tables.fields import Fields
 from subspan.io.tables.stamps import Stamp, spell_part
@@ -79,7 +78,7 @@ def as_moment(clock: int, offset: int | None) -> datetime:
     return datetime(1970, 1, 1, tzinfo=zone) + timedelta(microseconds=clock)
 
 
-def read_times(texts: list[str]) -> tuple[Moments, DateOrder | None] | None:
+def read_times(texts: list[str]) -> tuple[Timestamps, DateOrder | None] | None:
     """The times of some labels. Where day or month could come first, the reading that spans less is taken.
 
     That order is given too. It serves to find the series' steps, and the labels stay as they are spelled.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from subspan.data.ordering import Arrangement
+from subspan.data.times.ordering import Arrangement
 from subspan.estimation.models.gaussian_process.model import Kronecker
 from subspan.estimation.models.prior import NO_PRIORS, Prior
 from subspan.estimation.models.sample import Sample

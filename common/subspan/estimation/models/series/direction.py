@@ -3,7 +3,7 @@
 import numpy as np
 
 from subspan.arrays import TINY, Floats
-from subspan.data.ordering import Arrangement
+from subspan.data.times.ordering import Arrangement
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.models.series.lanes import SLOTS_A_LANE, WIDEST
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subspan.arrays import Floats, Integers
-from subspan.data.ordering import Arrangement
+from subspan.data.times.ordering import Arrangement
 
 _MOST_SLOTS = 3  # for each row. The longest breaks are cut until the grid is no longer than this.
 _LONGEST_BREAK = 400  # slots. Little is remembered across more, and the series starts afresh.

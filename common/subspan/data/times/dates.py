@@ -15,6 +15,7 @@ AGAIN = " (again)"
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 MONTH_NAMES = tuple(_MONTH_NAMES.split())
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 MONTHS = {
     spelling: number
     for number, name in enumerate(MONTH_NAMES, start=1)
@@ -52,7 +53,7 @@ _NO_ZONE = np.iinfo(np.int64).min
 _MICROSECOND = timedelta(microseconds=1)
 
 
-class Moments(NamedTuple):
+class Timestamps(NamedTuple):
     """The times of an axis, as `datetime64[us]`.
 
     Attributes:
@@ -99,7 +100,7 @@ def parse_moment(text: str, order: DateOrder | None) -> datetime | None:
         return None
 
 
-def read_moments(texts: Sequence[str], order: DateOrder | None = None) -> Moments | None:
+def read_moments(texts: Sequence[str], order: DateOrder | None = None) -> Timestamps | None:
     """The times of a whole axis, quickly; or None, unless every label is a date that can be read one way.
 
     >>> read_moments(["13/01/2024 06:00", "01/02/2024 18:30"]).clock[1].item().isoformat()
@@ -124,7 +125,7 @@ def read_moments(texts: Sequence[str], order: DateOrder | None = None) -> Moment
             zoned = offsets != _NO_ZONE
             if zoned.any() != zoned.all():
                 return None
-            return Moments(clock, offsets.astype("timedelta64[us]") if zoned.all() else None)
+            return Timestamps(clock, offsets.astype("timedelta64[us]") if zoned.all() else None)
     return None
 
 
@@ -236,3 +237,63 @@ def _zone(text: str) -> timezone | None:
     digits = re.sub(r"\D", "", text).ljust(4, "0")
     offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
     return timezone(-offset if text[0] == "-" else offset)
+
+
+def respell(like: str, moment: datetime, order: DateOrder | None, *, padded: bool = True) -> str:
+    """`moment` in the form of the timestamp `like`, whose zone it takes. `padded` writes 5 as 05.
+
+    >>> respell("12/31/23 11:00 PM", datetime(2024, 1, 5, 0, 30), "month-first", padded=False)
+    '1/5/24 12:30 AM'
+    """
+    date, gap, time, zone = split_timestamp(like)
+    if not time and moment.time() != datetime.min.time():
+        gap, time = " ", "00:00:00"
+    match = match_date(date)
+    if match is None:
+        return moment.isoformat(" ")
+    day, month = ("second", "first") if order == "month-first" else ("first", "second")
+    numbers = {"day": moment.day, day: moment.day, "month": moment.month, month: moment.month}
+    parts = {"year": f"{moment.year:04}"[-len(match["year"]) :]}
+    for part, spelled in match.groupdict().items():
+        if spelled and part in numbers and spelled.isdecimal():
+            parts[part] = str(numbers[part]).zfill(
+                2 if padded or spelled[0] == "0" or date.isdecimal() else 1
+            )
+        elif spelled and part in ("month", "weekday"):
+            name = MONTH_NAMES[moment.month - 1] if part == "month" else _WEEKDAYS[moment.weekday()]
+            parts[part] = _named_like(date[slice(*match.span(part))], name)
+    return _replaced(date, match, parts) + gap + (time and respell_time(time, moment)) + zone
+
+
+def respell_time(like: str, moment: datetime) -> str:
+    """The time of day of `moment`, in the form of `like`."""
+    match = match_time(like)
+    if match is None or (moment.second and not match["second"]) or (moment.minute and not match["minute"]):
+        return moment.time().isoformat()
+    has_halves = match["half"] not in (None, "", "h")
+    hour = (moment.hour - 1) % 12 + 1 if has_halves else moment.hour
+    parts = {
+        "hour": str(hour).zfill(1 if has_halves and match["hour"][0] != "0" else len(match["hour"])),
+        "minute": f"{moment.minute:02}",
+        "second": f"{moment.second:02}",
+        "fraction": f"{moment.microsecond:06}000"[: len(match["fraction"] or "")],
+    }
+    if has_halves:
+        half = like[slice(*match.span("half"))]
+        parts["half"] = ("AP" if half[0].isupper() else "ap")[moment.hour >= 12] + half[1:]
+    return _replaced(like, match, {part: text for part, text in parts.items() if match[part]})
+
+
+def respell_month(like: str, month: int) -> str:
+    return _named_like(like, MONTH_NAMES[month - 1])
+
+
+def _named_like(like: str, name: str) -> str:
+    name = name[:3] if len(like) == 3 else name
+    return name.upper() if like.isupper() else name if like.islower() else name.capitalize()
+
+
+def _replaced(text: str, match: re.Match[str], parts: dict[str, str]) -> str:
+    for part in sorted(parts, key=match.start, reverse=True):
+        text = text[: match.start(part)] + parts[part] + text[match.end(part) :]
+    return text

@@ -8,8 +8,8 @@ import numpy as np
 from subspan.arrays import Floats, Integers
 from subspan.data.labels import label_keys, match_labels
 from subspan.data.observations import Observations
-from subspan.data.timeline import Timeline, read_timeline
-from subspan.data.timeline_rows import timed_rows
+from subspan.data.times.rows import timed_rows
+from subspan.data.times.timeline import Timeline, read_timeline
 from subspan.settings import SideName
 
 _NUMBER = re.compile(r"[0-9]{1,18}")

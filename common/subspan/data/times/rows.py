@@ -1,0 +1,160 @@
+"""Whether a table's rows are the times of one series, the times of several units, or neither.
+
+A row's time and unit may be in its label, in the fields of a tuple label, or in a column.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from subspan.arrays import Integers
+from subspan.data.labels import label_text
+from subspan.data.observations import Observations
+from subspan.data.text_columns import names_an_identifier
+from subspan.data.times.timeline import Timeline, read_timeline
+
+_TIME_NAME = re.compile(
+    r"(?:.*[ _.-])?(?:time|timestamp|date|datetime|year|quarter|month|week|day|hour|minute|second|step|visit"
+    r"|wave|period|round|occasion|session)s?(?:[ _.-]?(?:no|nr|num|number))?|t"
+)
+_UNIT_NAME = re.compile(r"station|site|sensor|device|unit|meter|country|state|region|firm|store|plot|animal")
+_DISTINCT = 0.95  # the share of rows that a time and unit must tell apart: a few may be listed twice
+
+
+class TimedRows(NamedTuple):
+    """Each row's time and, in a panel, the number of its unit. `stamps` are the times as they were given."""
+
+    timeline: Timeline
+    units: Integers | None
+    stamps: Sequence[Any]
+
+
+class _Field(NamedTuple):
+    """Something known of every row. Those that label the rows together are `keys`."""
+
+    name: str
+    cells: Sequence[Any]
+    is_key: bool
+
+
+_found: WeakKeyDictionary[Observations, TimedRows | None] = WeakKeyDictionary()
+
+
+def rows_are_timed(observations: Observations) -> bool:
+    """Whether the rows are known to be times, or a panel. Plain numbers count only under a time's name."""
+    return timed_rows(observations) is not None
+
+
+def timed_rows(observations: Observations) -> TimedRows | None:
+    """The rows' times and units, if anything in the input tells them. The answer is kept."""
+    if observations not in _found:
+        _found[observations] = _find(observations) if observations.shape[0] > 1 else None
+    return _found[observations]
+
+
+def _find(observations: Observations) -> TimedRows | None:
+    labels = observations.row_labels
+    if labels is not None and isinstance(labels[0], tuple):
+        # A year and a month are one time, though they are two fields.
+        whole = read_timeline(labels)
+        if whole is not None and whole.dated:
+            return TimedRows(whole, None, labels)
+    fields = [*_label_fields(observations), *_column_fields(observations)]
+    is_of_people = any(
+        names_an_identifier(field.name) and _are_distinct(_codes(field.cells)) for field in fields
+    )
+    for time, timeline in _times(fields):
+        moments = np.unique(timeline.times, return_inverse=True)[1]
+        others = [field for field in fields if field is not time]
+        if (units := _units(others, moments, time.is_key)) is not None:
+            return TimedRows(timeline, units, time.cells)
+        # A column of numbers named "time" is as often a duration, such as a patient's survival.
+        is_logged = timeline.dated or bool((np.diff(timeline.times) >= 0).all())
+        if _are_distinct(moments) and (time.is_key or (is_logged and not is_of_people)):
+            return TimedRows(timeline, None, time.cells)
+    return None
+
+
+def _label_fields(observations: Observations) -> list[_Field]:
+    labels = observations.row_labels
+    if labels is None:
+        return []
+    # A file's layout names the fields of its labels, and so does a DataFrame's index.
+    names = getattr(getattr(observations.origin, "layout", None), "row_names", None)
+    names = names or list(getattr(getattr(observations.origin, "index", None), "names", ()))
+    parts: list[Sequence[Any]] = [labels]
+    tuples = [label for label in labels if isinstance(label, tuple)]
+    if len(tuples) == len(labels) and len(set(map(len, tuples))) == 1:
+        parts = list(zip(*tuples, strict=True))
+    names = names if len(names) == len(parts) else [None] * len(parts)
+    return [_Field(str(name or ""), cells, True) for name, cells in zip(names, parts, strict=True)]
+
+
+def _column_fields(observations: Observations) -> Iterator[_Field]:
+    height, annotations = observations.shape[0], observations.annotations
+    for name, _, cells in annotations.carried:
+        if cells is not None and len(cells) == height:
+            yield _Field(name, cells.tolist(), False)
+    for position, name in enumerate(observations.labels("columns") or ()):
+        is_coded = position in annotations.levels
+        if is_coded or _names_a_time(name) or _names_a_unit(name):
+            own = observations.columns == position
+            if np.array_equal(np.sort(observations.rows[own]), np.arange(height)):
+                values = observations.values[own][np.argsort(observations.rows[own])]
+                names = annotations.levels[position].names if is_coded else ()
+                yield _Field(name, [names[int(k)] for k in values] if names else values.tolist(), False)
+
+
+def _times(fields: list[_Field]) -> Iterator[tuple[_Field, Timeline]]:
+    """The fields that may be the time: dates, then numbers named as times, then numbers in a tuple label."""
+    in_tuple = sum(field.is_key for field in fields) > 1
+    ranked: list[tuple[float, int, Timeline]] = []
+    for place, field in enumerate(fields):
+        if names_an_identifier(field.name) or (timeline := read_timeline(field.cells)) is None:
+            continue
+        first = re.sub(r"[ _.-]?[0-9.]+$", "", label_text(field.cells[0]))
+        is_year = in_tuple and 1800 <= timeline.times.min() <= timeline.times.max() <= 2200
+        if timeline.dated:
+            ranked.append((0, place, timeline))
+        elif _names_a_time(field.name) or _names_a_time(first) or (field.is_key and is_year):
+            ranked.append((1, place, timeline))
+        elif field.is_key and in_tuple:
+            # In (patient, visit) the time comes last, and in (3, "P07") it is the bare number.
+            ranked.append((2 + bool(first) - place / len(fields), place, timeline))
+    for _, place, timeline in sorted(ranked, key=lambda entry: entry[:2]):
+        yield fields[place], timeline
+
+
+def _units(fields: list[_Field], moments: Integers, time_is_key: bool) -> Integers | None:
+    """The field whose values recur, but not at one time."""
+    keys = [field.cells for field in fields if field.is_key]
+    named = [field.cells for field in fields if _names_a_unit(field.name) and not field.is_key]
+    choices = ([list(zip(*keys, strict=True))] if keys and time_is_key else keys) + named
+    if not _are_distinct(moments):
+        choices += [field.cells for field in fields if not field.is_key and not _names_a_time(field.name)]
+    for cells in choices:
+        units = _codes(cells)
+        if units.max() > 0 and not _are_distinct(units) and _are_distinct(units * len(units) + moments):
+            return units
+    return None
+
+
+def _codes(cells: Sequence[Any]) -> Integers:
+    """A number for each distinct value, in the order of their text, so that the rows' order has no effect."""
+    numbers = {cell: number for number, cell in enumerate(sorted(set(cells), key=str))}
+    return np.array([numbers[cell] for cell in cells])
+
+
+def _are_distinct(codes: Integers) -> bool:
+    return len(np.unique(codes)) >= _DISTINCT * len(codes)
+
+
+def _names_a_time(name: str) -> bool:
+    return _TIME_NAME.fullmatch(name.casefold()) is not None
+
+
+def _names_a_unit(name: str) -> bool:
+    return names_an_identifier(name) or _UNIT_NAME.fullmatch(name.casefold()) is not None
