@@ -93,7 +93,7 @@ class Outputs:
             result, output, intervals=self.intervals, level=self.level, draws=self.draws, seed=self.seed
         )
         if plot:
-            from subspan.plots.results import plot_result
+            from subspan.presentation.plots import plot_result
 
             write_atomically(plot, plot_result(result, self.level))
             files.append(plot)

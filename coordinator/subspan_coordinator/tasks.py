@@ -71,7 +71,7 @@ def show_stored(name: str, batches: Sequence[bytes], question: Question, represe
 
 
 def _shown(result: "Completion", name: str, options: CompletionOptions) -> Shown:
-    from subspan.plots.results import plot_result
+    from subspan.presentation.plots import plot_result
     from subspan.serving.file_answers import Part, file_answer
 
     wanted: dict[Part, object] = {"filled": True, "intervals": options.level, "draws": options.draws}

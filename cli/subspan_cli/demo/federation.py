@@ -18,9 +18,9 @@ from subspan.data.blocks import Completed
 from subspan.estimation.complete import complete
 from subspan.estimation.report import Report
 from subspan.io.atomic import write_atomically
-from subspan.plots.canvas import png
-from subspan.plots.heat_maps import heat_maps
-from subspan.plots.results import plot_result
+from subspan.presentation.canvas import png
+from subspan.presentation.heat_maps import heat_maps
+from subspan.presentation.plots import plot_result
 from subspan_cli import terminal
 from subspan_cli.demo.case import Case, ColumnErrors
 from subspan_cli.demo.processes import Processes

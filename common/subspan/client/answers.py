@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import PrivateAttr
 
-from subspan import notebook
 from subspan.arguments import check_whole
 from subspan.arrays import Floats
 from subspan.client.completion_schemas import DEFAULT_LEVEL, CompletionResponse, Rows
@@ -18,6 +17,7 @@ from subspan.data.blocks import Block, Completed
 from subspan.data.conversion import labelled_like
 from subspan.data.observations import Observations
 from subspan.errors import InputError
+from subspan.presentation import notebook
 from subspan.wording import option
 
 if TYPE_CHECKING:
@@ -138,12 +138,12 @@ class RemoteCompletion(CompletionResponse):
 
     def plot(self, level: float | None = None) -> "Figure":
         """A Matplotlib figure of the observed values, the fills and their uncertainty at `level`."""
-        from subspan.plots.results import result_figure
+        from subspan.presentation.plots import result_figure
 
         return result_figure(self, level or self._level or DEFAULT_LEVEL)
 
     def _repr_html_(self) -> str | None:
-        return None if self.matrix is None else notebook.result_html(self)
+        return None if self.matrix is None else notebook.result_view(self, self.report._html_parts())
 
     def blocks(self, level: float | None = None) -> Iterator[Block]:
         """The whole result as one block, with the bounds at `level`."""

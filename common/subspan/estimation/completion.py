@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subspan import notebook
 from subspan.arguments import check_choice, check_level, check_whole
 from subspan.arrays import Floats
 from subspan.data.blocks import Block
@@ -20,6 +19,7 @@ from subspan.estimation.contrasts import Contrast, contrast_of
 from subspan.estimation.draws import Draw, draw_copies
 from subspan.estimation.ensemble.mixture import IntervalKind
 from subspan.estimation.report import Report
+from subspan.presentation import notebook
 from subspan.threads import serial_blas
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class Completion:
         return f"Completion(shape={self.observations.shape})"
 
     def _repr_html_(self) -> str:
-        return notebook.result_html(self)
+        return notebook.result_view(self, self.report._html_parts())
 
     @property
     def observations(self) -> Observations:
@@ -192,7 +192,7 @@ class Completion:
         Raises:
             InputError: `level` is not between 0 and 1.
         """
-        from subspan.plots.results import result_figure
+        from subspan.presentation.plots import result_figure
 
         return result_figure(self, level)
 

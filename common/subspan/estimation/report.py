@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from subspan import notebook
+from subspan.presentation import notebook
 from subspan.settings import ColumnKind, Method, SideName
 
 _MOST_SHOWN = 40  # columns, in plain words
@@ -113,7 +113,30 @@ class Report(BaseModel):
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
     def _repr_html_(self) -> str:
-        return notebook.report_html(self)
+        return notebook.view("Report", *self._html_parts())
+
+    def _html_parts(self) -> list[notebook.Html]:
+        """Render the verdict, each column's errors, the sites and the warnings. A result shows them too."""
+        parts = [notebook.tag("p", self.verdict)]
+        if self.relative_error is not None:
+            rows = [["column", "kind", "gaps", "error", "alone", "by its mean"]]
+            rows += [column.row() for column in self.columns]
+            header, *rows = (row if self.sides else row[:4] + row[5:] for row in rows)
+            parts.append(notebook.table(header, rows))
+        if self.sides:
+            sides = [
+                (
+                    name,
+                    "withheld" if side.withheld else "yes" if side.used else "no",
+                    len(side.kept),
+                    ", ".join(side.left_out) or "none",
+                )
+                for name, side in self.sides.items()
+            ]
+            parts.append(notebook.table(("side", "used", "sites kept", "left out"), sides))
+        return parts + [
+            notebook.tag("p", notebook.tag("strong", "Warning: "), text) for text in self.warnings
+        ]
 
     def _table(self) -> list[str]:
         shown = sorted(range(len(self.columns)), key=lambda k: -self.columns[k].gaps)[:_MOST_SHOWN]

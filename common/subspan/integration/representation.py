@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
-from subspan import notebook
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.labels import quoted
 from subspan.errors import InputError
+from subspan.presentation import notebook
 from subspan.settings import SIDE_NAMES, Settings, SideName
 from subspan.source.summary import check_basis
 
@@ -136,7 +136,24 @@ class Representation:
             raise InputError("The representation's sides do not match its sites. Make or fetch it again.")
 
     def _repr_html_(self) -> str:
-        return notebook.representation_html(self)
+        sides = {name: side for name in SIDE_NAMES if (side := self.side(name)) is not None}
+        shapes = [
+            (
+                name,
+                len(side.vectors),
+                side.dimension,
+                int(side.selected.sum()),
+                notebook.abbreviate_labels(side.labels),
+            )
+            for name, side in sides.items()
+        ]
+        sites = [(site, *(_outcome(side, k) for side in sides.values())) for k, site in enumerate(self.sites)]
+        return notebook.view(
+            f"Representation of {len(self.sites):,} sites",
+            notebook.table(("side", "size", "dimension", "sites kept", "labels"), shapes),
+            notebook.table(("site", *sides), sites),
+            notebook.tag("p", f"{notebook.describe_preparation(self.settings)} Version {self.version[:12]}."),
+        )
 
     def side(self, name: SideName) -> SharedSide | None:
         """`rows` or `columns`, by name."""
@@ -159,3 +176,10 @@ class Representation:
                     f"of them have to hide among: the study's minimum is {self.minimum_sites} sites."
                 )
         return sentences + [f"{quoted(site)} was set aside. {why}" for site, why in self.set_aside.items()]
+
+
+def _outcome(side: SharedSide, site: int) -> str:
+    """Say whether a site was kept on this side, with its affinity if it was compared with the others."""
+    if np.isnan(side.affinity[site]):
+        return "kept" if side.selected[site] else "not shared"
+    return f"{'kept' if side.selected[site] else 'left out'} (affinity {side.affinity[site]:.2f})"

@@ -4,10 +4,10 @@ from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
-from subspan import notebook
 from subspan.arrays import Floats
 from subspan.data.labels import label_keys
 from subspan.errors import InputError
+from subspan.presentation import notebook
 from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName
 
 MAXIMUM_COUNT = 2**53  # the largest whole number that every reader of JSON holds exactly
@@ -57,7 +57,20 @@ class Summary:
                 raise InputError(f"The summary has labels but no basis for its {side}. Make it again.")
 
     def _repr_html_(self) -> str:
-        return notebook.summary_html(self)
+        sides = [
+            (side, len(basis), basis.shape[1], notebook.abbreviate_labels(self.labels(side)))
+            for side in SIDE_NAMES
+            if (basis := self.basis(side)) is not None
+        ]
+        privacy = "No differential privacy."
+        if (given := self.privacy) is not None:
+            budget = f"ε = {given.epsilon:g}, δ = {given.delta:g}"
+            privacy = f"Differentially private for each {given.unit}: {budget}."
+        return notebook.view(
+            f"Summary of {self.count:,} observations",
+            notebook.table(("side", "size", "rank", "labels"), sides),
+            notebook.tag("p", f"{notebook.describe_preparation(self.settings)} {privacy}"),
+        )
 
     def basis(self, side: SideName) -> Floats | None:
         """`rows` or `columns`, by name."""

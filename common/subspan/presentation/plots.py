@@ -11,10 +11,10 @@ from subspan.data.observations import Observations
 from subspan.data.timeline import read_timeline
 from subspan.data.timeline_rows import timed_rows
 from subspan.data.units import has_own_units
-from subspan.plots.canvas import png
-from subspan.plots.heat_maps import matrix_figure
-from subspan.plots.series import series_figure
-from subspan.plots.tables import table_figure
+from subspan.presentation.canvas import png
+from subspan.presentation.heat_maps import matrix_figure
+from subspan.presentation.series import series_figure
+from subspan.presentation.tables import table_figure
 
 _STEP = re.compile(r"(?:h|t|hour)?[ _]?[0-9.]+", re.IGNORECASE)
 _FEWEST_TIMES = 8  # of a panel's unit: many patients with a few visits each are better seen as a table

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from subspan.arrays import Floats, Integers
 from subspan.data.blocks import Completed
 from subspan.data.observations import Observations
-from subspan.plots.canvas import new_figure, restyle, short
-from subspan.plots.excerpts import evenly, excerpt
+from subspan.presentation.canvas import new_figure, restyle, short
+from subspan.presentation.excerpts import evenly, excerpt
 
 # A picture has no room for more rows or columns than this, so a larger matrix is shown by an even sample.
 _MOST_LINES = 1000

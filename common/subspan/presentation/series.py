@@ -13,8 +13,8 @@ from subspan.data.blocks import Completed
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
 from subspan.data.timeline_rows import TimedRows
-from subspan.plots.canvas import FILLED, OBSERVED, new_figure, restyle, short
-from subspan.plots.excerpts import Excerpt, column_name, columns_to_show, evenly, excerpt
+from subspan.presentation.canvas import FILLED, OBSERVED, new_figure, restyle, short
+from subspan.presentation.excerpts import Excerpt, column_name, columns_to_show, evenly, excerpt
 
 _MOST_COLUMNS, _MOST_UNITS, _MOST_TICKS = 8, 3, 7
 _MOST_TIMES = 600  # about two pixels each: with more, a short gap could not be seen

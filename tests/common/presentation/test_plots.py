@@ -8,9 +8,9 @@ from PIL import Image
 
 from subspan import Observations
 from subspan.data.conversion import as_observations
-from subspan.plots.canvas import FILLED, png
-from subspan.plots.heat_maps import heat_maps
-from subspan.plots.results import plot_result, result_figure
+from subspan.presentation.canvas import FILLED, png
+from subspan.presentation.heat_maps import heat_maps
+from subspan.presentation.plots import plot_result, result_figure
 from tests.common.io.helpers import Numbered, dense
 
 BLANK = (0xEC, 0xEC, 0xEC)

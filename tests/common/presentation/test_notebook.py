@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import subspan
-from subspan import notebook
 from tests.support.planted import planted
 
 MARKUP = "<script>alert('$1 & $2')</script>"
@@ -25,14 +24,14 @@ def shown():
 
 @pytest.mark.parametrize("name", ["result", "report", "summary", "representation"])
 def test_users_text_stays_text(shown, name):
-    html = getattr(notebook, f"{name}_html")(shown[name])
+    html = shown[name]._repr_html_()
     assert "<script" not in html
     assert MARKUP in unescape(html)
 
 
 def test_a_result_shows_its_first_cells_with_the_fills_marked_and_its_verdict(shown):
     result = shown["result"]
-    html = notebook.result_html(result)
+    html = result._repr_html_()
     first, second = re.findall("<td>(.*?)</td>", html)[:2]
     assert first == "1.234567"
     assert re.fullmatch(f'<span style=".*">{result.filled.iloc[0, 1]:.4g}</span>', second)

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from subspan.arrays import Floats
 from subspan.data.blocks import Completed
 from subspan.data.labels import label_text
-from subspan.plots.canvas import FILLED, OBSERVED, new_figure, restyle, short
-from subspan.plots.excerpts import column_name, columns_to_show, evenly, excerpt
+from subspan.presentation.canvas import FILLED, OBSERVED, new_figure, restyle, short
+from subspan.presentation.excerpts import column_name, columns_to_show, evenly, excerpt
 
 _MOST_COLUMNS, _ACROSS = 24, 4
 _MOST_ROWS = 20_000  # more would not change a histogram
