@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from subspan.client.schemas import Selection, SiteSelection
+from subspan.protocol.schemas import Selection, SiteSelection
 from subspan_cli import terminal
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from subspan_cli import terminal
 from subspan_node.settings import SHORTEST_DIGEST, NodeSettings
 
 if TYPE_CHECKING:
-    from subspan.client.schemas import Fit
+    from subspan.protocol.schemas import Fit
     from subspan_node.changes import Changes
     from subspan_node.status import Status
 

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from subspan.client.client import Client
-    from subspan.client.problems import RefusedError, SetupError, UnreachableError
-    from subspan.client.schemas import StudySettings
     from subspan.data.observations import Observations
     from subspan.errors import ConvergenceWarning, InputError, SubspanError
     from subspan.estimation.complete import complete
@@ -21,6 +19,8 @@ if TYPE_CHECKING:
     from subspan.io.reading import read
     from subspan.io.subspace_files import load, save
     from subspan.io.writing import write
+    from subspan.protocol.problems import RefusedError, SetupError, UnreachableError
+    from subspan.protocol.schemas import StudySettings
     from subspan.settings import Column, Privacy, Settings
     from subspan.source.summarize import summarize
     from subspan.source.summary import Summary
@@ -62,15 +62,15 @@ _HOMES = {
     "InputError": "errors",
     "Observations": "data.observations",
     "Privacy": "settings",
-    "RefusedError": "client.problems",
+    "RefusedError": "protocol.problems",
     "Report": "estimation.report",
     "Representation": "integration.representation",
     "Settings": "settings",
-    "SetupError": "client.problems",
-    "StudySettings": "client.schemas",
+    "SetupError": "protocol.problems",
+    "StudySettings": "protocol.schemas",
     "SubspanError": "errors",
     "Summary": "source.summary",
-    "UnreachableError": "client.problems",
+    "UnreachableError": "protocol.problems",
     "complete": "estimation.complete",
     "integrate": "integration.integrate",
     "load": "io.subspace_files",

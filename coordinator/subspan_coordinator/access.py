@@ -8,8 +8,8 @@ from fastapi import Depends, Path, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from sqlalchemy.exc import OperationalError
 
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import Name
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import Name
 from subspan_coordinator.service import Service, Visit
 from subspan_coordinator.store import callers, members, studies
 from subspan_coordinator.store.callers import Caller

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from subspan.client.phrases import differences, spoken
-from subspan.client.schemas import StudyChange, StudyOverview, StudyRequest, StudySettings
 from subspan.errors import InputError
+from subspan.protocol.phrases import differences, spoken
+from subspan.protocol.schemas import StudyChange, StudyOverview, StudyRequest, StudySettings
 from subspan.serving.bodies import validate
 from subspan_coordinator.overviews import overview
 from subspan_coordinator.service import Service, Visit

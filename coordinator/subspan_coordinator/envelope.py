@@ -11,8 +11,8 @@ from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from subspan import __version__
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import FORMAT, FORMAT_HEADER, PROTOCOL, PROTOCOL_HEADER
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import FORMAT, FORMAT_HEADER, PROTOCOL, PROTOCOL_HEADER
 from subspan.serving.pages import SECURITY_HEADERS
 from subspan_coordinator import failures, releases
 from subspan_coordinator.logs import log, request_id

@@ -12,8 +12,8 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from subspan.client.problems import PROBLEM_MEDIA_TYPE, RefusedError, as_refusal
 from subspan.errors import SubspanError
+from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, RefusedError, as_refusal
 from subspan_coordinator.logs import log, logger, request_id
 from subspan_coordinator.pages.rendering import is_page, refusal_page
 

@@ -13,12 +13,12 @@ from weakref import WeakValueDictionary
 
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.problems import Problem, RefusedError, as_refusal
-from subspan.client.schemas import Selection, StudySettings
 from subspan.data.axes import examples
 from subspan.errors import InputError, TooFewSitesError
 from subspan.integration.members import summaries_needed
 from subspan.io.subspace_files import decode_representation
+from subspan.protocol.problems import Problem, RefusedError, as_refusal
+from subspan.protocol.schemas import Selection, StudySettings
 from subspan_coordinator import integration_tasks
 from subspan_coordinator.jobs import Jobs
 from subspan_coordinator.store import studies, summaries

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from subspan.client.problems import RefusedError, as_refusal
 from subspan.errors import SubspanError
+from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.serving.workers import Workers
 from subspan_coordinator.metrics import Metrics
 

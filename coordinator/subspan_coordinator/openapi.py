@@ -6,9 +6,10 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from subspan.client.completion_schemas import FILE_FIELDS, CompletionRequest, ObservationBatch
-from subspan.client.problems import PROBLEM_MEDIA_TYPE, Problem
-from subspan.client.schemas import (
+from subspan.io.options import ReadOptions
+from subspan.protocol.completion_schemas import FILE_FIELDS, CompletionRequest, ObservationBatch
+from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, Problem
+from subspan.protocol.schemas import (
     FILE_MEDIA_TYPE,
     AdminRequest,
     RotationRequest,
@@ -16,8 +17,7 @@ from subspan.client.schemas import (
     StudyRequest,
     TokenRequest,
 )
-from subspan.client.target_schemas import Removal, StoredQuestion
-from subspan.io.options import ReadOptions
+from subspan.protocol.target_schemas import Removal, StoredQuestion
 
 _REFERENCE = "#/components/schemas/{model}"
 _FILE = {"type": "string", "format": "binary"}

@@ -3,8 +3,8 @@
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.orm import Session
 
-from subspan.client.schemas import FORMAT, Identity, Study, StudyOverview
 from subspan.errors import SubspanError
+from subspan.protocol.schemas import FORMAT, Identity, Study, StudyOverview
 from subspan_coordinator.service import Service, Visit
 from subspan_coordinator.store import members, standings, studies, summaries
 from subspan_coordinator.store.callers import Caller

@@ -13,8 +13,8 @@ from fastapi import Response
 from pydantic_core import to_json
 from starlette.datastructures import Headers
 
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import FORMAT_HEADER, PROTOCOL_HEADER, Identity, StudyOverview
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import FORMAT_HEADER, PROTOCOL_HEADER, Identity, StudyOverview
 
 _caller: ContextVar[Literal["current", "release 1", "unknown"]] = ContextVar("release", default="current")
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from typing import Any
 
-from subspan.client.completion_schemas import Answer, Question
+from subspan.protocol.completion_schemas import Answer, Question
 from subspan_coordinator.store.tables import StudyRow
 from subspan_coordinator.store.target_tables import TargetRow
 

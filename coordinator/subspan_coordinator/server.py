@@ -11,8 +11,8 @@ import uvicorn
 from sqlalchemy.exc import IntegrityError
 
 from subspan import __version__
-from subspan.client.transport import is_loopback
 from subspan.errors import InputError
+from subspan.protocol.schemas import is_loopback
 from subspan.serving.workers import Workers
 from subspan_coordinator.app import create_app
 from subspan_coordinator.logs import log, start_logging

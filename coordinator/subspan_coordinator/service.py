@@ -9,9 +9,9 @@ from anyio import CapacityLimiter
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.orm import Session
 
-from subspan.client.problems import uploads_forbidden
-from subspan.client.schemas import StudySettings
 from subspan.io.limits import Limits
+from subspan.protocol.problems import uploads_forbidden
+from subspan.protocol.schemas import StudySettings
 from subspan.serving.workers import Workers
 from subspan_coordinator.integrator import ATTEMPTS, Current, Integrator, still_changing
 from subspan_coordinator.jobs import Jobs

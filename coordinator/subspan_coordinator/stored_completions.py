@@ -5,8 +5,8 @@ from functools import partial
 
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.completion_schemas import Answer, Question
-from subspan.client.problems import RefusedError
+from subspan.protocol.completion_schemas import Answer, Question
+from subspan.protocol.problems import RefusedError
 from subspan.serving.representations import decoded, served_axes
 from subspan_coordinator import tasks
 from subspan_coordinator.integrator import ATTEMPTS, Current, still_changing

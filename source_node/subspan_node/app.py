@@ -8,8 +8,8 @@ from fastapi import FastAPI, Request, Response
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from subspan.client.problems import RefusedError, as_refusal
 from subspan.errors import SubspanError
+from subspan.protocol.problems import RefusedError, as_refusal
 from subspan_node.guard import Guard, problem_response
 from subspan_node.node import Node
 from subspan_node.pages import views

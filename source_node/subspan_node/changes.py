@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from pydantic import BaseModel, Field
 
-from subspan.client.phrases import spoken
-from subspan.client.schemas import Delivery
 from subspan.data.labels import label_keys, quoted
 from subspan.io.subspace_files import decode_summary
+from subspan.protocol.phrases import spoken
+from subspan.protocol.schemas import Delivery
 from subspan.settings import SIDE_NAMES, SideName
 from subspan.source.summary import Summary
 from subspan_node.provenance import Provenance, moments, noun

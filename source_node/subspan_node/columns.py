@@ -3,10 +3,10 @@
 import numpy as np
 from pydantic import BaseModel, Field
 
-from subspan.client.schemas import StudySettings
 from subspan.data.kinds import describe_columns, with_declared_levels
 from subspan.data.labels import label_text, tidy
 from subspan.data.observations import Observations
+from subspan.protocol.schemas import StudySettings
 from subspan.source.summary import Summary
 
 

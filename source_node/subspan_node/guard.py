@@ -6,8 +6,8 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from subspan.client.problems import PROBLEM_MEDIA_TYPE, RefusedError
-from subspan.client.schemas import PROTOCOL, PROTOCOL_HEADER
+from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, RefusedError
+from subspan.protocol.schemas import PROTOCOL, PROTOCOL_HEADER
 from subspan.serving.pages import SECURITY_HEADERS
 
 # Any port, since an SSH tunnel has its own.

@@ -1,8 +1,8 @@
 """Which site a token names. Importing this loads no numerics."""
 
 from subspan.client.client import Client
-from subspan.client.schemas import Identity
 from subspan.errors import InputError
+from subspan.protocol.schemas import Identity
 
 
 def site_identity(client: Client) -> tuple[Identity, str]:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from subspan.client.client import Client
-from subspan.client.problems import RefusedError, UnreachableError
 from subspan.client.retrying import LONGEST_ASKED_WAIT, retrying
-from subspan.client.schemas import Identity
 from subspan.errors import InputError, SubspanError
 from subspan.io.subspace_files import encode
+from subspan.protocol.problems import RefusedError, UnreachableError
+from subspan.protocol.schemas import Identity
 from subspan_node.identity import site_identity
 from subspan_node.preparation import Preparation, Prepared
 from subspan_node.sender import Sender

@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from subspan.arrays import Progress
-from subspan.client.schemas import Identity, StudySettings
 from subspan.data.conversion import as_matrices
 from subspan.data.declared import has_doubtful_header
 from subspan.errors import InputError
 from subspan.io.disclosure import Disclosure, disclose
 from subspan.io.subspace_files import decode_summary
+from subspan.protocol.schemas import Identity, StudySettings
 from subspan.wording import option
 from subspan_node.columns import outcomes
 from subspan_node.consent import Case, Consent, decide

@@ -3,11 +3,11 @@
 import time
 from collections.abc import Callable
 
-from subspan.client.schemas import StudySettings
 from subspan.data.conversion import as_matrices
 from subspan.data.declared import as_declared
 from subspan.errors import InputError
 from subspan.io.reading import Matrices, blaming
+from subspan.protocol.schemas import StudySettings
 from subspan_node.profile import profile
 from subspan_node.recipes import data_hash
 from subspan_node.source import Source

@@ -10,11 +10,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from subspan.client.schemas import StudySettings
 from subspan.data.conversion import as_matrices
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
 from subspan.io.reading import Matrices
+from subspan.protocol.schemas import StudySettings
 from subspan.settings import SIDE_NAMES
 from subspan_node.provenance import shaping_settings
 from subspan_node.site import Site

@@ -3,9 +3,9 @@
 import hashlib
 
 from subspan.client.client import Client
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import Delivery, Identity
 from subspan.io.subspace_files import decode_summary
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import Delivery, Identity
 from subspan_node.changes import compare, compare_outline
 from subspan_node.consent import Case, Consent, decide, has_new_warning
 from subspan_node.preparation import Preparation, Prepared

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 from subspan.arrays import Progress
-from subspan.client.schemas import StudySettings
 from subspan.data.conversion import as_matrices
 from subspan.io.reading import Matrices
 from subspan.io.subspace_files import encode
+from subspan.protocol.schemas import StudySettings
 from subspan.serving.workers import Workers
 from subspan.settings import Sides
 from subspan.source.policy import Policy

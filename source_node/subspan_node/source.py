@@ -4,11 +4,11 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from subspan.client.schemas import StudySettings
 from subspan.errors import InputError
 from subspan.io.options import ReadOptions
 from subspan.io.places import Place
 from subspan.io.reading import Matrices, matrix_files, read
+from subspan.protocol.schemas import StudySettings
 
 Stamp = tuple[object, ...]
 

@@ -3,8 +3,8 @@
 import hashlib
 import json
 
-from subspan.client.schemas import Identity
 from subspan.errors import InputError
+from subspan.protocol.schemas import Identity
 from subspan.wording import option
 from subspan_node.preparation import Preparation
 

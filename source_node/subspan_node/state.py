@@ -13,10 +13,10 @@ from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
-from subspan.client.schemas import Identity
 from subspan.errors import InputError, SubspanError
 from subspan.io.disclosure import Disclosure
 from subspan.io.subspace_files import digest
+from subspan.protocol.schemas import Identity
 from subspan.source.policy import PolicyError
 from subspan.wording import option
 from subspan_node.provenance import Provenance

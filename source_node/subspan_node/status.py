@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from subspan.client.schemas import Delivery, Fit
 from subspan.io.disclosure import Disclosure
+from subspan.protocol.schemas import Delivery, Fit
 from subspan_node.changes import Changes
 from subspan_node.columns import ColumnOutcome
 from subspan_node.profile import Profile

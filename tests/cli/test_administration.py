@@ -5,7 +5,7 @@ import shlex
 import pytest
 
 import subspan
-from subspan.client.invitations import POSIX, POWERSHELL, steps, summarizing
+from subspan.protocol.invitations import POSIX, POWERSHELL, steps, summarizing
 from tests.support.commands import run
 from tests.support.coordinator import bearer
 

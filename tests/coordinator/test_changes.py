@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import subspan
-from subspan.client.problems import RefusedError
 from subspan.io.subspace_files import encode, format_of
+from subspan.protocol.problems import RefusedError
 from tests.support.federation import as_json, assert_same, near, problem, random_summary
 
 HOURS = tuple(f"hour {hour}" for hour in range(20))

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import subspan
-from subspan.client.completion_schemas import CompletionResponse
-from subspan.client.problems import RefusedError
+from subspan.protocol.completion_schemas import CompletionResponse
+from subspan.protocol.problems import RefusedError
 from tests.support.federation import as_cells, as_json, integrated, problem, stored_bytes
 
 DAYS = tuple(f"2024-03-{day:02}" for day in range(1, 31))

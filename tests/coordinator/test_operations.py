@@ -9,8 +9,8 @@ import pytest
 import trustme
 
 from subspan.client.client import Client
-from subspan.client.problems import RefusedError, SetupError, UnreachableError
 from subspan.errors import InputError
+from subspan.protocol.problems import RefusedError, SetupError, UnreachableError
 from subspan_coordinator import maintenance
 from subspan_coordinator.settings import CoordinatorSettings
 from tests.support.coordinator import Coordinator, bearer

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import subspan
-from subspan.client.problems import RefusedError
+from subspan.protocol.problems import RefusedError
 from tests.support.coordinator import Coordinator
 from tests.support.federation import assert_same, integrated, problem
 

@@ -8,9 +8,9 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import text
 
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import StudySettings
 from subspan.errors import InputError
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import StudySettings
 from subspan_coordinator.store import callers, standings, studies, summaries, targets
 from subspan_coordinator.store.database import Database, StateError, database_url
 from subspan_coordinator.store.tables import Table

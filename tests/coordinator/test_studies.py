@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from subspan.client.problems import RefusedError
+from subspan.protocol.problems import RefusedError
 from tests.support.federation import as_cells, problem, stored_bytes
 from tests.support.processes import wait_until
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import subspan
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import StudySettings
 from subspan.integration.members import for_member
 from subspan.io.subspace_files import encode
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import StudySettings
 from tests.support.federation import (
     as_json,
     assert_same,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from subspan.client.schemas import Identity
+from subspan.protocol.schemas import Identity
 from subspan_node.state import State
 from tests.source_node.harness import NodeProcess, Relay, access, held, running, table, write
 from tests.support.commands import run

@@ -8,7 +8,7 @@ from urllib.parse import quote
 import httpx
 
 from subspan.client.client import Client
-from subspan.client.schemas import StudySettings
+from subspan.protocol.schemas import StudySettings
 from tests.support.processes import DEADLINE, SUBSPAN, Process, is_gone, wait_until
 
 ADMIN_TOKEN = "an-admin-token-for-tests"

@@ -2,9 +2,9 @@
 
 from sqlalchemy import select
 
-from subspan.client.completion_schemas import ObservationBatch
-from subspan.client.schemas import AdminRequest, StudySettings, TokenRequest
 from subspan.io.subspace_files import encode
+from subspan.protocol.completion_schemas import ObservationBatch
+from subspan.protocol.schemas import AdminRequest, StudySettings, TokenRequest
 from subspan_coordinator.store import admins, audit, callers, members, studies, summaries, targets
 from subspan_coordinator.store.tables import IntegrationRow, Table
 from tests.support.federation import random_summary

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from subspan.client.schemas import AdminRole
+from subspan.protocol.schemas import AdminRole
 from subspan_cli import terminal
 from subspan_cli.options import AsAdmin, AsJson, Confirmed, ExpiresIn, confirm
 

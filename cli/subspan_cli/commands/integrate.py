@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from subspan.client.schemas import StudySettings
 from subspan.errors import InputError
+from subspan.protocol.schemas import StudySettings
 from subspan.settings import SIDE_NAMES
 from subspan_cli import terminal
 from subspan_cli.accounts import print_selection
@@ -31,9 +31,9 @@ def integrate(
     as_json: AsJson = False,
 ) -> None:
     """Merge the summaries that agree into a representation. No network is needed."""
-    from subspan.client.selection import selection_of
     from subspan.integration.integrate import integrate as merge
     from subspan.io.subspace_files import load, save
+    from subspan.protocol.selection import selection_of
     from subspan.source.summary import Summary
 
     check_destination(output, files)

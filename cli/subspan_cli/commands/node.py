@@ -15,7 +15,7 @@ from subspan_cli.options import AsJson, Connection, Join, Mask, Rank, Reading, S
 from subspan_node.settings import NodeSettings
 
 if TYPE_CHECKING:
-    from subspan.client.schemas import StudySettings
+    from subspan.protocol.schemas import StudySettings
     from subspan_node.node import Node
     from subspan_node.preparation import Preparation
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from subspan.client.phrases import differences, in_words, short, spoken, stated
-from subspan.client.schemas import StudyOverview, StudySettings
 from subspan.errors import InputError
+from subspan.protocol.phrases import differences, in_words, short, spoken, stated
+from subspan.protocol.schemas import StudyOverview, StudySettings
 from subspan_cli import terminal
 from subspan_cli.accounts import print_selection
 from subspan_cli.flags import Flags, flag

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from subspan.client.schemas import Invitation, Role
+from subspan.protocol.schemas import Invitation, Role
 from subspan_cli import terminal
 from subspan_cli.options import AsAdmin, AsJson, Confirmed, Connection, ExpiresIn, Study, confirm
 
@@ -78,7 +78,7 @@ def revoke(
 def _print_invitation(
     invitation: Invitation, study: str, connection: Connection, public_url: str | None, as_json: bool
 ) -> None:
-    from subspan.client.invitations import steps
+    from subspan.protocol.invitations import steps
 
     terminal.print_outcome(invitation, invitation.token, as_json)
     terminal.note(f"The token is shown only now. Pass it on to {invitation.name} with these steps.")

@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import BaseModel
 
 from subspan.arrays import Floats, Integers
-from subspan.client.schemas import StudySettings
 from subspan.data.conversion import as_observations
 from subspan.data.labels import match_labels
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.reading import read
+from subspan.protocol.schemas import StudySettings
 from subspan.settings import SIDE_NAMES, SideName
 from subspan_cli.paths import site_names
 

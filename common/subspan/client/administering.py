@@ -8,8 +8,8 @@ from urllib.parse import quote
 from pydantic_core import to_json
 
 from subspan.client.base import BaseClient, given, study_path
-from subspan.client.problems import RefusedError, SetupError
-from subspan.client.schemas import (
+from subspan.protocol.problems import RefusedError, SetupError
+from subspan.protocol.schemas import (
     Administrator,
     AdminRole,
     Appointment,

@@ -9,13 +9,13 @@ from urllib.parse import quote
 import httpx
 from pydantic import TypeAdapter, ValidationError
 
-from subspan.client.problems import SetupError
-from subspan.client.schemas import (
+from subspan.client.transport import Transport
+from subspan.protocol.problems import SetupError
+from subspan.protocol.schemas import (
     Identity,
     Study,
     check_name,
 )
-from subspan.client.transport import Transport
 
 if TYPE_CHECKING:
     from subspan.integration.representation import Representation

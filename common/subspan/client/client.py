@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from subspan.client.administering import AdministeringClient
 from subspan.client.base import study_path
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import FILE_MEDIA_TYPE, AxisOutline, Delivery, Fit
 from subspan.client.storing import StoringClient
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import FILE_MEDIA_TYPE, AxisOutline, Delivery, Fit
 from subspan.settings import SideName
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class Client(StoringClient, AdministeringClient):
             >>> client.fit("air", subspan.summarize(frame.T)).fits  # doctest: +SKIP
             False
         """
-        from subspan.client.fitting import judge
+        from subspan.protocol.fitting import judge
 
         def served() -> Representation | None:
             try:

@@ -12,11 +12,11 @@ import httpx
 from pydantic_core import to_json
 
 from subspan.client.base import WORK_SECONDS, BaseClient, given, study_path
-from subspan.client.completion_schemas import DEFAULT_LEVEL, CompletionResponse
-from subspan.client.problems import RefusedError, SetupError, uploads_forbidden
-from subspan.client.schemas import StudySettings
-from subspan.client.target_schemas import LONGEST_QUERY, Pending
 from subspan.client.transport import retry_after
+from subspan.protocol.completion_schemas import DEFAULT_LEVEL, CompletionResponse
+from subspan.protocol.problems import RefusedError, SetupError, uploads_forbidden
+from subspan.protocol.schemas import StudySettings
+from subspan.protocol.target_schemas import LONGEST_QUERY, Pending
 from subspan.settings import Column, Method, Settings
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from typing import TypeVar
 import httpx
 import stamina
 
-from subspan.client.problems import UnreachableError
+from subspan.protocol.problems import UnreachableError
 
 _Result = TypeVar("_Result")
 # A mistyped Retry-After must not park a node for good.

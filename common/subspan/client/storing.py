@@ -12,10 +12,10 @@ from pydantic_core import to_json
 
 from subspan.client.base import WORK_SECONDS, given, study_path
 from subspan.client.completing import CompletingClient
-from subspan.client.completion_schemas import Value
-from subspan.client.schemas import Target
-from subspan.client.target_schemas import RepeatWarning, StoredValues, TargetChange, repeat_warning
 from subspan.errors import InputError
+from subspan.protocol.completion_schemas import Value
+from subspan.protocol.schemas import Target
+from subspan.protocol.target_schemas import RepeatWarning, StoredValues, TargetChange, repeat_warning
 
 if TYPE_CHECKING:
     from subspan.data.conversion import Data

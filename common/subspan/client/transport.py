@@ -1,6 +1,5 @@
 """One request to a coordinator: retries with back-off, and failures told as a cause and a cure."""
 
-import ipaddress
 import ssl
 import urllib.request
 import warnings
@@ -11,12 +10,12 @@ import httpx
 from pydantic import ValidationError
 
 from subspan import __version__
-from subspan.client.problems import PlainHttpWarning, Problem, RefusedError, SetupError, UnreachableError
 from subspan.client.retrying import retry_after as retry_after
 from subspan.client.retrying import retrying
-from subspan.client.schemas import FORMAT, FORMAT_HEADER, PROTOCOL, PROTOCOL_HEADER
 from subspan.client.trust import Authority, distrust, tls_context
 from subspan.errors import InputError, SubspanError
+from subspan.protocol.problems import PlainHttpWarning, Problem, RefusedError, SetupError, UnreachableError
+from subspan.protocol.schemas import FORMAT, FORMAT_HEADER, PROTOCOL, PROTOCOL_HEADER, is_loopback
 
 _CONNECT_SECONDS = 10
 # Too many requests; and the numbers by which Cloudflare and its like say that they got no connection.
@@ -180,13 +179,6 @@ class Transport:
 def _is_passing(status: int) -> bool:
     """Whether a proxy's status may be gone at the next attempt."""
     return status in (408, 425, 429) or (status >= 500 and status not in _LASTING_SERVER_ERRORS)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def _parse_url(url: str) -> httpx.URL:

@@ -5,8 +5,8 @@ import ssl
 
 import httpx
 
-from subspan.client.problems import SetupError
 from subspan.errors import InputError
+from subspan.protocol.problems import SetupError
 from subspan.wording import option
 
 Authority = str | os.PathLike[str] | None

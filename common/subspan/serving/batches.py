@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from subspan.arrays import Booleans, Integers
-from subspan.client.completion_schemas import Cell, Observation, ObservationBatch
-from subspan.client.json_targets import Keys, in_study_terms, is_number, keys_of
 from subspan.data.axes import Axes, Axis
 from subspan.data.labels import label_keys, match_labels
 from subspan.errors import InputError
+from subspan.protocol.completion_schemas import Cell, Observation, ObservationBatch
+from subspan.protocol.json_targets import Keys, in_study_terms, is_number, keys_of
 from subspan.settings import SIDE_NAMES, SideName
 
 # In a batch's JSON. Inside a label these quotes would be escaped.

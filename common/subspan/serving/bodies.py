@@ -11,9 +11,9 @@ from urllib.parse import parse_qsl
 from pydantic import BaseModel, ValidationError
 from python_multipart.multipart import FormParser, parse_options_header
 
-from subspan.client.problems import RefusedError
 from subspan.errors import InputError, LimitError
 from subspan.io.limits import parse_json
+from subspan.protocol.problems import RefusedError
 from subspan.settings import explain
 
 _Model = TypeVar("_Model", bound=BaseModel)

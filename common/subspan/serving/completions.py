@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from subspan.client.completion_schemas import Answer, Cell, CompletionRequest, Question, UploadOptions
-from subspan.client.json_targets import Dictionary, from_text, request_target, stored_target
-from subspan.client.json_values import Speller
 from subspan.data.observations import Observations
 from subspan.errors import InputError, LimitError
 from subspan.estimation.complete import complete
 from subspan.estimation.completion import Completion
 from subspan.integration.representation import Representation
 from subspan.io.limits import Limits
+from subspan.protocol.completion_schemas import Answer, Cell, CompletionRequest, Question, UploadOptions
+from subspan.protocol.json_targets import Dictionary, from_text, request_target, stored_target
+from subspan.protocol.json_values import Speller
 from subspan.serving.batches import as_served, parse_batches
 from subspan.serving.bodies import Form, is_multipart, parse_form, parse_model
 from subspan.serving.file_answers import file_answer

@@ -5,11 +5,11 @@ from pathlib import PurePosixPath
 from typing import Literal
 from urllib.parse import quote
 
-from subspan.client.completion_schemas import DEFAULT_LEVEL, Answer, CompletionOptions
-from subspan.client.schemas import REPORT_HEADER, REPRESENTATION_HEADER
 from subspan.estimation.completion import Completion
 from subspan.estimation.report import Report
 from subspan.io.writing import write_bytes, write_draws
+from subspan.protocol.completion_schemas import DEFAULT_LEVEL, Answer, CompletionOptions
+from subspan.protocol.schemas import REPORT_HEADER, REPRESENTATION_HEADER
 
 Part = Literal["filled", "intervals", "draws"]
 

@@ -7,16 +7,16 @@ import numpy as np
 from pydantic_core import to_json
 
 from subspan.arrays import Floats, Integers
-from subspan.client.completion_schemas import DEFAULT_LEVEL, Answer, Cell, ContrastRequest, Question
-from subspan.client.json_targets import find, from_text
-from subspan.client.json_values import Speller, json_numbers, unspelled
-from subspan.client.schemas import REPRESENTATION_HEADER
 from subspan.data.blocks import Block
 from subspan.data.labels import quoted
 from subspan.data.lookup import line_name
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
+from subspan.protocol.completion_schemas import DEFAULT_LEVEL, Answer, Cell, ContrastRequest, Question
+from subspan.protocol.json_targets import find, from_text
+from subspan.protocol.json_values import Speller, json_numbers, unspelled
+from subspan.protocol.schemas import REPRESENTATION_HEADER
 from subspan.settings import SIDE_NAMES, SideName
 
 _BOUNDS = ("lower", "upper")

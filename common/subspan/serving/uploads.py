@@ -5,12 +5,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 from pydantic import BaseModel
 
-from subspan.client.completion_schemas import FILE_FIELDS
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.dictionary import parse_dictionary
 from subspan.io.options import ReadOptions
 from subspan.io.reading import one_matrix, read_bytes
+from subspan.protocol.completion_schemas import FILE_FIELDS
 from subspan.serving.bodies import Form, validate
 from subspan.settings import Column, Settings
 

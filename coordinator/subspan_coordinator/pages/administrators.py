@@ -4,8 +4,8 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from subspan.client.schemas import AdminRequest, check_name
 from subspan.errors import SubspanError
+from subspan.protocol.schemas import AdminRequest, check_name
 from subspan.serving.bodies import validate
 from subspan_coordinator.access import MemberName, Running
 from subspan_coordinator.pages.rendering import confirmation, redirect, render

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.phrases import differences
-from subspan.client.schemas import StudyChange
 from subspan.errors import SubspanError
+from subspan.protocol.phrases import differences
+from subspan.protocol.schemas import StudyChange
 from subspan.serving.bodies import parse_model, validate
 from subspan_coordinator import changes
 from subspan_coordinator.pages.rendering import confirmation, redirect, render, study_path

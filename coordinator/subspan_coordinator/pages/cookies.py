@@ -4,7 +4,7 @@ import hmac
 
 from fastapi import Request, Response
 
-from subspan.client.problems import RefusedError
+from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import Form
 from subspan_coordinator.prefix import prefixed
 

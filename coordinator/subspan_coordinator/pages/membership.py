@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.invitations import steps
-from subspan.client.schemas import Invitation, RotationRequest, TokenRequest, check_name
 from subspan.errors import InputError, SubspanError
+from subspan.protocol.invitations import steps
+from subspan.protocol.schemas import Invitation, RotationRequest, TokenRequest, check_name
 from subspan.serving.bodies import validate
 from subspan_coordinator.access import MemberName, require_site
 from subspan_coordinator.bodies import read_data

@@ -11,9 +11,9 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from subspan.client.phrases import short
-from subspan.client.problems import RefusedError, as_refusal
 from subspan.errors import SubspanError
+from subspan.protocol.phrases import short
+from subspan.protocol.problems import RefusedError, as_refusal
 from subspan_coordinator.pages.cookies import csrf_token
 from subspan_coordinator.prefix import own_path, prefixed
 

@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from subspan.client.phrases import stated
-from subspan.client.schemas import StudySettings
 from subspan.errors import InputError, SubspanError
+from subspan.protocol.phrases import stated
+from subspan.protocol.schemas import StudySettings
 from subspan.serving.bodies import Form
 from subspan_coordinator import integration_tasks
 from subspan_coordinator.service import Service

@@ -5,9 +5,9 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.invitations import steps, summarizing
-from subspan.client.schemas import AuditEntry, StudyRequest, StudySettings, check_name
 from subspan.errors import SubspanError
+from subspan.protocol.invitations import steps, summarizing
+from subspan.protocol.schemas import AuditEntry, StudyRequest, StudySettings, check_name
 from subspan.serving.bodies import validate
 from subspan_coordinator import changes, overviews
 from subspan_coordinator.access import Running

@@ -6,11 +6,17 @@ from urllib.parse import quote, urlencode
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.completion_schemas import Cell, CompletionOptions, Observation, ObservationBatch, Question
-from subspan.client.schemas import check_name
-from subspan.client.target_schemas import TargetChange, typed_value
 from subspan.data.labels import label_text
 from subspan.errors import SubspanError
+from subspan.protocol.completion_schemas import (
+    Cell,
+    CompletionOptions,
+    Observation,
+    ObservationBatch,
+    Question,
+)
+from subspan.protocol.schemas import check_name
+from subspan.protocol.target_schemas import TargetChange, typed_value
 from subspan.serving.bodies import validate
 from subspan_coordinator import stored_completions, stored_values
 from subspan_coordinator.pages.rendering import confirmation, redirect, study_path

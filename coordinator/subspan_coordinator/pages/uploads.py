@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from fastapi import Request, Response
 
-from subspan.client.completion_schemas import FILE_FIELDS
-from subspan.client.problems import RefusedError, as_refusal
 from subspan.errors import SubspanError
 from subspan.io.options import ReadOptions
 from subspan.io.registry import format_titles
+from subspan.protocol.completion_schemas import FILE_FIELDS
+from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.serving.bodies import Form
 from subspan.wording import addressing, option
 from subspan_coordinator.bodies import read_data

@@ -6,7 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.problems import RefusedError
+from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import Form, parse_form
 from subspan_coordinator.access import Running, StudyName, admit, require_admin, welcome
 from subspan_coordinator.bodies import read_small

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends
 
-from subspan.client.schemas import Administrator, AdminRequest, Appointment, AuditEntry
+from subspan.protocol.schemas import Administrator, AdminRequest, Appointment, AuditEntry
 from subspan_coordinator.access import Admin, MemberName, Running
 from subspan_coordinator.bodies import json_body
 from subspan_coordinator.openapi import documented_body

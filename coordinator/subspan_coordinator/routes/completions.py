@@ -4,14 +4,14 @@ import re
 
 from fastapi import APIRouter, Request, Response
 
-from subspan.client.completion_schemas import (
+from subspan.protocol.completion_schemas import (
     FILE_FIELDS,
     Answer,
     CompletionRequest,
     CompletionResponse,
     UploadOptions,
 )
-from subspan.client.problems import RefusedError
+from subspan.protocol.problems import RefusedError
 from subspan_coordinator import releases, tasks
 from subspan_coordinator.access import AsMember
 from subspan_coordinator.bodies import read_data

@@ -6,7 +6,7 @@ from anyio import to_thread
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from subspan.client.problems import RefusedError
+from subspan.protocol.problems import RefusedError
 from subspan_coordinator.access import Monitor, Running
 from subspan_coordinator.store import callers
 

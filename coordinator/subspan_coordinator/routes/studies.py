@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query, Response
 
-from subspan.client.schemas import AuditEntry, Study, StudyChange, StudyOverview, StudyRequest
+from subspan.protocol.schemas import AuditEntry, Study, StudyChange, StudyOverview, StudyRequest
 from subspan_coordinator import changes, overviews, releases
 from subspan_coordinator.access import Admin, Anyone, AsAdmin, AsMember, Running, StudyName
 from subspan_coordinator.bodies import json_body

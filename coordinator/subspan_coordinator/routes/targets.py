@@ -6,7 +6,8 @@ from urllib.parse import urlencode
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.completion_schemas import (
+from subspan.errors import InputError
+from subspan.protocol.completion_schemas import (
     MOST_DRAWS,
     Answer,
     Cell,
@@ -14,8 +15,8 @@ from subspan.client.completion_schemas import (
     ObservationBatch,
     Question,
 )
-from subspan.client.schemas import Name, Target
-from subspan.client.target_schemas import (
+from subspan.protocol.schemas import Name, Target
+from subspan.protocol.target_schemas import (
     LONGEST_QUERY,
     BatchOptions,
     Pending,
@@ -24,7 +25,6 @@ from subspan.client.target_schemas import (
     StoredValues,
     TargetChange,
 )
-from subspan.errors import InputError
 from subspan.serving.bodies import is_multipart, parse_form, parse_model, validate
 from subspan.settings import Method, SideName
 from subspan_coordinator import stored_completions, stored_values

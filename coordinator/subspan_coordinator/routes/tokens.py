@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query, Response
 
-from subspan.client.schemas import Identity, Invitation, Member, RotationRequest, TokenRequest
+from subspan.protocol.schemas import Identity, Invitation, Member, RotationRequest, TokenRequest
 from subspan_coordinator import overviews, releases
 from subspan_coordinator.access import Anyone, AsAdmin, MemberName, Running
 from subspan_coordinator.bodies import json_body

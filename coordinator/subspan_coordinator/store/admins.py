@@ -4,8 +4,8 @@ from sqlalchemy import select
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import Administrator, AdminRequest, Appointment
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import Administrator, AdminRequest, Appointment
 from subspan_coordinator.store.callers import FIRST_ADMIN, issue, status_of
 from subspan_coordinator.store.tables import AdministratorRow
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.client.json_targets import keys_of
-from subspan.client.json_values import is_text
 from subspan.data.labels import label_keys
+from subspan.protocol.json_targets import keys_of
+from subspan.protocol.json_values import is_text
 from subspan.serving.batches import StoredBatch
 
 _MOST_ROWS = 2**23  # in all the outlines that are kept: 64 MB

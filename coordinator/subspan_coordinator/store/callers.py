@@ -8,8 +8,8 @@ from datetime import datetime, timedelta
 from sqlalchemy import delete, select
 from sqlalchemy.orm import Session
 
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import TokenStatus
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import TokenStatus
 from subspan_coordinator.store.tables import AdministratorRow, AdminRow, MemberRow, SignInRow, StudyRow, now
 
 FIRST_ADMIN = "admin"

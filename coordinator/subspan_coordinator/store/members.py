@@ -3,8 +3,8 @@
 from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import Invitation, Member, Refusal, TokenRequest
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import Invitation, Member, Refusal, TokenRequest
 from subspan_coordinator.store.callers import Caller, issue, status_of
 from subspan_coordinator.store.tables import MemberRow, StudyRow, SummaryRow, now
 

@@ -13,11 +13,11 @@ from pydantic_core import to_json
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from subspan.client.phrases import spoken
-from subspan.client.schemas import StudySettings, Units
 from subspan.errors import InputError
 from subspan.integration.axes import check_summary, odd_ones
 from subspan.io.subspace_files import decode_summary, digest
+from subspan.protocol.phrases import spoken
+from subspan.protocol.schemas import StudySettings, Units
 from subspan.settings import Sides
 from subspan.source.summary import Summary
 from subspan_coordinator.store.studies import settings_of

@@ -6,12 +6,12 @@ from sqlalchemy import select
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import StudySettings
 from subspan.data.axes import declared_axes
 from subspan.data.labels import first_repeat, quoted
 from subspan.errors import InputError
 from subspan.io.limits import Limits
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import StudySettings
 from subspan_coordinator.store.tables import StudyRow
 
 

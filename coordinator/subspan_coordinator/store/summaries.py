@@ -6,12 +6,12 @@ from collections.abc import Collection, Mapping
 from sqlalchemy import delete, select
 from sqlalchemy.orm import Session
 
-from subspan.client.fitting import mistake
-from subspan.client.schemas import Delivery
 from subspan.data.axes import Axes, Axis
 from subspan.errors import InputError
 from subspan.integration.axes import check_summary, majority_axes, summary_axes
 from subspan.io.subspace_files import digest
+from subspan.protocol.fitting import mistake
+from subspan.protocol.schemas import Delivery
 from subspan.settings import SideName
 from subspan.source.summary import Summary
 from subspan_coordinator.store import members, standings

@@ -6,12 +6,12 @@ from contextlib import suppress
 from sqlalchemy import delete, select
 from sqlalchemy.orm import Session
 
-from subspan.client.completion_schemas import Cell, ObservationBatch
-from subspan.client.problems import RefusedError
-from subspan.client.schemas import Target
 from subspan.data.axes import Axes
 from subspan.errors import InputError
 from subspan.io.limits import Limits
+from subspan.protocol.completion_schemas import Cell, ObservationBatch
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import Target
 from subspan.serving.batches import (
     StoredBatch,
     as_stored,

@@ -9,10 +9,10 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from subspan.client.phrases import short
-from subspan.client.problems import RefusedError, as_refusal
-from subspan.client.schemas import FILE_MEDIA_TYPE
 from subspan.errors import SubspanError
+from subspan.protocol.phrases import short
+from subspan.protocol.problems import RefusedError, as_refusal
+from subspan.protocol.schemas import FILE_MEDIA_TYPE
 from subspan.serving.bodies import parse_form, read_body
 from subspan.serving.pages import STYLESHEET
 from subspan_node.dependencies import LOOK_SECONDS, TheNode

@@ -6,9 +6,9 @@ from concurrent.futures import Executor
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.client.completion_schemas import Answer
-from subspan.client.problems import RefusedError
 from subspan.io.limits import Limits
+from subspan.protocol.completion_schemas import Answer
+from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import read_body
 from subspan_node.dependencies import TheNode
 from subspan_node.node import Node

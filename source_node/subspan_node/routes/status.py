@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter
 
-from subspan.client.problems import RefusedError
+from subspan.protocol.problems import RefusedError
 from subspan_node.dependencies import LOOK_SECONDS, TheNode
 from subspan_node.status import Status
 

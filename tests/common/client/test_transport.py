@@ -11,10 +11,10 @@ import pytest
 import trustme
 
 from subspan.client.client import Client
-from subspan.client.problems import PlainHttpWarning, RefusedError, SetupError, UnreachableError
 from subspan.client.retrying import retrying
 from subspan.client.transport import Transport
 from subspan.errors import InputError
+from subspan.protocol.problems import PlainHttpWarning, RefusedError, SetupError, UnreachableError
 from tests.support.processes import free_port
 
 OURS = {"Subspan-Protocol": "1"}

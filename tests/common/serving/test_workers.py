@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 from subspan import threads
-from subspan.client.schemas import check_name
 from subspan.errors import InputError, TimeLimitError, WorkerError
+from subspan.protocol.schemas import check_name
 from subspan.serving.workers import Workers
 from tests.support.processes import free_port, is_gone, wait_until
 

@@ -10,11 +10,11 @@ from contextlib import suppress
 from alembic import op
 from sqlalchemy import Connection, text
 
-from subspan.client.completion_schemas import ObservationBatch
 from subspan.data.axes import Axes, Axis
 from subspan.data.labels import match_labels
 from subspan.errors import InputError
 from subspan.io.subspace_files import decode_representation, decode_summary
+from subspan.protocol.completion_schemas import ObservationBatch
 from subspan.serving.batches import as_stored, fixed
 from subspan.settings import SIDE_NAMES, SideName
 

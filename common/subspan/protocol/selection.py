@@ -2,8 +2,8 @@
 
 import math
 
-from subspan.client.schemas import Selection, SideSelection, SiteSelection, WithheldSelection
 from subspan.integration.representation import Representation, Verdicts
+from subspan.protocol.schemas import Selection, SideSelection, SiteSelection, WithheldSelection
 from subspan.settings import SIDE_NAMES
 
 

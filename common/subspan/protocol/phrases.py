@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from subspan.client.schemas import StudySettings
+from subspan.protocol.schemas import StudySettings
 
 # As many hexadecimal digits as tell two files apart by eye. The API gives all 64.
 _DIGEST_DIGITS = 12

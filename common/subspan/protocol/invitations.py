@@ -9,8 +9,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from subspan import __version__
-from subspan.client.schemas import StudySettings
-from subspan.client.transport import is_loopback
+from subspan.protocol.schemas import StudySettings, is_loopback
 
 POSIX, POWERSHELL, ANY_SHELL = "POSIX shell", "PowerShell", "Any shell"
 

@@ -4,12 +4,12 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping
 
-from subspan.client.schemas import AxisOutline, Fit, StudySettings
 from subspan.data.axes import OTHER_SIDE, Axes, Axis, fits, looks_transposed, unfit_sides
 from subspan.data.labels import label_keys
 from subspan.errors import InputError
 from subspan.integration.axes import check_summary, summary_axes, why_unfit
 from subspan.integration.representation import Representation
+from subspan.protocol.schemas import AxisOutline, Fit, StudySettings
 from subspan.settings import SideName
 from subspan.source.summary import Summary
 

@@ -1,0 +1,1 @@
+"""The wire format that the servers and the client share."""

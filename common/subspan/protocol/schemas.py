@@ -1,0 +1,304 @@
+"""The bodies of the routes for studies, tokens and summaries. Importing this loads no numerics."""
+
+import ipaddress
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from subspan.errors import InputError
+from subspan.settings import Meaning, Settings, SideName, Sides
+
+PROTOCOL = "1"
+PROTOCOL_HEADER = "Subspan-Protocol"
+# Both ends name the newest format that they understand. Release 1 names none.
+FORMAT = 2
+FORMAT_HEADER = "Subspan-Format"
+REPRESENTATION_HEADER = "Subspan-Representation"
+REPORT_HEADER = "Subspan-Report"
+FILE_MEDIA_TYPE = "application/octet-stream"
+
+_LONGEST_NAME = 100
+_CENTURY = 100 * 365 * 86400
+
+
+def check_name(name: str) -> str:
+    """Return the name of a study, member or target if it can stand as one step of a path."""
+    if (
+        not 1 <= len(name) <= _LONGEST_NAME
+        or not name.isprintable()
+        or name != name.strip()
+        or name in (".", "..")
+        or "/" in name
+        or "\\" in name
+    ):
+        raise InputError(
+            f"A name has 1 to {_LONGEST_NAME} printable characters, no slash and no space at either end, "
+            "and is not '.' or '..'. Choose another name."
+        )
+    return name
+
+
+Name = Annotated[str, Field(min_length=1, max_length=_LONGEST_NAME), AfterValidator(check_name)]
+Role = Literal["site", "analyst"]
+AdminRole = Literal["admin", "metrics"]
+Units = Literal["table", "matrix"]
+TokenStatus = Literal["active", "expired", "revoked"]
+Lifetime = Annotated[float, Field(gt=0, le=_CENTURY, description="Seconds until the token expires.")]
+_Dimension = Annotated[int, Field(ge=1, le=2**31 - 1)]
+# PostgreSQL cannot store a NUL in text.
+_Description = Annotated[str, Field(max_length=2000, pattern=r"^[^\x00]*$", description="What it is for.")]
+_Contact = Annotated[str, Field(max_length=200, pattern=r"^[^\x00]*$", description="Whom members can ask.")]
+
+
+class Request(BaseModel):
+    """A request body. An unknown field is refused, so that a misspelt option is not silently dropped."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Response(BaseModel):
+    """A response body. An unknown field is ignored, so that a later coordinator may add some."""
+
+    model_config = ConfigDict(frozen=True)
+
+
+class StudySettings(Settings):
+    """The settings that bind every member of a study: those of `Settings`, and these.
+
+    Args:
+        sides: The sides whose subspaces the sites share: "both", "rows" or "columns".
+        minimum_sites: A side, or a line of it, that fewer agreeing sites have is withheld.
+        allow_uploads: False to have targets completed only at their own sites.
+        dimensions: How many directions of the rows and of the columns are shared. By default from the data.
+        tau: A site is kept if at most this much of its rank lies outside the others' subspace. By default
+            the cut-off comes from the data.
+
+    Raises:
+        InputError: A setting is unknown, or contradicts another.
+
+    Example:
+        >>> StudySettings(sides="columns", lower=0).minimum_sites
+        3
+    """
+
+    sides: Annotated[Sides, Meaning(shapes_summary=True)] = Field(
+        "both", description="The sides whose subspaces the sites share."
+    )
+    minimum_sites: _Dimension = Field(3, description="The fewest agreeing sites that make a side.")
+    allow_uploads: bool = Field(True, description="Whether members may send targets to the coordinator.")
+    dimensions: tuple[_Dimension, _Dimension] | None = Field(
+        None, description="The dimensions of the shared rows and columns. Default: from the data."
+    )
+    tau: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
+        None, description="The most of a kept site's rank outside the others'. Default: from the data."
+    )
+
+
+class StudyRequest(Request):
+    name: Name
+    settings: StudySettings = Field(default_factory=StudySettings)
+    description: _Description = ""
+    contact: _Contact = ""
+
+
+class StudyChange(Request):
+    """What is left out stays as it is."""
+
+    settings: dict[str, Any] = Field({}, description="Settings by name. Null brings back the default.")
+    description: _Description | None = None
+    contact: _Contact | None = None
+
+
+class Extent(Response):
+    """The lines of one side of a summary."""
+
+    size: int
+    first: str | None = Field(description="Its first label, if it has labels.")
+    last: str | None
+
+    def __str__(self) -> str:
+        return f"{self.size:,}" + ("" if self.first is None else f", from {self.first} to {self.last}")
+
+
+class Delivery(Response):
+    """A summary that the coordinator holds."""
+
+    site: str
+    digest: str | None = Field(description="The summary's digest. Only its site and the admin see it.")
+    size: int = Field(description="In bytes.")
+    delivered_at: datetime
+    status: Literal["current", "stale", "misfit"] = Field(
+        "current",
+        description="Stale: the study needs a new one. Misfit: its lines are not those of most sites.",
+    )
+    used: bool = Field(True, description="Whether it is offered to the selection.")
+    reason: str | None = Field(None, description="Why it is not current, and the cure.")
+    extents: dict[SideName, Extent] = Field({}, description="Only its site and the admin see them.")
+
+
+class Refusal(Response):
+    """A site's last delivery, if that was refused."""
+
+    at: datetime
+    reason: str
+
+
+class AxisOutline(Response):
+    """What a site may know of one of the study's axes."""
+
+    size: int
+    grid: bool
+    digest: str | None = Field(description="Of all its labels together. Null if it has none.")
+
+
+class Fit(Response):
+    """Whether a summary would fit its study."""
+
+    fits: bool | None = Field(description="Null if that cannot be told yet.")
+    reason: str
+
+
+class SiteSelection(Response):
+    """Whether one site is in one side of the representation, and why."""
+
+    site: str
+    selected: bool
+    affinity: float | None = Field(description="The share of its subspace that the others have, 0 to 1.")
+    cutoff: float | None = Field(description="The affinity that it needed.")
+    reason: str
+
+
+class SideSelection(Response):
+    size: int = Field(description="The number of rows, or of columns.")
+    dimension: int = Field(description="The number of directions that the sites have in common.")
+    spectrum: list[float] = Field(description="For each direction, the share of the sites that have it.")
+    sites: list[SiteSelection]
+    withheld_lines: int = Field(0, description="The lines that are not served, as too few sites have them.")
+
+
+class WithheldSelection(Response):
+    """A side that members do not get."""
+
+    reason: str
+    sites: list[SiteSelection]
+
+
+class Selection(Response):
+    """A representation without its bases. A side with too few sites is absent."""
+
+    version: str
+    sides: dict[SideName, SideSelection]
+    withheld: dict[SideName, WithheldSelection] = {}
+    set_aside: dict[str, str] = Field({}, description="The sites whose summaries do not fit, and why.")
+    without: str | None = Field(None, description="The member that it was made for, and so leaves out.")
+
+
+class StudyOverview(Response):
+    name: str
+    created_at: datetime
+    settings: StudySettings
+    sites: list[Delivery]
+    description: str = ""
+    contact: str = ""
+    units: Units | None = Field(None, description="As it is set, or else as most sites found.")
+
+
+class Study(StudyOverview):
+    representation: Selection | None
+    waiting: str | None = Field(description="Why there is no representation, if there is none.")
+
+
+class Identity(Response):
+    """Whom a token names. For the admin, all but `name` and `role` are null."""
+
+    name: str
+    role: Literal["admin", "site", "analyst"]
+    study: str | None
+    study_id: str | None = Field(description="Tells a study from an earlier one of the same name.")
+    settings: StudySettings | None
+    delivery: Delivery | None = Field(description="This site's summary, if the coordinator holds one.")
+    expires_at: datetime | None
+    units: Units | None = Field(None, description="How to summarize. Null: find out from the data.")
+    refusal: Refusal | None = None
+    description: str = ""
+    contact: str = ""
+    public_url: str | None = Field(None, description="The address that members dial, if it was given.")
+    format: int = Field(1, description="The newest format of files that the coordinator reads.")
+
+    def summary_settings(self) -> StudySettings:
+        """The settings to summarize under: the study's, with the units that it has settled on."""
+        settings = self.settings or StudySettings()
+        if self.units is None or not settings.detect_units:
+            return settings
+        # A table stays one that was found, so that it is prepared as the other sites' were.
+        is_table = self.units == "table"
+        return settings.model_copy(update={"standardize": is_table, "detect_units": is_table})
+
+
+class TokenRequest(Request):
+    name: Name = Field(description="The member's name. A site delivers under it.")
+    role: Role = "site"
+    expires_in: Lifetime | None = None
+
+
+class RotationRequest(Request):
+    expires_in: Lifetime | None = Field(None, description="Default: as long as the old token was given.")
+
+
+class Member(Response):
+    name: str
+    role: Role
+    status: TokenStatus
+    created_at: datetime
+    expires_at: datetime | None
+    seen_at: datetime | None = Field(None, description="Its last request, to the minute.")
+    refusal: Refusal | None = None
+
+
+class Invitation(Member):
+    token: str = Field(repr=False, description="Shown once: the coordinator keeps only its hash.")
+
+
+class AdminRequest(Request):
+    name: Name = Field(description="It stands in the audit log.")
+    role: AdminRole = Field("admin", description="A `metrics` token reads /metrics, and nothing else.")
+    expires_in: Lifetime | None = None
+
+
+class Administrator(Response):
+    name: str
+    role: AdminRole
+    status: TokenStatus
+    created_at: datetime | None = Field(description="Null for `admin`, whom the first start makes.")
+    expires_at: datetime | None
+
+
+class Appointment(Administrator):
+    token: str = Field(repr=False, description="Shown once: the coordinator keeps only its hash.")
+
+
+class Target(Response):
+    """A stored target."""
+
+    name: str
+    observations: int
+    revision: int = Field(description="The number of batches that it was given.")
+    updated_at: datetime
+
+
+class AuditEntry(Response):
+    id: int
+    at: datetime
+    actor: str
+    role: str
+    action: str
+    detail: str
+    request_id: str
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
