@@ -1,25 +1,33 @@
-"""Sites upgrade at their own pace: release 1's own code against this one."""
+"""Sites upgrade at their own pace, so these tests run the code of each earlier release against this one."""
 
 import json
 import re
+from pathlib import Path
 
+import httpx
 import numpy as np
 import pytest
 
 import subspan
-from subspan.client.client import Client
 from tests.source_node.harness import access, held, table, write
 from tests.support.commands import run
 from tests.support.commands import table as read_table
+from tests.support.coordinator import Coordinator
 from tests.support.processes import SUBSPAN, Process
-from tests.support.release_1 import running_release_1
+from tests.support.releases import COMMITS, running_release
+from tests.support.surface import public_surface
 
 TARGET = table(7, seen=0.4)
 
 
+@pytest.fixture(scope="module", params=COMMITS, ids="release-{}".format)
+def number(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release-1")
+def folder(number, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(f"release-{number}")
     for seed, site in enumerate(("north", "south", "east")):
         write(folder / f"{site}.csv", table(seed))
     write(folder / "target.csv", TARGET)
@@ -27,8 +35,8 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def old(folder):
-    with running_release_1(folder) as release:
+def old(number, folder):
+    with running_release(number, folder) as release:
         yield release
 
 
@@ -39,7 +47,7 @@ def admin(coordinator):
 
 @pytest.fixture(scope="module")
 def study(coordinator, old, folder):
-    """Two sites of release 1, and one of this release between them."""
+    """Two sites of the earlier release, and one of this release between them."""
     study = coordinator.study()
     for site, command in (("north", old.run), ("south", run), ("east", old.run)):
         state = folder / f"{site}-state"
@@ -49,6 +57,24 @@ def study(coordinator, old, folder):
 
 def assert_completed(path):
     assert np.std((read_table(path) - table(7)).to_numpy()) < 0.5
+
+
+def routes(url):
+    """Return each method and path of a coordinator, and each parameter that it takes."""
+    paths = httpx.get(f"{url}/openapi.json", trust_env=False).raise_for_status().json()["paths"]
+    return {
+        (method, path, parameter["name"])
+        for path, operations in paths.items()
+        for method, operation in operations.items()
+        for parameter in [{"name": None}, *operation.get("parameters", [])]
+    }
+
+
+def test_its_functions_arguments_commands_and_flags_all_remain(old):
+    script = Path(public_surface.__code__.co_filename).read_text()
+    released = old.python(f"{script}\nprint(json.dumps(public_surface()))").json
+    assert {"subspan.complete(representation)", "subspan node --once"} <= set(released)
+    assert sorted(set(released) - set(public_surface())) == []
 
 
 def test_its_summaries_are_merged_with_this_releases(study):
@@ -98,14 +124,16 @@ def test_its_commands_administer_a_study(old, admin, study):
     old.run("study", "delete", "of old", **admin)
 
 
-def test_it_is_told_to_upgrade_for_a_study_with_a_dictionary(old, admin, coordinator, folder):
+def test_it_joins_a_study_with_a_dictionary_or_is_told_to_upgrade(old, admin, coordinator, folder):
     settings = subspan.Settings(columns={"assay 1": subspan.Column(lower=-99)})
     summary = subspan.summarize(table(), 2, "columns", settings=settings)
     study = coordinator.study([summary], columns=settings.columns, minimum_sites=1)
     local = ("complete", folder / "target.csv", "--study", study.name, "--local", "-o", folder / "c.csv")
+    knows_dictionaries = old.number > 1
     for command in (("node", folder / "north.csv", "--once"), local):
-        assert "Upgrade Subspan" in old.run(*command, status=1, **access(study)).stderr
-    assert held(study) is None
+        output = old.run(*command, status=0 if knows_dictionaries else 1, **access(study))
+        assert ("Upgrade Subspan" in output.stderr) != knows_dictionaries
+    assert (held(study) is not None) == knows_dictionaries
     assert study.name in old.run("study", "list", **admin).stdout
 
 
@@ -128,23 +156,28 @@ def test_its_withdrawal_works(old, coordinator, folder):
     assert held(study, "site-0") is None
 
 
-def test_a_node_of_this_release_delivers_to_its_coordinator(old, folder):
-    command = [
-        *SUBSPAN,
-        "coordinator",
-        "--json",
-        "--port=0",
-        "--workers=1",
-        f"--state={folder / 'old-state'}",
-    ]
-    with Process(command, old.variables | {"SUBSPAN_ADMIN_TOKEN": "an-old-token"}) as coordinator:
+def test_its_coordinator_takes_a_node_of_this_release_and_its_state_opens_after_an_upgrade(old, folder):
+    state, token = folder / "old-state", "an-old-token"
+    command = [*SUBSPAN, "coordinator", "--json", "--port=0", "--workers=1", f"--state={state}"]
+    with Process(command, old.variables | {"SUBSPAN_ADMIN_TOKEN": token}) as coordinator:
         coordinator.wait_for(r'"event": "started"')
         url = json.loads(coordinator.stdout)["url"]
-        with Client(url, "an-old-token") as admin:
+        with subspan.Client(url, token) as admin:
             admin.create_study("air")
             site = {"url": url, "token": admin.invite("air", "north").token, "state": folder / "new-state"}
-            assert "too old to say" in run("node", folder / "north.csv", "--dry-run", **site).stdout
-            digest = re.search(r"Digest: (\w+)", run("node", folder / "north.csv", "--once", **site).stdout)[
-                1
-            ]
+            dry_run = run("node", folder / "north.csv", "--dry-run", **site).stdout
+            assert ("too old to say" in dry_run) == (old.number == 1)
+            delivery = run("node", folder / "north.csv", "--once", **site).stdout
+            digest = re.search(r"Digest: (\w+)", delivery)[1]
             assert admin.studies()[0].sites[0].digest == digest
+            old.run("target", "add", "air", "t", folder / "target.csv", url=url, token=site["token"])
+        released_routes = routes(url)
+        coordinator.stop()
+
+    with Coordinator(state, admin_token=token, workers=1) as upgraded:
+        assert released_routes - routes(upgraded.url) == set()
+        assert upgraded.admin.studies()[0].sites[0].digest == digest
+        stored = run("target", "list", "air", "--json", url=upgraded.url, token=site["token"]).json
+        assert [(target["name"], target["observations"]) for target in stored] == [
+            ("t", TARGET.count().sum())
+        ]

@@ -1,4 +1,7 @@
-"""Release 1 itself, taken from the repository's history. RELEASE_1_SOURCE may name a copy of it instead."""
+"""Runs the code of an earlier release, taken from the repository's history.
+
+Where there is no history, RELEASE_1_SOURCE and RELEASE_2_SOURCE may name copies of the releases instead.
+"""
 
 import json
 import os
@@ -12,13 +15,14 @@ from tests.support.commands import Output
 from tests.support.manual import ROOT
 from tests.support.processes import DEADLINE, environment, missing
 
-COMMIT = "6c5e27a1b76459202bdb9e8049bdf1c53c3e7524"
+COMMITS = {1: "6c5e27a1b76459202bdb9e8049bdf1c53c3e7524", 2: "187deef80202a8fdc6af2d2aed53afdd6d29d39c"}
 _FOLDERS = ("common", "coordinator", "source_node", "cli")
 
-# It imports release 1 once, and forks for each piece of work.
+# This server imports the release once, and forks for each piece of work.
 _SERVER = """
 import gc, json, os, signal, sys, traceback
-import subspan, subspan.data.files, subspan.source.enforcement, subspan_node.node
+import subspan, subspan.source.enforcement, subspan_node.node
+subspan.read, subspan.write
 from subspan_cli.main import main
 assert subspan.__file__.startswith(sys.argv[1]), subspan.__file__
 gc.freeze()
@@ -43,20 +47,20 @@ for line in sys.stdin:
 """
 
 
-class Release1:
-    """Attributes:
-    variables: Those under which a new Python imports release 1.
+class Release:
+    """An earlier release, whose commands and library a test can call.
+
+    Attributes:
+        number: 1 for the first release, and so on.
+        variables: The environment variables under which a new Python imports this release.
     """
 
-    def __init__(self, folder, server, variables):
-        self._outputs, self._server, self.variables = (
-            [folder / "stdout", folder / "stderr"],
-            server,
-            variables,
-        )
+    def __init__(self, number, folder, server, variables):
+        self.number, self.variables = number, variables
+        self._outputs, self._server = [folder / "stdout", folder / "stderr"], server
 
     def run(self, *arguments, status=0, **variables):
-        """As `tests.support.commands.run`."""
+        """Run one of the release's commands, with the arguments of `tests.support.commands.run`."""
         return self.python("main()", *arguments, status=status, **variables)
 
     def python(self, code, *arguments, status=0, **variables):
@@ -70,8 +74,8 @@ class Release1:
 
 
 @contextmanager
-def running_release_1(folder):
-    source = _source(folder)
+def running_release(number, folder):
+    source = _source(number, folder)
     variables = {
         "PYTHONPATH": os.pathsep.join(str(source / name) for name in _FOLDERS),
         "XDG_STATE_HOME": folder / "home",
@@ -80,16 +84,17 @@ def running_release_1(folder):
     with subprocess.Popen(
         command, stdin=pipes, stdout=pipes, env=environment(**variables), text=True
     ) as server:
-        yield Release1(folder, server, variables)
+        yield Release(number, folder, server, variables)
 
 
-def _source(folder):
-    if given := os.environ.get("RELEASE_1_SOURCE"):
+def _source(number, folder):
+    variable, commit = f"RELEASE_{number}_SOURCE", COMMITS[number]
+    if given := os.environ.get(variable):
         return Path(given).resolve()
-    archive = folder / "release-1.zip"
-    command = ["git", "-C", ROOT, "archive", "-0", "--output", archive, COMMIT, *_FOLDERS]
+    archive = folder / "release.zip"
+    command = ["git", "-C", ROOT, "archive", "-0", "--output", archive, commit, *_FOLDERS]
     if not shutil.which("git") or subprocess.run(command, capture_output=True).returncode:
-        cure = "Run `git fetch --unshallow`, or set RELEASE_1_SOURCE to a copy of it"
-        missing(f"Release 1, commit {COMMIT[:7]},", f"is not in this copy's history. {cure}")
+        fix = f"Run `git fetch --unshallow`, or set {variable} to a copy of it"
+        missing(f"Release {number}, commit {commit[:7]},", f"is not in this copy's history. {fix}")
     shutil.unpack_archive(archive, folder / "source")
     return folder / "source"
