@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from subspan.errors import InputError
-from subspan.protocol.phrases import differences, spoken
+from subspan.protocol.descriptions import differences, spoken
 from subspan.protocol.schemas import StudyChange, StudyOverview, StudyRequest, StudySettings
 from subspan.serving.bodies import validate
 from subspan_coordinator.overviews import overview

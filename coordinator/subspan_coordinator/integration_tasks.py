@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from subspan.io.subspace_files import decode_representation, decode_summary, encode
+from subspan.protocol.descriptions import selection_of
 from subspan.protocol.schemas import Selection, StudySettings
-from subspan.protocol.selection import selection_of
 from subspan.settings import Column
 from subspan.source.summary import Summary
 from subspan_coordinator.store.standings import shared_part

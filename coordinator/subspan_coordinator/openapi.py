@@ -7,7 +7,13 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from subspan.io.options import ReadOptions
-from subspan.protocol.completion_schemas import FILE_FIELDS, CompletionRequest, ObservationBatch
+from subspan.protocol.completion_schemas import (
+    FILE_FIELDS,
+    CompletionRequest,
+    ObservationBatch,
+    Removal,
+    StoredQuestion,
+)
 from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, Problem
 from subspan.protocol.schemas import (
     FILE_MEDIA_TYPE,
@@ -17,7 +23,6 @@ from subspan.protocol.schemas import (
     StudyRequest,
     TokenRequest,
 )
-from subspan.protocol.target_schemas import Removal, StoredQuestion
 
 _REFERENCE = "#/components/schemas/{model}"
 _FILE = {"type": "string", "format": "binary"}

@@ -8,12 +8,6 @@ import numpy as np
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.orm import Session
 
-from subspan.client.completion_schemas import Cell, Observation, ObservationBatch
-from subspan.client.json_targets import joined_levels, keys_of, stored_target
-from subspan.client.json_values import is_text
-from subspan.client.problems import as_refusal
-from subspan.client.schemas import Target
-from subspan.client.target_schemas import StoredValues, TargetChange, repeat_warning
 from subspan.data.axes import Axes
 from subspan.data.kinds import describe_columns, with_declared_levels
 from subspan.data.labels import label_text, quoted
@@ -21,6 +15,18 @@ from subspan.data.text_columns import level_key
 from subspan.data.times.dates import date_order
 from subspan.data.transforms import transformed
 from subspan.errors import SubspanError
+from subspan.protocol.completion_schemas import (
+    Cell,
+    Observation,
+    ObservationBatch,
+    StoredValues,
+    TargetChange,
+    repeat_warning,
+)
+from subspan.protocol.json_targets import joined_levels, keys_of, stored_target
+from subspan.protocol.json_values import is_text
+from subspan.protocol.problems import as_refusal
+from subspan.protocol.schemas import Target
 from subspan.serving import batches
 from subspan.serving.batches import StoredBatch
 from subspan.serving.bodies import Form

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from subspan.client.completion_schemas import (
+from subspan.errors import InputError
+from subspan.estimation.report import Report
+from subspan.protocol.completion_schemas import (
     DEFAULT_LEVEL,
     Answer,
+    BatchOptions,
     CompletionOptions,
     ObservationBatch,
     Question,
 )
-from subspan.client.schemas import StudySettings
-from subspan.client.target_schemas import BatchOptions
-from subspan.errors import InputError
-from subspan.estimation.report import Report
+from subspan.protocol.schemas import StudySettings
 from subspan.serving.bodies import Form, validate
 from subspan.serving.representations import decoded
 from subspan.wording import addressing
@@ -45,7 +45,7 @@ def complete_stored(*arguments: Any) -> Answer:
 @addressing("form")
 def read_batch(form: Form, settings: StudySettings, coded: list[str]) -> tuple[ObservationBatch, list[str]]:
     """An uploaded file as a batch, with warnings. `coded` are the stored target's columns of levels."""
-    from subspan.client.outgoing import stored_body
+    from subspan.protocol.outgoing import stored_body
     from subspan.serving.uploads import read_upload
 
     if "dictionary" in form.files:

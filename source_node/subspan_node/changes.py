@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from subspan.data.labels import label_keys, quoted
 from subspan.io.subspace_files import decode_summary
-from subspan.protocol.phrases import spoken
+from subspan.protocol.descriptions import spoken
 from subspan.protocol.schemas import Delivery
 from subspan.settings import SIDE_NAMES, SideName
 from subspan.source.summary import Summary

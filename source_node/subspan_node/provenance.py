@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from subspan.client.schemas import StudySettings
 from subspan.data.observations import Observations
 from subspan.data.times.dates import date_order, parse_moment
+from subspan.protocol.schemas import StudySettings
 from subspan.settings import SIDE_NAMES, SideName
 
 # Enough labels to tell days from hours, and to meet a day above 12.

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from subspan.io.subspace_files import decode_summary, encode
+from subspan.protocol.completion_schemas import RepeatWarning
 from subspan.protocol.problems import RefusedError
-from subspan.protocol.target_schemas import RepeatWarning
 from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store.database import Database, database_url
 from tests.support.coordinator import Coordinator, bearer

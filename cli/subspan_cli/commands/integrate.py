@@ -33,7 +33,7 @@ def integrate(
     """Merge the summaries that agree into a representation. No network is needed."""
     from subspan.integration.integrate import integrate as merge
     from subspan.io.subspace_files import load, save
-    from subspan.protocol.selection import selection_of
+    from subspan.protocol.descriptions import selection_of
     from subspan.source.summary import Summary
 
     check_destination(output, files)

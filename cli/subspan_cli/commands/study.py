@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from subspan.errors import InputError
-from subspan.protocol.phrases import differences, in_words, short, spoken, stated
+from subspan.protocol.descriptions import differences, in_words, short, spoken, stated
 from subspan.protocol.schemas import StudyOverview, StudySettings
 from subspan_cli import terminal
 from subspan_cli.accounts import print_selection

@@ -12,7 +12,7 @@ from subspan_cli.commands.complete import Draws, Plot
 from subspan_cli.options import AsJson, AsMember, Confirmed, Intervals, Level, Mask, Reading, Study, confirm
 
 if TYPE_CHECKING:
-    from subspan.protocol.target_schemas import TargetChange
+    from subspan.protocol.completion_schemas import TargetChange
 
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="The stored target's name.")]
 _Row = Annotated[str, typer.Argument(metavar="ROW", help="As `subspan target values` shows it.")]
@@ -38,10 +38,10 @@ def add(
     """Add a file's observed cells to a stored target, which is created if need be."""
     from pydantic_core import to_json
 
-    from subspan.client.outgoing import batch_body
     from subspan.io.places import locate
     from subspan.io.subspace_files import digest
-    from subspan.protocol.target_schemas import RepeatWarning
+    from subspan.protocol.completion_schemas import RepeatWarning
+    from subspan.protocol.outgoing import batch_body
     from subspan_cli.completing import read_target
 
     place = locate(data)
@@ -98,7 +98,7 @@ def set_value(
     as_json: AsJson = False,
 ) -> None:
     """Correct one cell of a stored target: the value takes the place of those that it holds."""
-    from subspan.protocol.target_schemas import typed_value
+    from subspan.protocol.completion_schemas import typed_value
 
     with connection.client() as client:
         _print_change(client.set_observation(study, name, row, column, typed_value(value)), as_json)

@@ -13,7 +13,6 @@ from pydantic import BaseModel
 
 from subspan.arrays import Floats
 from subspan.client.client import Client
-from subspan.client.schemas import Study
 from subspan.data.blocks import Completed
 from subspan.estimation.complete import complete
 from subspan.estimation.report import Report
@@ -21,6 +20,7 @@ from subspan.io.atomic import write_atomically
 from subspan.presentation.canvas import png
 from subspan.presentation.heat_maps import heat_maps
 from subspan.presentation.plots import plot_result
+from subspan.protocol.schemas import Study
 from subspan_cli import terminal
 from subspan_cli.demo.case import Case, ColumnErrors
 from subspan_cli.demo.processes import Processes

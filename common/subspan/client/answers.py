@@ -10,14 +10,14 @@ from pydantic import PrivateAttr
 
 from subspan.arguments import check_whole
 from subspan.arrays import Floats
-from subspan.client.completion_schemas import DEFAULT_LEVEL, CompletionResponse, Rows
-from subspan.client.json_values import JsonOrigin, coded_target, unspelled
 from subspan.data.annotations import Levels
 from subspan.data.blocks import Block, Completed
 from subspan.data.conversion import labelled_like
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.presentation import notebook
+from subspan.protocol.completion_schemas import DEFAULT_LEVEL, CompletionResponse, Rows
+from subspan.protocol.json_values import JsonOrigin, coded_target, unspelled
 from subspan.wording import option
 
 if TYPE_CHECKING:

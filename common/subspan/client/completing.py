@@ -13,10 +13,9 @@ from pydantic_core import to_json
 
 from subspan.client.base import WORK_SECONDS, BaseClient, given, study_path
 from subspan.client.transport import retry_after
-from subspan.protocol.completion_schemas import DEFAULT_LEVEL, CompletionResponse
+from subspan.protocol.completion_schemas import DEFAULT_LEVEL, LONGEST_QUERY, CompletionResponse, Pending
 from subspan.protocol.problems import RefusedError, SetupError, uploads_forbidden
 from subspan.protocol.schemas import StudySettings
-from subspan.protocol.target_schemas import LONGEST_QUERY, Pending
 from subspan.settings import Column, Method, Settings
 
 if TYPE_CHECKING:
@@ -79,9 +78,9 @@ class CompletingClient(BaseClient):
         """
         from subspan.client.answers import RemoteCompletion
         from subspan.client.incoming import put_back
-        from subspan.client.outgoing import Outgoing, as_key, completion_body, row_fields
         from subspan.data.conversion import as_observations
         from subspan.data.declared import as_declared
+        from subspan.protocol.outgoing import Outgoing, as_key, completion_body, row_fields
 
         declared = self._upload_settings(study).columns or {}
         known = Settings(columns={**declared, **(dictionary or {})} or None)
@@ -175,7 +174,7 @@ class CompletingClient(BaseClient):
             return self._transport.request("POST", path, content=body, headers=_JSON, timeout=WORK_SECONDS)
 
     def _needs_row_labels(self, study: str, target: Observations) -> bool:
-        from subspan.client.outgoing import is_table, tells_times
+        from subspan.protocol.outgoing import is_table, tells_times
 
         labels = target.labels("rows")
         if labels is None or not is_table(target) or tells_times(labels):

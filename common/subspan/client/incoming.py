@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from subspan.client.outgoing import Outgoing
 from subspan.estimation.report import ColumnReport, Report
 from subspan.protocol.completion_schemas import CompletionResponse, Intervals, Rows
 from subspan.protocol.json_values import Speller
+from subspan.protocol.outgoing import Outgoing
 
 
 def put_back(response: CompletionResponse, outgoing: Outgoing) -> CompletionResponse:

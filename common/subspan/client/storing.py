@@ -13,9 +13,14 @@ from pydantic_core import to_json
 from subspan.client.base import WORK_SECONDS, given, study_path
 from subspan.client.completing import CompletingClient
 from subspan.errors import InputError
-from subspan.protocol.completion_schemas import Value
+from subspan.protocol.completion_schemas import (
+    RepeatWarning,
+    StoredValues,
+    TargetChange,
+    Value,
+    repeat_warning,
+)
 from subspan.protocol.schemas import Target
-from subspan.protocol.target_schemas import RepeatWarning, StoredValues, TargetChange, repeat_warning
 
 if TYPE_CHECKING:
     from subspan.data.conversion import Data
@@ -52,8 +57,8 @@ class StoringClient(CompletingClient):
         Example:
             ``client.add_observations("air", "harbour", frame, replace=True)``; see docs/api-completions.md.
         """
-        from subspan.client.outgoing import stored_body
         from subspan.data.conversion import as_observations
+        from subspan.protocol.outgoing import stored_body
 
         settings = self._upload_settings(study)
         observations = as_observations(data, settings)
@@ -125,7 +130,7 @@ class StoringClient(CompletingClient):
         Example:
             ``client.set_observation("air", "harbour", "2024-03-05", "9", 120)``
         """
-        from subspan.client.outgoing import as_key
+        from subspan.protocol.outgoing import as_key
 
         self._upload_settings(study)
         self._stored_values(study, target, limit=0)  # A misspelt name should not make a new target.
@@ -162,7 +167,7 @@ class StoringClient(CompletingClient):
         Example:
             ``client.remove_observations("air", "harbour", [("2024-03-05", "9")])``
         """
-        from subspan.client.outgoing import as_key
+        from subspan.protocol.outgoing import as_key
 
         body = to_json({"cells": [{"row": as_key(row), "column": as_key(column)} for row, column in cells]})
         path = study_path(study, "targets", target, "removals")

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from subspan.errors import SubspanError
-from subspan.protocol.phrases import differences
+from subspan.protocol.descriptions import differences
 from subspan.protocol.schemas import StudyChange
 from subspan.serving.bodies import parse_model, validate
 from subspan_coordinator import changes

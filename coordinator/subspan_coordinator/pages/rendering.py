@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from subspan.errors import SubspanError
-from subspan.protocol.phrases import short
+from subspan.protocol.descriptions import short
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan_coordinator.pages.cookies import csrf_token
 from subspan_coordinator.prefix import own_path, prefixed

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from subspan.errors import InputError, SubspanError
-from subspan.protocol.phrases import stated
+from subspan.protocol.descriptions import stated
 from subspan.protocol.schemas import StudySettings
 from subspan.serving.bodies import Form
 from subspan_coordinator import integration_tasks

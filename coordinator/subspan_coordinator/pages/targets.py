@@ -14,9 +14,10 @@ from subspan.protocol.completion_schemas import (
     Observation,
     ObservationBatch,
     Question,
+    TargetChange,
+    typed_value,
 )
 from subspan.protocol.schemas import check_name
-from subspan.protocol.target_schemas import TargetChange, typed_value
 from subspan.serving.bodies import validate
 from subspan_coordinator import stored_completions, stored_values
 from subspan_coordinator.pages.rendering import confirmation, redirect, study_path

@@ -8,23 +8,21 @@ from fastapi.concurrency import run_in_threadpool
 
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import (
+    LONGEST_QUERY,
     MOST_DRAWS,
     Answer,
+    BatchOptions,
     Cell,
     CompletionResponse,
     ObservationBatch,
-    Question,
-)
-from subspan.protocol.schemas import Name, Target
-from subspan.protocol.target_schemas import (
-    LONGEST_QUERY,
-    BatchOptions,
     Pending,
+    Question,
     Removal,
     StoredQuestion,
     StoredValues,
     TargetChange,
 )
+from subspan.protocol.schemas import Name, Target
 from subspan.serving.bodies import is_multipart, parse_form, parse_model, validate
 from subspan.settings import Method, SideName
 from subspan_coordinator import stored_completions, stored_values

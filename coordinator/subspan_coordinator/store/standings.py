@@ -16,7 +16,7 @@ from sqlalchemy.orm import Session
 from subspan.errors import InputError
 from subspan.integration.axes import check_summary, odd_ones
 from subspan.io.subspace_files import decode_summary, digest
-from subspan.protocol.phrases import spoken
+from subspan.protocol.descriptions import spoken
 from subspan.protocol.schemas import StudySettings, Units
 from subspan.settings import Sides
 from subspan.source.summary import Summary

@@ -10,7 +10,7 @@ from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from subspan.errors import SubspanError
-from subspan.protocol.phrases import short
+from subspan.protocol.descriptions import short
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.protocol.schemas import FILE_MEDIA_TYPE
 from subspan.serving.bodies import parse_form, read_body

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from subspan import InputError, Observations
-from subspan.client.outgoing import completion_body
 from subspan.data.axes import Axis
 from subspan.protocol.completion_schemas import CompletionRequest, ObservationBatch
 from subspan.protocol.json_targets import request_target, stored_target
+from subspan.protocol.outgoing import completion_body
 
 CITIES, YEARS = ("Oslo", "New York", "Lima"), ("2020", "2021")
 LABELLED = {"rows": Axis(3, CITIES), "columns": Axis(2, YEARS)}

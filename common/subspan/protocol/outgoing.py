@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.client.completion_schemas import Cell, ContrastRequest, Value
-from subspan.client.json_targets import find, from_text
-from subspan.client.json_values import Speller, level_name, limit_texts, listed_levels
 from subspan.data.annotations import Annotations, Carried
 from subspan.data.declared import as_declared
 from subspan.data.kinds import private_columns
@@ -20,6 +17,9 @@ from subspan.data.times.dates import parse_moment, parse_time
 from subspan.data.times.rows import timed_rows
 from subspan.data.units import has_own_units
 from subspan.errors import InputError
+from subspan.protocol.completion_schemas import Cell, ContrastRequest, Value
+from subspan.protocol.json_targets import find, from_text
+from subspan.protocol.json_values import Speller, level_name, limit_texts, listed_levels
 from subspan.settings import SIDE_NAMES, Settings, SideName
 
 # A matrix of nulls is shorter than a list of observations until fewer than one cell in this many is observed.
