@@ -11,8 +11,8 @@ import sqlalchemy as sql
 
 from subspan.errors import InputError
 from subspan.io.formats.base import listed
+from subspan.io.formats.libraries import needing
 from subspan.io.limits import Limits
-from subspan.io.registry import needing
 from subspan.io.tables.table import Table, TableBuilder
 from subspan.wording import option
 

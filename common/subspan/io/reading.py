@@ -15,12 +15,11 @@ from subspan.data.labels import quoted
 from subspan.data.observations import Observations, as_floats
 from subspan.errors import InputError, LimitError
 from subspan.io import parts
-from subspan.io.encoding import doubt_about
-from subspan.io.formats.base import Beside, Decoded, Input, nothing_beside, origin_of
+from subspan.io.formats.base import Beside, Decoded, FileOrigin, Input, codec_of, nothing_beside, origin_of
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.places import FilePath, Place, content_of, locate
-from subspan.io.registry import EXTENSIONS, FORMATS, FileOrigin, identify, split_extension
+from subspan.io.registry import EXTENSIONS, FORMATS, identify, split_extension
 from subspan.io.tables.interpret import interpret
 from subspan.io.tables.numbers import is_missing_code
 from subspan.io.tables.table import Table
@@ -122,8 +121,8 @@ def one_matrix(found: Matrices) -> Observations:
     origin, cure = origin_of(matrices[0]), "Give them one at a time."
     if origin.page is not None:
         cure = f"Pick one by its number, as in {option('sheet', (len(matrices) + 1) // 2)}."
-    if dimensions := getattr(origin.form, "dimensions", None):
-        cure += f" Or take them all as one matrix, a row for each, with {option('rows', dimensions[0])}."
+    if dimension := origin.stack_dimension:
+        cure += f" Or take them all as one matrix, a row for each, with {option('rows', dimension)}."
     raise InputError(f"The data holds {len(matrices)} matrices where one is needed. {cure}")
 
 
@@ -147,9 +146,7 @@ def decode(
     is_own = extension[1:].isalnum() and extension not in EXTENSIONS and not (found.recognises or packing)
     if extension not in found.extensions and not is_own:
         extension = found.extensions[0]
-    decoded = found.codec.read(Input(content, found, options, limits, beside=beside))
-    if encoding := getattr(decoded.form, "encoding", None):
-        decoded = decoded._replace(notes=(*doubt_about(content, encoding, options.encoding), *decoded.notes))
+    decoded = codec_of(found).read(Input(content, found, options, limits, beside=beside))
     return decoded, FileOrigin(found.name, extension + packing, decoded.form, member=member)
 
 
@@ -233,7 +230,7 @@ def _as_matrices(
     (rows, columns), grid = decoded.labels, FORMATS[origin.format].holds == "image"
 
     def matrix(array: Floats, page: int | None) -> Observations:
-        own = replace(origin, page=page)
+        own = replace(origin, page=page, stack_dimension=decoded.stack_dimension)
         return _noted(
             from_dense(array, row_labels=rows, column_labels=columns, grid=grid, origin=own), decoded
         )
@@ -272,5 +269,7 @@ def _read_mask(content: bytes | None, limits: Limits) -> Booleans | None:
         found = identify(content, "")
         if found.holds != "image" and found.name != "npy":
             raise InputError("It is not an image or an .npy array. Give one of those.")
-        values = as_floats(found.codec.read(Input(content, found, ReadOptions(), limits, as_mask=True)).found)
+        values = as_floats(
+            codec_of(found).read(Input(content, found, ReadOptions(), limits, as_mask=True)).found
+        )
     return np.asarray(np.isnan(values) | (values != 0))

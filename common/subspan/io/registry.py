@@ -4,18 +4,17 @@ A format is a line of `FORMATS` and a module of `subspan.io.formats`, whose `bas
 A module is imported when a file needs it, so that this one loads no heavy library.
 """
 
-import importlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import Literal, NamedTuple
 
 from subspan.errors import InputError
-from subspan.io.signatures import compound_with, is_json_lines, refuse_foreign, starts, zip_with
 
-if TYPE_CHECKING:
-    from subspan.io.formats.base import Codec
-    from subspan.io.tables.interpret import Layout
+Test = Callable[[bytes], bool]
+# Enough for the signatures that stand furthest in: those of tar (257) and NIfTI-1 (344).
+_HEAD = 1024
+_CSV = "Export the table as CSV."
 
 
 @dataclass(frozen=True)
@@ -46,25 +45,42 @@ class Format:
     written_as: str | None = None
     extra: str | None = None
 
-    @property
-    def codec(self) -> "Codec":
-        """The format's module. Raises `InputError`, with the command to run, if its library is absent."""
-        with needing(self.extra, f"{self.title} files"):
-            return cast("Codec", importlib.import_module(f"subspan.io.formats.{self.module}"))
+
+def starts(pattern: bytes) -> Test:
+    """A test of whether a file starts with `pattern`, after any byte-order mark of UTF-8."""
+    return lambda content: bool(re.match(pattern, content[:_HEAD].removeprefix(b"\xef\xbb\xbf"), re.DOTALL))
 
 
-@contextmanager
-def needing(extra: str | None, users: str) -> Iterator[None]:
-    """Turn a failed import into an `InputError` with the command that installs the extra."""
+def zip_with(name: bytes) -> Test:
+    """A test of whether a file is a zip archive with a member whose name matches `name`."""
+
+    def test(content: bytes) -> bool:
+        return content.startswith(b"PK\x03\x04") and any(re.fullmatch(name, own) for own in _members(content))
+
+    return test
+
+
+def compound_with(*streams: str) -> Test:
+    """A test of whether a file is one of Microsoft's compound files, with a stream of one of those names."""
+    names = [f"{stream}\0".encode("utf-16-le") for stream in streams]
+    return lambda content: content.startswith(b"\xd0\xcf\x11\xe0") and any(name in content for name in names)
+
+
+def is_json_lines(text: str) -> bool:
+    """Within one JSON document, a bracket that closes a line is never followed by one that opens."""
+    return bool(re.match(r"\s*+[\[{][^\r\n]*[\]}][ \t]*+[\r\n]\s*+[\[{]", text))
+
+
+def _members(content: bytes) -> list[bytes]:
+    """The names in an archive's directory; or, if it is cut short and has none, before its members."""
+    import io
+    import zipfile
+
     try:
-        yield
-    except ModuleNotFoundError as error:
-        if extra is None or (error.name or "").startswith("subspan"):
-            raise
-        raise InputError(
-            f"{users} need the package {error.name}, which is not installed. "
-            f'In Subspan\'s folder, run: pip install ".[{extra}]"'
-        ) from None
+        return [name.encode(errors="replace") for name in zipfile.ZipFile(io.BytesIO(content)).namelist()]
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        headers = re.finditer(rb"PK\x03\x04.{22}(..)..", content[: 2**24], re.DOTALL)
+        return [content[at.end() : at.end() + int.from_bytes(at[1], "little")] for at in headers]
 
 
 _XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
@@ -76,28 +92,28 @@ _DICOM = rb".{128}DICM|\x02\0\0\0UL|\x08\0[\0\x05\x08]\0(?:UL|CS|.\0\0\0)"
 
 # fmt: off
 _FORMATS = (
-    Format("csv", "CSV", "text", _TEXT, media_type="text/csv"),
-    Format("tsv", "TSV", "text", (".tsv", ".tab", ".gct"), media_type="text/tab-separated-values"),
-    Format("xlsx", "Excel", "workbook", (".xlsx",), zip_with(rb"xl/workbook\.xml"), media_type=_XLSX,
+    Format("csv", "CSV", "delimited", _TEXT, media_type="text/csv"),
+    Format("tsv", "TSV", "delimited", (".tsv", ".tab", ".gct"), media_type="text/tab-separated-values"),
+    Format("xlsx", "Excel", "excel", (".xlsx",), zip_with(rb"xl/workbook\.xml"), media_type=_XLSX,
            intervals="inside"),
-    Format("xls", "Excel", "old_workbook", (".xls",), compound_with("Workbook", "Book"), written_as=".xlsx"),
+    Format("xls", "Excel", "excel", (".xls",), compound_with("Workbook", "Book"), written_as=".xlsx"),
     Format("parquet", "Parquet", "parquet", (".parquet", ".pq"), starts(rb"PAR1"),
            media_type="application/vnd.apache.parquet"),
     Format("json", "JSON", "json_tables", (".json",), media_type="application/json"),
     Format("jsonl", "JSON Lines", "json_tables", (".jsonl", ".ndjson"), media_type="application/jsonl"),
-    Format("sav", "SPSS", "packages", (".sav", ".zsav"), starts(rb"\$FL[23]@\(#\)"), extra="statistics"),
-    Format("por", "SPSS", "packages", (".por",), starts(rb".{40}ASCII SPSS PORT FILE|.{400,500}SPSSPORT"),
+    Format("sav", "SPSS", "statistics", (".sav", ".zsav"), starts(rb"\$FL[23]@\(#\)"), extra="statistics"),
+    Format("por", "SPSS", "statistics", (".por",), starts(rb".{40}ASCII SPSS PORT FILE|.{400,500}SPSSPORT"),
            written_as=".sav", extra="statistics"),
-    Format("dta", "Stata", "packages", (".dta",), starts(rb"<stata_dta>|[h-s][\x01\x02]\x01"),
+    Format("dta", "Stata", "statistics", (".dta",), starts(rb"<stata_dta>|[h-s][\x01\x02]\x01"),
            extra="statistics"),
-    Format("sas7bdat", "SAS", "packages", (".sas7bdat",), starts(rb"\0{12}\xc2\xea\x81\x60"),
+    Format("sas7bdat", "SAS", "statistics", (".sas7bdat",), starts(rb"\0{12}\xc2\xea\x81\x60"),
            extra="statistics"),
-    Format("xpt", "SAS", "packages", (".xpt",), starts(rb"HEADER RECORD\*{7}LIB"), extra="statistics"),
+    Format("xpt", "SAS", "statistics", (".xpt",), starts(rb"HEADER RECORD\*{7}LIB"), extra="statistics"),
     Format("mat", "MATLAB", "matlab", (".mat",), starts(_MATLAB), "array"),
     Format("netcdf", "NetCDF", "netcdf", (".nc", ".nc4", ".cdf", ".h5", ".hdf5"),
            starts(rb"CDF[\x01\x02\x05]|\x89HDF\r\n"), "array", "application/x-netcdf", extra="netcdf"),
     Format("npy", "NumPy", "numpy_files", (".npy",), starts(rb"\x93NUMPY"), "array"),
-    Format("npz", "NumPy", "numpy_archives", (".npz",), zip_with(rb"[^/]*\.npy"), "array"),
+    Format("npz", "NumPy", "numpy_files", (".npz",), zip_with(rb"[^/]*\.npy"), "array"),
     Format("mtx", "Matrix Market", "matrix_market", (".mtx",), starts(rb"%%MatrixMarket"), "array",
            "text/plain", "csv"),
     # Before TIFF, which a DICOM file's first bytes may imitate.
@@ -124,27 +140,88 @@ PACKINGS = {
 """The wrappers that any format may come in, with their media types."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class FileOrigin:
-    """What it takes to write a result the way that its input was written.
+class _Unsupported(NamedTuple):
+    """A format that is not read. Its `extensions` name it where it has no signature to go by."""
 
-    Attributes:
-        format: A key of `FORMATS`.
-        extension: The file's, followed by that of its packing if it had one.
-        form: The format's own details, such as a CSV dialect or a sheet's name.
-        layout: Where a table's cells were.
-        gathered: Whether the labels were gathered from the lines of a long table.
-        member: The file's name inside its zip archive.
-        page: Which of a stack's matrices it is, from 0.
-    """
+    title: str
+    test: Test | None
+    cure: str = _CSV
+    extensions: tuple[str, ...] = ()
 
-    format: str
-    extension: str
-    form: Any = None
-    layout: "Layout | None" = None
-    gathered: bool = False
-    member: str | None = None
-    page: int | None = None
+
+_UNPACK = "Unpack it, and give the file inside."
+_PICTURE = "Save it as PNG or TIFF."
+_FROM_R = "In R, save the table with write.csv or arrow::write_parquet."
+_UNSUPPORTED = (
+    _Unsupported(
+        "a workbook with a password", compound_with("EncryptedPackage"), "Save it with no password."
+    ),
+    _Unsupported("a binary Excel workbook (.xlsb)", zip_with(rb"xl/workbook\.bin"), "Save it as .xlsx."),
+    _Unsupported("an OpenDocument file", zip_with(rb"META-INF/manifest\.xml"), "Save it as .xlsx or CSV."),
+    _Unsupported("a Word document", zip_with(rb"word/document\.xml")),
+    _Unsupported("a PowerPoint presentation", zip_with(rb"ppt/presentation\.xml")),
+    _Unsupported(
+        "an Apple Numbers document", zip_with(rb"Index/Document\.iwa"), "Export it as .xlsx or CSV."
+    ),
+    _Unsupported("a PyTorch file", zip_with(rb".*/data\.pkl"), "Save the tensor with numpy.save."),
+    _Unsupported("a Word document", compound_with("WordDocument")),
+    _Unsupported("a PDF document", starts(rb"%PDF-")),
+    _Unsupported("an RTF document", starts(rb"\{\\rtf")),
+    _Unsupported("a web page (HTML)", starts(rb"(?i)\s*<(?:!doctype html|html|head|table|meta|!--)[\s>]")),
+    _Unsupported("an XML document", starts(rb"\s*<\?xml")),
+    _Unsupported(
+        "an SQLite database",
+        starts(rb"SQLite format 3\0"),
+        "Give its URL in place of the file, as in sqlite:///clinic.db, or export the table as CSV.",
+    ),
+    _Unsupported("a DuckDB database", starts(rb".{8}DUCK[^\t -~]")),
+    _Unsupported("an Access database", starts(rb".{4}Standard (?:Jet|ACE) DB")),
+    _Unsupported("a dBase table", None, extensions=(".dbf",)),
+    _Unsupported(
+        "an R data file", starts(rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]"), _FROM_R, (".rds", ".rda", ".rdata")
+    ),
+    _Unsupported("an fst file", None, _FROM_R, (".fst",)),
+    _Unsupported(
+        "a Python pickle, which is unsafe to load",
+        starts(rb"\x80[\x02\x03][^\t -~]|\x80[\x02\x03]c\w+[.\n]|\x80[\x04\x05]\x95"),
+        "Save the table with to_parquet or to_csv.",
+        (".pkl", ".pickle", ".joblib"),
+    ),
+    _Unsupported("an Arrow (Feather) file", starts(rb"ARROW1|FEA1"), "Save it as Parquet.", (".arrows",)),
+    _Unsupported("an ORC file", starts(rb"ORC[^\t -~]"), "Save it as Parquet.", (".orc",)),
+    _Unsupported("an Avro file", starts(rb"Obj\x01"), "Save it as Parquet."),
+    _Unsupported("an HDF4 file", starts(rb"\x0e\x03\x13\x01"), "Convert it to NetCDF."),
+    _Unsupported("a GRIB file", starts(rb"GRIB...[\x01\x02]"), "Convert it to NetCDF."),
+    _Unsupported("a FITS file", starts(rb"SIMPLE  = "), "Save the array with numpy.save."),
+    _Unsupported("an ARFF file", starts(rb"(?i)(?:%[^\n]*+\n|\s)*+@relation\s"), extensions=(".arff",)),
+    _Unsupported("an EDF recording", starts(rb"0 {7}.{160}\d\d\.\d\d\.\d{4}\.\d\d\.\d\d")),
+    _Unsupported("a shapefile", starts(rb"\0\0\x27\x0a")),
+    _Unsupported(
+        "a SAS catalog of labels", starts(rb"\0{12}\xc2\xea\x81\x63"), "Give the .sas7bdat beside it."
+    ),
+    _Unsupported(
+        "the header of an Analyze or NIfTI pair", starts(rb"\x5c\x01\0\0|\0\0\x01\x5c"), "Save one .nii."
+    ),
+    _Unsupported("a JMP, Minitab or EViews file", None, extensions=(".jmp", ".mtw", ".mpj", ".mpx", ".wf1")),
+    _Unsupported("a SAS CPORT file", starts(rb"\*\*COMPRESSED\*\*"), "Export it with the XPORT engine."),
+    _Unsupported("an Octave text file", starts(rb"# Created by Octave"), "Save it with save -v7."),
+    _Unsupported("an NRRD image", starts(rb"NRRD000"), "Convert it to NIfTI."),
+    _Unsupported("a GIF image", starts(rb"GIF8[79]a"), _PICTURE),
+    _Unsupported("a BMP image", starts(rb"BM.{4}\0{4}"), _PICTURE),
+    _Unsupported("a WebP image", starts(rb"RIFF.{4}WEBP"), _PICTURE),
+    _Unsupported("a JPEG 2000 image", starts(rb"\0\0\0\x0cjP  "), _PICTURE),
+    _Unsupported("a Netpbm image", None, _PICTURE, (".pgm", ".pbm", ".ppm")),
+    _Unsupported("a WAV recording", starts(rb"RIFF.{4}WAVE"), "Save the samples with numpy.save."),
+    _Unsupported("a HEIC image or an MP4 video", starts(rb"\0\0..ftyp"), "Save a picture as PNG or TIFF."),
+    _Unsupported("a tar archive", starts(rb".{257}ustar[\0 ]"), _UNPACK),
+    _Unsupported("a 7-Zip archive", starts(rb"7z\xbc\xaf"), _UNPACK),
+    _Unsupported("a RAR archive", starts(rb"Rar!\x1a"), _UNPACK),
+    _Unsupported("packed with Zstandard", starts(rb"\x28\xb5\x2f\xfd"), _UNPACK),
+    _Unsupported("packed with LZ4", starts(rb"\x04\x22\x4d\x18"), _UNPACK),
+    _Unsupported(
+        "a Git LFS pointer, and not the data", starts(rb"version https://git-lfs"), "Run git lfs pull first."
+    ),
+)
 
 
 def format_titles(*, written: bool = False) -> str:
@@ -186,7 +263,7 @@ def identify(content: bytes, extension: str) -> Format:
     for entry in _FORMATS:
         if entry.recognises and entry.recognises(content):
             return entry
-    refuse_foreign(content, extension)
+    refuse_unsupported(content, extension)
     named = EXTENSIONS.get(extension)
     # Many programs export plain text under the name .xls, so that Excel opens it.
     if named is None or extension == ".xls":
@@ -196,3 +273,11 @@ def identify(content: bytes, extension: str) -> Format:
     if named.recognises:
         raise InputError(f"The content is not that of a {extension} file. Export it again, or rename it.")
     return named
+
+
+def refuse_unsupported(content: bytes, extension: str) -> None:
+    """Raise `InputError` if the file is of a well-known format that is not read, and name it."""
+    by_content = (entry for entry in _UNSUPPORTED if entry.test and entry.test(content))
+    by_name = (entry for entry in _UNSUPPORTED if extension in entry.extensions)
+    if entry := next(by_content, None) or next(by_name, None):
+        raise InputError(f"The file is {entry.title}. Subspan does not read that. {entry.cure}")

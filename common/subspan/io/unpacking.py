@@ -15,10 +15,10 @@ from typing import IO, Any, NamedTuple
 
 from subspan.data.labels import quoted
 from subspan.errors import InputError
-from subspan.io.formats.base import listed, parsing
+from subspan.io.formats.base import listed
+from subspan.io.formats.libraries import parsing
 from subspan.io.limits import Limits
-from subspan.io.registry import EXTENSIONS, FORMATS, split_extension
-from subspan.io.signatures import refuse_foreign, starts
+from subspan.io.registry import EXTENSIONS, FORMATS, refuse_unsupported, split_extension, starts
 from subspan.wording import option
 
 CHUNK = 2**22
@@ -62,7 +62,7 @@ def unpack(content: bytes, limits: Limits, choice: str | None = None) -> Unpacke
     is_format = (entry.recognises and entry.recognises(content) for entry in FORMATS.values())
     if not content.startswith((b"PK\x03\x04", b"PK\x05\x06")) or any(is_format):
         return Unpacked(content)
-    refuse_foreign(content, "")
+    refuse_unsupported(content, "")
     archive = open_zip(content, limits, "zip")
     member = _choose_member(archive, choice)
     return Unpacked(archive.read(member), ".zip", member)

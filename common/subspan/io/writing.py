@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from numbers import Integral
 from pathlib import Path, PurePosixPath
-from typing import IO, NamedTuple
+from typing import IO, NamedTuple, Protocol, cast, runtime_checkable
 
 from subspan.data.blocks import Block, Completed
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.atomic import finish, replacing
-from subspan.io.formats.base import Output, origin_of
-from subspan.io.formats.numbers import check_numbers
+from subspan.io.formats.arrays import check_numbers
+from subspan.io.formats.base import Output, codec_of, origin_of
 from subspan.io.places import FilePath
 from subspan.io.registry import EXTENSIONS, FORMATS, PACKINGS, known_extensions, split_extension
 from subspan.io.unpacking import packed
@@ -46,13 +46,20 @@ class _File:
 
 
 @dataclass(frozen=True)
-class _Pending:
+class _PendingResult:
     """An input whose result is not known yet: enough to work out the size of what will be written."""
 
     observations: Observations
 
     def blocks(self, level: float | None = None) -> Iterator[Block]:
         return iter(())
+
+
+@runtime_checkable
+class _Drawable(Protocol):
+    """A result that can draw imputations."""
+
+    def draw_results(self, count: int, seed: int) -> Iterable[Completed]: ...
 
 
 def write(
@@ -92,10 +99,11 @@ def write(
     if not (hasattr(result, "blocks") and hasattr(result, "observations")):
         raise InputError(f"A {type(result).__name__} is not a result. Give what subspan.complete returned.")
     files = _plan(result, path, intervals, level, draws)
-    if draws and not hasattr(result, "draw_results"):
-        raise InputError("This result has no draws. Give what subspan.complete returned.")
-    # Each draw is made as its turn comes, so that only one is in memory.
-    results = chain(repeat(result, len(files) - draws), result.draw_results(draws, seed) if draws else ())  # type: ignore[attr-defined]
+    results: Iterable[Completed] = repeat(result, len(files) - draws)
+    if draws:
+        if not isinstance(result, _Drawable):
+            raise InputError("This result has no draws. Give what subspan.complete returned.")
+        results = chain(results, result.draw_results(draws, seed))
     with ExitStack() as stack:
         for (target, file), own in zip(files.items(), results, strict=True):
             destination = stack.enter_context(replacing(target))
@@ -109,7 +117,7 @@ def check_output(
     observations: Observations, path: FilePath, intervals: bool | FilePath = False, draws: int = 0
 ) -> list[Path]:
     """Raise now what `write` would raise after the work is done, and return the files that it will write."""
-    return list(_plan(_Pending(observations), path, intervals, _ANY_LEVEL, draws))
+    return list(_plan(_PendingResult(observations), path, intervals, _ANY_LEVEL, draws))
 
 
 def write_bytes(
@@ -125,7 +133,7 @@ def write_bytes(
     _check(file)
     _write(file, content := io.BytesIO(), "intervals" if intervals else "completed")
     media_type = file.output.format.media_type
-    if charset := getattr(file.output.format.codec, "charset", None):
+    if charset := codec_of(file.output.format).charset:
         media_type += f"; charset={charset(file.output)}"
     return Download(content.getvalue(), PACKINGS.get(file.packing, media_type), file.extension + file.packing)
 
@@ -218,8 +226,8 @@ def _check(file: _File) -> None:
         raise InputError(f"A {file.extension} file cannot hold intervals. Write them as .csv or .npz.")
     if output.format.holds != "table":
         check_numbers(output)
-    if check := getattr(output.format.codec, "check", None):
-        check(replace(output, result=_Pending(output.observations)))
+    if check := codec_of(output.format).check:
+        check(replace(output, result=_PendingResult(output.observations)))
 
 
 def _write(file: _File, destination: IO[bytes], stem: str) -> None:
@@ -228,7 +236,7 @@ def _write(file: _File, destination: IO[bytes], stem: str) -> None:
     # A member's folders are dropped: an upload could have named any.
     member = PurePosixPath(own.replace("\\", "/")).name if own else stem + file.extension
     with packed(destination, file.packing, member) as stream:
-        output.format.codec.write(output, _Forwards(stream) if file.packing else stream)  # type: ignore[arg-type]
+        codec_of(output.format).write(output, cast(IO[bytes], _Forwards(stream)) if file.packing else stream)
 
 
 class _Forwards(io.RawIOBase):

@@ -1,27 +1,50 @@
 """What a format's module is given, and what it gives back."""
 
+import importlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 from subspan.data.blocks import Completed
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
-from subspan.errors import InputError
+from subspan.io.formats.libraries import needing
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
-from subspan.io.registry import FORMATS, FileOrigin, Format
+from subspan.io.registry import FORMATS, Format
 
 if TYPE_CHECKING:
+    from subspan.io.tables.interpret import Layout
     from subspan.io.tables.sheet import Sheet
-
-T = TypeVar("T")
 Beside = Callable[[str], bytes | None]
 
 
 def nothing_beside(extension: str) -> None:
     """What lies beside an upload."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FileOrigin:
+    """What it takes to write a result the way that its input was written.
+
+    Attributes:
+        format: A key of `FORMATS`.
+        extension: The file's, followed by that of its packing if it had one.
+        form: The format's own details, such as a CSV dialect or a sheet's name.
+        layout: Where a table's cells were.
+        gathered: Whether the labels were gathered from the lines of a long table.
+        member: The file's name inside its zip archive.
+        page: Which of a stack's matrices it is, from 0.
+    """
+
+    format: str
+    extension: str
+    form: Any = None
+    layout: "Layout | None" = None
+    gathered: bool = False
+    member: str | None = None
+    page: int | None = None
+    stack_dimension: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +78,7 @@ class Decoded(NamedTuple):
     form: Any = None
     labels: Sequence[Sequence[Any] | None] = (None, None)
     notes: Sequence[str] = ()
+    stack_dimension: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,18 +116,27 @@ class Output:
         return layout.sheet(self.result, verbatim=self.form is not None)
 
 
-class Codec(Protocol):
-    """A format's module. One that is only read has no `write`.
+class Codec(NamedTuple):
+    """The functions that read and write a format. Each format's module defines one, named `CODEC`.
 
-    It may also have `check(output)`, which raises before the work whatever `write` would raise after it, and
-    `charset(output)`, which names the encoding of a text.
+    Attributes:
+        read: Decodes a file. It checks each size against the limits before it allocates the memory.
+        write: Writes a result. It never seeks, since the file may be a pipe, and it uses no other file.
+        check: Raises whatever `write` would raise, so that the user learns of it before the completion runs.
+        charset: Returns the name of a text format's encoding, for the Content-Type of a download.
     """
 
-    def read(self, given: Input) -> Decoded:
-        """Check each size against `given.limits` before its memory is taken."""
+    read: Callable[[Input], Decoded]
+    write: Callable[[Output, IO[bytes]], None]
+    check: Callable[[Output], object] | None = None
+    charset: Callable[[Output], str] | None = None
 
-    def write(self, output: Output, file: IO[bytes]) -> None:
-        """Write forwards only, since `file` may be a pipe, and use no other file."""
+
+def codec_of(file_format: Format) -> Codec:
+    """Import a format's module and return its codec. Raise `InputError` if its library is not installed."""
+    with needing(file_format.extra, f"{file_format.title} files"):
+        codec: Codec = importlib.import_module(f"subspan.io.formats.{file_format.module}").CODEC
+    return codec
 
 
 def origin_of(observations: Observations) -> FileOrigin:
@@ -112,33 +145,45 @@ def origin_of(observations: Observations) -> FileOrigin:
     return origin if isinstance(origin, FileOrigin) else FileOrigin("", ".csv")
 
 
-@contextmanager
-def parsing(title: str, *, private: bool = False) -> Iterator[None]:
-    """Report whatever a library raises on a file's bytes as damage to the file.
-
-    Only the library's calls belong inside, so that a fault of Subspan's own is never blamed on the file.
-    With `private` the library's words are dropped, since they may quote a patient's fields.
-    """
-    try:
-        yield
-    except (InputError, MemoryError, ImportError):
-        raise
-    except Exception as error:
-        raise damaged(title, "" if private else str(error)) from (None if private else error)
-
-
-def parsed(title: str, items: Iterable[T]) -> Iterator[T]:
-    """The items of a library's lazy reader, under `parsing`. What the caller does with them is not."""
-    with parsing(title):
-        yield from items
-
-
-def damaged(title: str, detail: str = "") -> InputError:
-    detail = f" ({quoted(detail)})" if detail else ""
-    return InputError(f"The {title} file is damaged or cut short{detail}. Export it again.")
-
-
 def listed(names: Iterable[str]) -> str:
     """The first of some names, for a message that offers a choice."""
     names = list(names)
     return ", ".join(map(quoted, names[:20])) + ", ..." * (len(names) > 20)
+
+
+class Revision(NamedTuple):
+    """One line of the result.
+
+    Attributes:
+        line: The input's line that it stands for, from 0; or None, if it is new.
+        changes: The cells that differ from the input's, by field.
+    """
+
+    line: int | None
+    changes: dict[int, Any]
+
+
+def revisions(output: Output) -> Iterator[Revision]:
+    """Every line of a result that goes back in its input's own format."""
+    edits, layout, done = output.sheet().edits, output.origin.layout, 0
+    assert edits is not None
+    assert layout is not None
+    for edit in edits:
+        yield from (Revision(line, {}) for line in range(done, edit.line))
+        done = max(done, edit.line + (not edit.added))
+        yield Revision(None if edit.added else edit.line, dict(zip(edit.fields, edit.cells, strict=True)))
+    yield from (Revision(line, {}) for line in range(done, len(layout.table.widths)))
+
+
+def revised_columns(output: Output, columns: list[list[Any]]) -> list[list[Any]]:
+    """The input's `columns`, which stood under one line of header, with the changes and the new lines."""
+    rows: list[int | None] = []
+    changed = []
+    for line, changes in revisions(output):
+        if line != 0:
+            changed += [(field, len(rows), cell) for field, cell in changes.items()]
+            rows.append(line)
+    columns = [[None if line is None else column[line - 1] for line in rows] for column in columns]
+    for field, row, cell in changed:
+        columns[field][row] = cell
+    return columns

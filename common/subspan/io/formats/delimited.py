@@ -5,30 +5,41 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain
-from typing import IO
+from datetime import date, time
+from functools import lru_cache
+from itertools import chain, count, islice
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from subspan.data.labels import label_text
 from subspan.errors import InputError
-from subspan.io.encoding import find_encoding
+from subspan.io.encoding import doubt_about, find_encoding
+from subspan.io.formats.base import Codec, Decoded, Input, Output
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.tables.numbers import glance
 from subspan.io.tables.preamble import Preamble, find_preamble
-from subspan.io.tables.table import Table, TableBuilder
+from subspan.io.tables.sheet import Edit, Sheet
+from subspan.io.tables.table import TableBuilder
 from subspan.wording import option
 
 # Apostrophes before the sign count too, so that the label '=x and the guarded label =x stay apart.
-FORMULA = r"'*\s*[=+\-@]"
+_FORMULA = r"'*\s*[=+\-@]"
 # No text holds this, so a field that ends in it ran to the end of the file.
 _END = "\uffff"
 _SAMPLED_LINES = 500
 _CHUNK = 2**20  # characters
+_STARTS_FORMULA = re.compile(_FORMULA).match
+# A spreadsheet can run none of these: "---", "++", "-1.5e-3", "-6.3 b", "+44 20 7946", "-ve", "- see above".
+_IS_INERT = re.compile(
+    r"[-+]+|[-+] ?(?:[0-9.,' ]+(?:[eE][+-]?[0-9]+)?(?: [a-z]{1,3}| ?\*+|%)?|[^\W\d_]+(?:[ ,.]+[^\W\d_]*)*+)"
+).fullmatch
+_FORMULA_IN_TITLE = re.compile(r'(?:^|(?<=[,;\t]))(?=[\s"]*(?:[=@]|[+-](?![-+\s]*$)))')
 
 
 @dataclass(frozen=True)
@@ -62,7 +73,8 @@ class Dialect:
         return io.TextIOWrapper(file, self.encoding, newline="")
 
 
-def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> tuple[Table, Dialect]:
+def read(source: Input) -> Decoded:
+    content, options, limits = source.content, source.options, source.limits
     limits.check("values", content.count(b"\n"))
     encoding, mark = find_encoding(content, options.encoding)
     if not (options.guess or options.encoding or encoding.startswith("utf")):
@@ -87,8 +99,8 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> tupl
             _add_unquoted(builder, lines, dialect.delimiter)
     table = builder.finish(source="text", delimiter=dialect.delimiter)
     if pc.any(pc.starts_with(table.texts, "'")).as_py():
-        table = replace(table, texts=pc.replace_substring_regex(table.texts, f"^'({FORMULA})", r"\1"))
-    return table, dialect
+        table = replace(table, texts=pc.replace_substring_regex(table.texts, f"^'({_FORMULA})", r"\1"))
+    return Decoded(table, dialect, notes=doubt_about(content, encoding, options.encoding))
 
 
 def _check_lengths(lines: list[str], dialect: Dialect, limits: Limits) -> None:
@@ -191,3 +203,146 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
         if len(parted) >= 0.5 * len(records) and not words.all():
             return delimiter
     return max(",;\t", key="".join(lines).count)
+
+
+def write(output: Output, file: IO[bytes]) -> None:
+    sheet, dialect = output.sheet(), _dialect(output)
+    file.write(dialect.mark)
+    text, formatter = io.TextIOWrapper(file, dialect.encoding, newline=""), _LineFormatter(dialect)
+    try:
+        text.writelines(
+            formatter.plain(sheet) if sheet.edits is None else formatter.edited(sheet.edits, sheet.shape[1])
+        )
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"The input's encoding, {dialect.encoding}, has no {error.object[error.start]!r}. "
+            "Save the input as UTF-8, or write another format."
+        ) from None
+    finally:
+        text.flush()
+        text.detach()
+
+
+def charset(output: Output) -> str:
+    dialect = _dialect(output)
+    if dialect.encoding.startswith("utf-"):
+        return dialect.encoding[:6].rstrip("-") if dialect.mark else dialect.encoding.replace("6-", "6")
+    return dialect.encoding.replace("cp125", "windows-125")
+
+
+def _dialect(output: Output) -> Dialect:
+    origin = output.origin
+    if origin.format != output.format.name or origin.form is None or origin.layout is None:
+        return Dialect("\t" if output.format.name == "tsv" else ",")
+    dialect: Dialect = origin.form
+    if not output.matrix:
+        dialect = replace(dialect, quoted_fields=frozenset())
+    return replace(dialect, decimal=origin.layout.decimal)
+
+
+class _LineFormatter:
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect, self.delimiter = dialect, dialect.delimiter
+        mark = re.escape(dialect.delimiter)
+        # A spreadsheet in another locale parts a line at other marks, and would run what follows them.
+        self.needs_quotes = re.compile(rf'[{mark}"\r\n]|[,;\t]\s*[-=+@]').search
+        # Each field with the spaces around it. Where spaces part the fields, a field has all but one of them.
+        self.fields = re.compile(rf'(?:^|{mark})( *(?:"(?:[^"]|"")*+")?[^{mark}]*)').findall
+        if dialect.delimiter == " ":
+            self.fields = re.compile(r'(?:^| )(\s*(?="|\S)(?:"(?:[^"]|"")*+")?[^ ]*(?: +$)?)').findall
+        self.may_run = re.compile(
+            r"(?:^|[,;\t|" + mark + r'])[\s"]*(?:[=@+]|-(?![0-9.]+(?:' + mark + r"|\s*$)))"
+        ).search
+        # A long table repeats each label on thousands of lines.
+        self.text = lru_cache(maxsize=2**16)(self._text)
+
+    def plain(self, sheet: Sheet) -> Iterator[str]:
+        for number, line in enumerate(sheet.lines):
+            is_header = sheet.header and number == 0
+            quoted = (
+                range(len(line) * self.dialect.quoted_header) if is_header else self.dialect.quoted_fields
+            )
+            yield self._new_line(line, quoted)
+
+    def edited(self, edits: Iterable[Edit], width: int) -> Iterator[str]:
+        lines, done, last = self._own_lines(), 0, "\n"
+        for line, fields, cells, added in edits:
+            if line > done:
+                for last in islice(lines, line - done):
+                    yield last
+                done = line
+            if added:
+                if not last.endswith(("\n", "\r")):
+                    yield (last := self.dialect.line_end)
+                new = [None] * max(width, max(fields) + 1)
+                for position, cell in zip(fields, cells, strict=True):
+                    new[position] = cell
+                yield self._new_line(new, self.dialect.quoted_fields)
+                continue
+            own, done = next(lines), done + 1
+            parts = self._split(bare := own.rstrip("\r\n"))
+            for position, cell in zip(fields, cells, strict=True):
+                parts += [""] * (position + 1 - len(parts))
+                spelled = self._cell(cell, position in self.dialect.quoted_fields)
+                parts[position] = (
+                    _padded_like(parts[position], spelled) if " " in parts[position] else spelled
+                )
+            yield (last := self.delimiter.join(parts) + own[len(bare) :])
+        yield from lines
+
+    def _own_lines(self) -> Iterator[str]:
+        """The input's lines, but that a formula becomes text."""
+        text, spans = self.dialect.open(), self.dialect.spans
+        for number, line in zip(count(), text):
+            if number in spans:
+                line += "".join(islice(text, spans[number] - 1))
+            if number < self.dialect.preamble:
+                line = _FORMULA_IN_TITLE.sub("'", line)
+            elif ("-" in line or "=" in line or "+" in line or "@" in line) and self.may_run(line):
+                bare = line.rstrip("\r\n")
+                line = self.delimiter.join(map(self._guarded, self._split(bare))) + line[len(bare) :]
+            yield line
+
+    def _split(self, line: str) -> list[str]:
+        return self.fields(line) if '"' in line or self.delimiter == " " else line.split(self.delimiter)
+
+    def _guarded(self, field: str) -> str:
+        text = field.strip()
+        if is_quoted := text.startswith('"'):
+            text = text[1:].removesuffix('"').replace('""', '"').strip()
+        if not text.startswith("'") and _can_run(text):
+            return self.text(text, is_quoted)
+        if not is_quoted and any(map(_can_run, re.split("[,;\t]", text)[1:])):
+            return self.text(text, True)
+        return field
+
+    def _new_line(self, line: list[Any], quoted: Container[int]) -> str:
+        cells = [self._cell(cell, position in quoted) for position, cell in enumerate(line)]
+        return (self.delimiter.join(cells) or '""') + self.dialect.line_end
+
+    def _cell(self, cell: Any, in_quotes: bool) -> str:
+        if isinstance(cell, float):
+            text = repr(cell).removesuffix(".0").replace(".", self.dialect.decimal)
+            return f'"{text}"' if in_quotes or self.delimiter in text else text
+        if cell is None:
+            return '""' if self.delimiter == " " else ""
+        return self.text(label_text(cell) if isinstance(cell, date | time) else str(cell), in_quotes)
+
+    def _text(self, text: str, in_quotes: bool) -> str:
+        text = "'" + text if _can_run(text) else text
+        return '"' + text.replace('"', '""') + '"' if in_quotes or self.needs_quotes(text) else text
+
+
+def _can_run(text: str) -> bool:
+    return bool(_STARTS_FORMULA(text)) and not _IS_INERT(text)
+
+
+def _padded_like(old: str, new: str) -> str:
+    """A fill in a column that is lined up with spaces stays lined up, if there is room."""
+    left, right = len(old) - len(old.lstrip(" ")), len(old) - len(old.rstrip(" "))
+    if left == len(old):
+        return new.rjust(left) if left > 1 else " " + new
+    return (new + " " * right).rjust(len(old)) if left > 1 else " " * left + new + " " * right
+
+
+CODEC = Codec(read, write, charset=charset)

@@ -13,10 +13,10 @@ from pydicom.pixels.decoders.base import get_decoder
 from pydicom.pixels.utils import pixel_array
 
 from subspan.errors import InputError
-from subspan.io.formats.base import Decoded, Input, Output, parsing
+from subspan.io.formats.arrays import as_stored, number_matrix, smallest_exact_type
+from subspan.io.formats.base import Codec, Decoded, Input, Output
 from subspan.io.formats.images import IN_COLOUR, Depth
-from subspan.io.formats.numbers import as_stored, number_matrix
-from subspan.io.formats.quiet import silenced
+from subspan.io.formats.libraries import parsing, silenced
 from subspan.io.unpacking import check_deflated
 
 # Each holds numbers alone.
@@ -28,7 +28,7 @@ _PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 _DEPTHS = ("uint8", "int8", "uint16", "int16")
 
 
-class _Scan(NamedTuple):
+class _DicomDetails(NamedTuple):
     """A pixel's value is `slope` times the stored number, plus `intercept`."""
 
     slope: float = 1.0
@@ -37,47 +37,47 @@ class _Scan(NamedTuple):
     geometry: tuple[tuple[str, list[float]], ...] = ()
 
 
-def read(given: Input) -> Decoded:
+def read(source: Input) -> Decoded:
     with _quiet():
-        _check_deflated(given)
+        _check_deflated(source)
         # The library parses a field only when it is asked for.
         with _parsing():
-            image = pydicom.dcmread(io.BytesIO(given.content), force=True)
+            image = pydicom.dcmread(io.BytesIO(source.content), force=True)
             if not any(name in image for name in _PIXELS):
                 raise InputError("The DICOM file holds no image, or is cut short. Give a slice of a scan.")
             if image.get("SamplesPerPixel", 1) != 1 or not image.PhotometricInterpretation.startswith("MONO"):
                 raise InputError(IN_COLOUR)
             shape = int(image.get("NumberOfFrames") or 1), int(image.Rows), int(image.Columns)
             bits = int(image.BitsAllocated)
-        given.limits.check_shape(*shape[1:])
-        given.limits.check_array(shape, bits // 8)
+        source.limits.check_shape(*shape[1:])
+        source.limits.check_array(shape, bits // 8)
         with _parsing():
-            stored, scan = _stored(image), _scan(image)
+            stored, details = _stored(image), _details(image)
     with np.errstate(invalid="ignore", over="ignore"):
-        pixels = stored.astype(np.float64) * scan.slope + scan.intercept
-    if (scan.slope, scan.intercept) == (1, 0):
-        return Decoded(pixels, Depth(stored.dtype.name, scan))
+        pixels = stored.astype(np.float64) * details.slope + details.intercept
+    if (details.slope, details.intercept) == (1, 0):
+        return Decoded(pixels, Depth(stored.dtype.name, details))
     # Rescaled values need not fit the stored type, so another format of images takes them as fractions.
-    return Decoded(pixels, Depth("float64", scan, stored.dtype.name))
-
-
-def check(output: Output) -> None:
-    _storage(output)
+    return Decoded(pixels, Depth("float64", details, stored.dtype.name))
 
 
 def write(output: Output, file: IO[bytes]) -> None:
     """A derived image of its own, which belongs to no patient, study or series."""
-    dtype, scan = _storage(output)
+    dtype, details = _storage(output)
     image = pydicom.Dataset()
     image.SOPClassUID, image.Modality, image.ConversionType = uid.SecondaryCaptureImageStorage, "OT", "WSD"
     image.ImageType, image.DerivationDescription = ["DERIVED", "SECONDARY"], "Gaps filled by Subspan"
     image.PatientName = image.PatientID = ""
     image.StudyInstanceUID, image.SeriesInstanceUID = uid.generate_uid(None), uid.generate_uid(None)
-    numbers = (*scan.geometry, ("RescaleSlope", [scan.slope]), ("RescaleIntercept", [scan.intercept]))
+    numbers = (
+        *details.geometry,
+        ("RescaleSlope", [details.slope]),
+        ("RescaleIntercept", [details.intercept]),
+    )
     for name, values in numbers:
         setattr(image, name, [pydicom.valuerep.DSfloat(value, auto_format=True) for value in values])
-    stored = as_stored((number_matrix(output) - scan.intercept) / scan.slope, dtype)
-    image.set_pixel_data(stored, scan.photometric, 8 * stored.itemsize)
+    stored = as_stored((number_matrix(output) - details.intercept) / details.slope, dtype)
+    image.set_pixel_data(stored, details.photometric, 8 * stored.itemsize)
     image.save_as(whole := io.BytesIO(), enforce_file_format=True)
     file.write(whole.getbuffer())
 
@@ -91,9 +91,9 @@ def _quiet() -> contextlib.AbstractContextManager[None]:
     return silenced(*map(logging.getLogger, names))
 
 
-def _check_deflated(given: Input) -> None:
+def _check_deflated(source: Input) -> None:
     """The library unpacks a deflated file with no bound."""
-    content = given.content
+    content = source.content
     start = 132 if content[128:132] == b"DICM" else 0
     if uid.DeflatedExplicitVRLittleEndian.encode() in content:
         file = io.BytesIO(content[start:])
@@ -101,7 +101,7 @@ def _check_deflated(given: Input) -> None:
             header = read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
             syntax = header.get("TransferSyntaxUID")
         if syntax == uid.DeflatedExplicitVRLittleEndian:
-            check_deflated(file.read(), given.limits, bare=True)
+            check_deflated(file.read(), source.limits, bare=True)
 
 
 def _stored(image: Any) -> Any:
@@ -121,7 +121,7 @@ def _stored(image: Any) -> Any:
         raise InputError("The image's compressed pixels cannot be decoded. Export it uncompressed.") from None
 
 
-def _scan(image: Any) -> _Scan:
+def _details(image: Any) -> _DicomDetails:
     # An enhanced image keeps its scale in a group of fields, for all frames or for each.
     groups = [
         *image.get("SharedFunctionalGroupsSequence", ()),
@@ -139,18 +139,20 @@ def _scan(image: Any) -> _Scan:
             if np.isfinite(values := np.array(getattr(image, name), float).ravel()).all():
                 geometry.append((name, values.tolist()))
     photometric = "MONOCHROME1" if image.PhotometricInterpretation == "MONOCHROME1" else "MONOCHROME2"
-    return _Scan(*scales.pop(), photometric, tuple(geometry))
+    return _DicomDetails(*scales.pop(), photometric, tuple(geometry))
 
 
-def _storage(output: Output) -> tuple[str, _Scan]:
+def _storage(output: Output) -> tuple[str, _DicomDetails]:
     """The input's own type and scale, or else the smallest type that holds the observed values."""
-    own, values = output.form, output.observations.values
+    own = output.form
     if own is not None and (own.stored or own.dtype) in _DEPTHS:
         return own.stored or own.dtype, own.details
-    for dtype in _DEPTHS:
-        if np.array_equal(values, as_stored(values, dtype)) and max(output.observations.shape) < 2**16:
-            return dtype, _Scan() if own is None else own.details._replace(slope=1.0, intercept=0.0)
+    if (dtype := smallest_exact_type(output, _DEPTHS)) and max(output.observations.shape) < 2**16:
+        return dtype, _DicomDetails() if own is None else own.details._replace(slope=1.0, intercept=0.0)
     raise InputError(
         "A DICOM image holds whole numbers of 16 bits, and the observed values are not such. "
         "Write a .nii or a .tif."
     )
+
+
+CODEC = Codec(read, write, check=_storage)

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 
 from subspan.errors import InputError
-from subspan.io.formats.base import damaged, parsing
+from subspan.io.formats.libraries import damaged, parsing
 from subspan.io.limits import Limits
 
 _MOST_OBJECTS = 100_000

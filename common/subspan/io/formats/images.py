@@ -10,24 +10,25 @@ from PIL.PngImagePlugin import PngImageFile
 
 from subspan.arrays import Floats
 from subspan.errors import InputError
-from subspan.io.formats.base import Decoded, Input, Output, parsing
-from subspan.io.formats.numbers import as_stored, number_matrix
+from subspan.io.formats.arrays import as_stored, number_matrix, smallest_exact_type
+from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.libraries import parsing
 from subspan.wording import option
 
 IN_COLOUR = "The image is in colour. Convert it to greyscale, or give each channel as an image."
 _TRACE_OF_COLOUR = 4  # of 255; JPEG leaves this much in a grey picture
 
 
-class _Kind(NamedTuple):
+class _PillowFormat(NamedTuple):
     # Image.open would apply a size limit of its own, which the user cannot set.
     opener: Any
     depths: tuple[str, ...]
     saving: dict[str, Any]
 
 
-_KINDS = {
-    "png": _Kind(PngImageFile, ("uint8", "uint16"), {}),
-    "jpeg": _Kind(JpegImageFile, ("uint8",), {"quality": 100}),
+_PILLOW_FORMATS = {
+    "png": _PillowFormat(PngImageFile, ("uint8", "uint16"), {}),
+    "jpeg": _PillowFormat(JpegImageFile, ("uint8",), {"quality": 100}),
 }
 
 
@@ -44,36 +45,32 @@ class Depth(NamedTuple):
     stored: str | None = None
 
 
-def read(given: Input) -> Decoded:
-    with parsing(given.format.title):
-        image = _KINDS[given.format.name].opener(io.BytesIO(given.content))
+def read(source: Input) -> Decoded:
+    with parsing(source.format.title):
+        image = _PILLOW_FORMATS[source.format.name].opener(io.BytesIO(source.content))
     # Pillow would drop the low byte of each pixel without a word.
-    if image.format == "PNG" and given.content[24] == 16 and given.content[25] != 0 and not given.as_mask:
+    if image.format == "PNG" and source.content[24] == 16 and source.content[25] != 0 and not source.as_mask:
         raise InputError(
             "A 16-bit PNG with transparency or colour cannot be read exactly. "
             f"Save it as plain greyscale, and mark the gaps with {option('mask')}."
         )
-    given.limits.check_shape(image.height, image.width)
-    given.limits.check("values", image.width * image.height)
-    pixels, dtype = grey_pixels(image, given)
-    if given.as_mask and image.format == "JPEG":
+    source.limits.check_shape(image.height, image.width)
+    source.limits.check("values", image.width * image.height)
+    pixels, dtype = grey_pixels(image, source)
+    if source.as_mask and image.format == "JPEG":
         # JPEG leaves specks of grey around the edges of a mask.
         return Decoded(pixels > 127)
     return Decoded(pixels, Depth(dtype))
 
 
-def check(output: Output) -> None:
-    _depth(output)
-
-
 def write(output: Output, file: IO[bytes]) -> None:
     image = Image.fromarray(as_stored(number_matrix(output), _depth(output)))
-    image.save(file, output.format.title, **_KINDS[output.format.name].saving)
+    image.save(file, output.format.title, **_PILLOW_FORMATS[output.format.name].saving)
 
 
-def grey_pixels(image: Any, given: Input) -> tuple[Floats, str]:
+def grey_pixels(image: Any, source: Input) -> tuple[Floats, str]:
     """The upright pixels of Pillow's `image`, with NaN for the missing ones, and their type."""
-    with parsing(given.format.title):
+    with parsing(source.format.title):
         image = ImageOps.exif_transpose(image)
         is_deep = image.mode.startswith(("I", "F"))
         image = image if is_deep else image.convert("RGBA")
@@ -84,20 +81,22 @@ def grey_pixels(image: Any, given: Input) -> tuple[Floats, str]:
             pixels[stored == clear] = np.nan
         return pixels, stored.dtype.name
     opaque = stored[..., 3] == 255
-    if not given.as_mask and np.ptp(stored[..., :3], axis=2)[opaque].max(initial=0) > _TRACE_OF_COLOUR:
+    if not source.as_mask and np.ptp(stored[..., :3], axis=2)[opaque].max(initial=0) > _TRACE_OF_COLOUR:
         raise InputError(IN_COLOUR)
     return np.where(opaque, np.asarray(image.convert("L"), dtype=np.float64), np.nan), "uint8"
 
 
 def _depth(output: Output) -> str:
     """The input's own type, or else the smallest of the format's that holds the observed values."""
-    depths, own, values = _KINDS[output.format.name].depths, output.origin.form, output.observations.values
+    depths, own = _PILLOW_FORMATS[output.format.name].depths, output.origin.form
     if isinstance(own, Depth) and own.dtype in depths:
         return own.dtype
-    for dtype in depths:
-        if np.array_equal(values, as_stored(values, dtype)):
-            return dtype
+    if dtype := smallest_exact_type(output, depths):
+        return dtype
     raise InputError(
         f"A {output.format.title} image holds whole numbers from 0 to {np.iinfo(depths[-1]).max}, and the "
         "observed values are not such. Write a .tif, or plot the result."
     )
+
+
+CODEC = Codec(read, write, check=_depth)

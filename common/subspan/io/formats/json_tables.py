@@ -1,37 +1,61 @@
 """JSON in the shapes that people and pandas give a table, and JSON Lines."""
 
+import json
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import IO, Any
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from typing import IO, Any, Literal
 
+from subspan.data.labels import label_text
 from subspan.errors import InputError
 from subspan.io.encoding import doubt_about, find_encoding
-from subspan.io.formats.base import Decoded, Input, Output
-from subspan.io.formats.json_writing import Notation, flat, write_json
+from subspan.io.formats.base import Codec, Decoded, Input, Output, revised_columns, revisions
 from subspan.io.limits import Limits, parse_json
-from subspan.io.signatures import is_json_lines
+from subspan.io.registry import is_json_lines
+from subspan.io.tables.sheet import Sheet
 from subspan.io.tables.table import Table, TableBuilder
 
 _BODY_KEYS = ("matrix", "observations", "data", "values", "records")
 _ROW_KEYS = ("row_labels", "index", "rows")
 _COLUMN_KEYS = ("column_labels", "columns", "cols")
 _SHAPES = 'Give a list of rows, {"matrix": [[1.5, null], ...]}, or a list of {"row", "column", "value"}.'
+_KeyPath = tuple[str, ...]
 
 
-def read(given: Input) -> Decoded:
-    encoding, mark = find_encoding(given.content, given.options.encoding)[:2]
-    text, notes = (
-        given.content[len(mark) :].decode(encoding),
-        doubt_about(given.content, encoding, given.options.encoding),
-    )
-    by_line = given.format.name == "jsonl" or is_json_lines(text)
-    document = parse_json(_as_one_list(text) if by_line else text, given.limits)
+@dataclass(frozen=True, repr=False)
+class Notation:
+    """The shape of a document.
+
+    Attributes:
+        shape: "rows" is [[...]], "records" [{...}], "columns" {name: {label: ...}}, "lists" {name: [...]}.
+        key: The member of the outer object that holds the table, if there is an outer object.
+        outer: That object's members, in order.
+        row_key: The member that holds the row labels; likewise `column_key`.
+        by_line: Whether each row or record is a document of its own, on its own line.
+        body: The input's table, as it was parsed.
+    """
+
+    shape: Literal["rows", "records", "columns", "lists"]
+    key: str | None = None
+    outer: dict[str, Any] = field(default_factory=dict)
+    row_key: str | None = None
+    column_key: str | None = None
+    by_line: bool = False
+    body: Any = None
+
+
+def read(source: Input) -> Decoded:
+    encoding, mark = find_encoding(source.content, source.options.encoding)
+    text = source.content[len(mark) :].decode(encoding)
+    notes = doubt_about(source.content, encoding, source.options.encoding)
+    by_line = source.format.name == "jsonl" or is_json_lines(text)
+    document = parse_json(_as_one_list(text) if by_line else text, source.limits)
     if by_line and len(document) == 1 and _all_of(document[0], list, (list, dict)):
         document, by_line = document[0], False
     if _is_stack(document):
         return Decoded(document)
-    table, notation = read_json(document, given.limits)
+    table, notation = _as_table(document, source.limits)
     return Decoded(table, replace(notation, by_line=by_line), notes=notes)
 
 
@@ -49,7 +73,7 @@ def _is_stack(document: Any) -> bool:
     return True
 
 
-def read_json(document: Any, limits: Limits) -> tuple[Table, Notation]:
+def _as_table(document: Any, limits: Limits) -> tuple[Table, Notation]:
     key = _body_key(document)
     body, outer = (document, {}) if key is None else (document[key], document | {key: None})
     implied: dict[str, Any] = {"header": True}
@@ -60,20 +84,18 @@ def read_json(document: Any, limits: Limits) -> tuple[Table, Notation]:
             for names in (_ROW_KEYS, _COLUMN_KEYS)
         )
         notation = Notation("rows", key, outer, row_key, column_key)
-        lines, implied = _rows(body, outer.get(row_key), outer.get(column_key), key)
+        lines, implied = _labelled_rows(body, outer.get(row_key), outer.get(column_key), key)
     elif _all_of(body, list, dict):
-        notation, records = Notation("records", key, outer), list(map(flat, body))
+        notation, records = Notation("records", key, outer), list(map(_flattened, body))
         paths = _keys(records, limits)
-        lines = _prefixed(list(map(".".join, paths)), ([own.get(path) for path in paths] for own in records))
+        lines = chain([list(map(".".join, paths))], ([own.get(path) for path in paths] for own in records))
     elif _all_of(body, dict, dict):
         notation, labels = Notation("columns", key, outer), _keys(list(body.values()), limits)
-        lines = _prefixed(
-            ["", *body], ([row, *(cells.get(row) for cells in body.values())] for row in labels)
-        )
+        lines = chain([["", *body]], ([row, *(cells.get(row) for cells in body.values())] for row in labels))
         implied["label_column"] = True
     elif _all_of(body, dict, list) and len(set(map(len, body.values()))) == 1:
         notation = Notation("lists", key, outer)
-        lines = _prefixed(list(body), map(list, zip(*body.values(), strict=True)))
+        lines = chain([list(body)], map(list, zip(*body.values(), strict=True)))
     else:
         raise InputError(f"The JSON is not a matrix. {_SHAPES}")
     builder = TableBuilder(limits)
@@ -84,10 +106,6 @@ def read_json(document: Any, limits: Limits) -> tuple[Table, Notation]:
             "The JSON holds half of a character, as an escape such as \\ud83d. Correct it."
         ) from None
     return builder.finish(implied=implied), replace(notation, body=body)
-
-
-def write(output: Output, file: IO[bytes]) -> None:
-    write_json(output, file)
 
 
 def _all_of(body: Any, container: type[Any], member: type[Any] | tuple[type[Any], ...]) -> bool:
@@ -103,18 +121,23 @@ def _body_key(document: Any) -> str | None:
     return tables[0] if len(tables) == 1 else next((name for name in _BODY_KEYS if name in tables), None)
 
 
+def _flattened(record: dict[str, Any], above: _KeyPath = ()) -> dict[_KeyPath, Any]:
+    """A record's members, and those of the objects in it, each by the keys that lead to it."""
+    members: dict[_KeyPath, Any] = {}
+    for key, value in record.items():
+        members |= (
+            _flattened(value, (*above, key)) if value and isinstance(value, dict) else {(*above, key): value}
+        )
+    return members
+
+
 def _keys(objects: list[dict[Any, Any]], limits: Limits) -> list[Any]:
     keys = list(dict.fromkeys(key for members in objects for key in members))
     limits.check("cells", len(keys) * len(objects))
     return keys
 
 
-def _prefixed(header: list[Any], lines: Iterable[list[Any]]) -> Iterator[list[Any]]:
-    yield header
-    yield from lines
-
-
-def _rows(
+def _labelled_rows(
     body: list[list[Any]], rows: list[Any] | None, columns: list[Any] | None, key: str | None
 ) -> tuple[Iterable[list[Any]], dict[str, Any]]:
     width = len(body[0] if columns is None else columns)
@@ -134,4 +157,103 @@ def _rows(
         implied |= {"header": False, "label_column": True}
     if columns is None:
         return lines, implied
-    return _prefixed([""] * (rows is not None) + columns, lines), implied | {"header": True}
+    return chain([[""] * (rows is not None) + columns], lines), implied | {"header": True}
+
+
+def write(output: Output, file: IO[bytes]) -> None:
+    labels: list[Any] = []
+    notation = output.form
+    if notation is None:
+        notation, body = _new(output.sheet(), labels, by_line=output.format.name == "jsonl")
+    else:
+        body = _REVISERS[notation.shape](output, notation, labels)
+    if notation.by_line:
+        file.writelines(_dump(item) + b"\n" for item in body)
+        return
+    # The row labels are known once the rows are written, so they come after them.
+    before = {
+        name: own for name, own in notation.outer.items() if name not in (notation.key, notation.row_key)
+    }
+    if notation.key is not None:
+        file.write(_dump(before)[:-1] + b", " * bool(before) + _dump(notation.key) + b": ")
+    if isinstance(body, dict):
+        file.write(_dump(body))
+    else:
+        file.write(b"[")
+        file.writelines((b",\n" if position else b"\n") + _dump(item) for position, item in enumerate(body))
+        file.write(b"\n]")
+    if notation.row_key is not None:
+        file.write(b", " + _dump({notation.row_key: labels})[1:-1])
+    file.write(b"}\n" if notation.key is not None else b"\n")
+
+
+def _new(sheet: Sheet, labels: list[Any], *, by_line: bool) -> tuple[Notation, Iterable[Any]]:
+    """A matrix of numbers is a list of rows. A table with other cells is a list of records."""
+    lines, width = iter(sheet.lines), sheet.shape[1]
+    names = ["" if name is None else label_text(name) for name in next(lines)] if sheet.header else []
+    left = sheet.label_fields
+    is_matrix = left < 2 and sheet.value_fields == list(range(left, width))
+    if names and (sheet.long or by_line or not is_matrix):
+        keys = [name if name not in names[:at] else f"{name}_{at + 1}" for at, name in enumerate(names)]
+        return Notation("records", by_line=by_line), (dict(zip(keys, line, strict=False)) for line in lines)
+    if by_line or not is_matrix:
+        return Notation("rows", by_line=by_line), lines
+    outer = {"column_labels": names[left:]} if names else {}
+    return Notation("rows", "matrix", outer, "row_labels" if left else None), _unlabelled(lines, left, labels)
+
+
+def _unlabelled(lines: Iterable[list[Any]], left: int, labels: list[Any]) -> Iterator[list[Any]]:
+    for line in lines:
+        labels.extend(line[:left])
+        yield line[left:]
+
+
+def _rows(output: Output, notation: Notation, labels: list[Any]) -> Iterator[list[Any]]:
+    header, left = int(notation.column_key is not None), int(notation.row_key is not None)
+    own_labels = notation.outer[notation.row_key] if notation.row_key else []
+
+    def lines() -> Iterator[list[Any]]:
+        for line, changes in islice(revisions(output), header, None):
+            at = 0 if line is None else line - header
+            cells = [*own_labels[at : at + 1], *notation.body[at]]
+            yield [changes.get(field, None if line is None else cell) for field, cell in enumerate(cells)]
+
+    return _unlabelled(lines(), left, labels)
+
+
+def _records(output: Output, notation: Notation, labels: list[Any]) -> Iterator[dict[str, Any]]:
+    paths = list(dict.fromkeys(path for record in notation.body for path in _flattened(record)))
+    for line, changes in islice(revisions(output), 1, None):
+        record = dict.fromkeys(path[0] for path in paths) if line is None else dict(notation.body[line - 1])
+        for position, cell in changes.items():
+            *above, key = paths[position]
+            owner: Any = record
+            for step in above:
+                owner[step] = dict(owner[step]) if isinstance(owner.get(step), dict) else {}
+                owner = owner[step]
+            owner[key] = cell
+        yield record
+
+
+def _lists(output: Output, notation: Notation, labels: list[Any]) -> dict[str, Any]:
+    return dict(zip(notation.body, revised_columns(output, list(notation.body.values())), strict=True))
+
+
+def _columns(output: Output, notation: Notation, labels: list[Any]) -> dict[str, Any]:
+    keys = list(dict.fromkeys(key for cells in notation.body.values() for key in cells))
+    own = [[cells.get(key) for key in keys] for cells in notation.body.values()]
+    keys, *columns = revised_columns(output, [keys, *own])
+    keys = [str(at) if key is None else label_text(key) for at, key in enumerate(keys)]
+    return {
+        name: dict(zip(keys, cells, strict=True)) for name, cells in zip(notation.body, columns, strict=True)
+    }
+
+
+_REVISERS = {"rows": _rows, "records": _records, "lists": _lists, "columns": _columns}
+
+
+def _dump(value: Any) -> bytes:
+    return json.dumps(value, ensure_ascii=False, default=label_text).encode(errors="backslashreplace")
+
+
+CODEC = Codec(read, write)

@@ -5,7 +5,8 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import IO, Any, NamedTuple
+from dataclasses import dataclass
+from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
@@ -13,12 +14,17 @@ from scipy.io import loadmat, savemat, whosmat
 
 from subspan.data.conversion import as_observations
 from subspan.errors import InputError
-from subspan.io.formats.base import Decoded, Input, Output, damaged, parsing
-from subspan.io.formats.numbers import gap_mask, number_blocks, number_matrix
-from subspan.io.formats.numpy_archives import LABEL_NAMES, choose_array, label_arrays
-from subspan.io.formats.numpy_files import result_type
-from subspan.io.formats.quiet import silenced
-from subspan.io.registry import needing
+from subspan.io.formats.arrays import (
+    LABEL_NAMES,
+    choose_array,
+    gap_mask,
+    label_arrays,
+    number_blocks,
+    number_matrix,
+    result_type,
+)
+from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.libraries import damaged, needing, parsing, silenced
 from subspan.io.unpacking import check_deflated
 
 _NUMERIC = (
@@ -33,20 +39,18 @@ _PLAIN_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
 _DEEPEST = 4  # labels are texts in a cell array, which may be compressed
 
 
-class _Workspace(NamedTuple):
+@dataclass(frozen=True, repr=False)
+class _Workspace:
     """The array that was read, and the file's bytes before and after it, where they can be kept."""
 
     name: str
     array: Any
     around: tuple[bytes, bytes] | None = None
 
-    def __repr__(self) -> str:
-        return f"Workspace({self.name!r})"
 
-
-def read(given: Input) -> Decoded:
+def read(source: Input) -> Decoded:
     with silenced():
-        own, labels = _read_hdf5(given) if given.content[512:516] == b"\x89HDF" else _read_classic(given)
+        own, labels = _read_hdf5(source) if source.content[512:516] == b"\x89HDF" else _read_classic(source)
     if own.array.dtype.kind not in "iuf":
         raise InputError(f"The array {own.name!r} is not of real numbers. Save its real part.")
     if sparse.issparse(own.array):
@@ -146,8 +150,8 @@ def _matrices(shapes: dict[str, tuple[int, ...]]) -> list[str]:
     return [name for name, shape in shapes.items() if len(shape) in (2, 3) and min(shape[:2]) > 1]
 
 
-def _read_classic(given: Input) -> tuple[_Workspace, list[Any]]:
-    content, limits = given.content, given.limits
+def _read_classic(source: Input) -> tuple[_Workspace, list[Any]]:
+    content, limits = source.content, source.limits
     order = {b"IM": "<", b"MI": ">"}.get(content[126:_HEADER]) if 0 not in content[:4] else None
     elements, size = list(_elements(content, _HEADER, order)) if order else [], 0
     for start, stop, kind in elements:
@@ -172,7 +176,9 @@ def _read_classic(given: Input) -> tuple[_Workspace, list[Any]]:
         # MATLAB stores a double that is whole in the smallest type of integers.
         return array.astype(kind) if kind in ("double", "single") and array.dtype.kind in "iu" else array
 
-    name = choose_array(_matrices({name: own[1] for name, own in found.items() if own[2] in _NUMERIC}), given)
+    name = choose_array(
+        _matrices({name: own[1] for name, own in found.items() if own[2] in _NUMERIC}), source
+    )
     array, at = load(name), found[name][0]
     vectors = {name for name, own in found.items() if own[2] in (*_NUMERIC, "cell", "char")}
     labels = [
@@ -200,17 +206,20 @@ def _labels(array: Any, size: int) -> list[Any] | None:
     return [item.item().strip() if item.dtype.kind == "U" else item.item() for item in items]
 
 
-def _read_hdf5(given: Input) -> tuple[_Workspace, list[Any]]:
+def _read_hdf5(source: Input) -> tuple[_Workspace, list[Any]]:
     with needing("netcdf", "Files of MATLAB 7.3"):
         from subspan.io.formats.hdf5 import opened
 
-    with opened(given.content, "MATLAB", given.limits) as file:
+    with opened(source.content, "MATLAB", source.limits) as file:
         with parsing("MATLAB"):
             classes = {name: bytes(own.attrs.get("MATLAB_class", b"")).decode() for name, own in file.items()}
             arrays = {name: file[name] for name in file if classes[name] in _NUMERIC}
             # HDF5 lists an array's axes in the opposite order.
             shapes = {name: getattr(own, "shape", ())[::-1] for name, own in arrays.items()}
-        name = choose_array(_matrices(shapes), given)
+        name = choose_array(_matrices(shapes), source)
         with parsing("MATLAB"):
-            given.limits.check_array(shapes[name], arrays[name].dtype.itemsize)
+            source.limits.check_array(shapes[name], arrays[name].dtype.itemsize)
             return _Workspace(name, arrays[name][()].T), [None, None]
+
+
+CODEC = Codec(read, write, check)

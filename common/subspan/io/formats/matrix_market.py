@@ -8,16 +8,17 @@ from scipy.io import mminfo, mmread
 
 from subspan.data.conversion import as_observations
 from subspan.errors import InputError
-from subspan.io.formats.base import Decoded, Input, Output, parsing
-from subspan.io.formats.numbers import number_blocks, number_matrix
+from subspan.io.formats.arrays import number_blocks, number_matrix
+from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.libraries import parsing
 
 _REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?|nan|inf(?:inity)?)"
 _HEAD = re.compile(rb"(?:[ \t\r]*+(?:%.*)?\n)*+.*")
 
 
-def read(given: Input) -> Decoded:
+def read(source: Input) -> Decoded:
     """The matrix, and whether it was stored as "coordinate" or as "array"."""
-    content, limits = given.content.removeprefix(b"\xef\xbb\xbf"), given.limits
+    content, limits = source.content.removeprefix(b"\xef\xbb\xbf"), source.limits
     with parsing("Matrix Market"):
         height, width, entries, storage, field, _ = mminfo(io.BytesIO(content))
     limits.check_shape(height, width)
@@ -57,3 +58,6 @@ def write(output: Output, file: IO[bytes]) -> None:
     for row, values in enumerate(rows, start=1):
         entries = enumerate(values.tolist(), start=1)
         file.write("".join(f"{row} {column} {value!r}\n" for column, value in entries).encode())
+
+
+CODEC = Codec(read, write)

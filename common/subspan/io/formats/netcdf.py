@@ -1,31 +1,44 @@
 """NetCDF and plain HDF5, with coordinates, fill values and packing as the CF conventions have them."""
 
+import contextlib
 import io
+import itertools
 import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any, NamedTuple
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import IO, Any
 
 import h5py
 import netCDF4
 import numpy as np
 
 from subspan.arrays import Floats
+from subspan.data.labels import first_repeat, label_text
 from subspan.errors import InputError
 from subspan.io.formats import hdf5
-from subspan.io.formats.base import Decoded, Input, Output, damaged, listed, parsing
-from subspan.io.formats.netcdf_variables import axis_labels, data_variables, packed_like
-from subspan.io.formats.numbers import gap_mask, number_blocks, number_matrix
-from subspan.io.formats.numpy_archives import choose_array, label_arrays
-from subspan.io.formats.quiet import silenced
-from subspan.io.formats.scratch import scratch_path
+from subspan.io.formats.arrays import (
+    as_stored,
+    choose_array,
+    gap_mask,
+    label_arrays,
+    number_blocks,
+    number_matrix,
+)
+from subspan.io.formats.base import Codec, Decoded, Input, Output, listed
+from subspan.io.formats.libraries import damaged, parsing, scratch_path, silenced
 from subspan.wording import option
 
 _ONE_AT_A_TIME = threading.RLock()  # the C library is not safe for threads
+# The attributes by which a variable names others that only describe it.
+_DESCRIBING = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures", "grid_mapping")
+_MOST_CHARACTERS = 2**26  # of all the names along a dimension
 
 
-class _Selection(NamedTuple):
+@dataclass(frozen=True, repr=False)
+class _NetcdfForm:
     """What was read from a file.
 
     Attributes:
@@ -37,27 +50,23 @@ class _Selection(NamedTuple):
     content: bytes
     names: list[str]
     order: tuple[int, ...] = ()
-    dimensions: tuple[str, ...] = ()
-
-    def __repr__(self) -> str:
-        return f"Selection({self.names})"
 
 
-def read(given: Input) -> Decoded:
-    if not given.content.startswith(b"CDF"):
-        with hdf5.opened(given.content, "NetCDF", given.limits):
+def read(source: Input) -> Decoded:
+    if not source.content.startswith(b"CDF"):
+        with hdf5.opened(source.content, "NetCDF", source.limits):
             pass
-    with _opened(given.content) as dataset:
+    with _opened(source.content) as dataset:
         with parsing("NetCDF"):
-            variables = data_variables(dataset)
+            variables = _data_variables(dataset)
         ranks = {name: sum(size > 1 for size in own.shape) for name, own in variables.items()}
         matrices = [name for name, rank in ranks.items() if rank > 1]
         if not matrices:
-            return _read_series({name: variables[name] for name in ranks if ranks[name] == 1}, given)
-        if len(matrices) > 1 and given.options.values is None:
-            matrices = [name for name in matrices if not _is_blank(variables[name], given)] or matrices
-        name = choose_array(matrices, given)
-        return _read_variable(name, variables[name], given)
+            return _read_series({name: variables[name] for name in ranks if ranks[name] == 1}, source)
+        if len(matrices) > 1 and source.options.values is None:
+            matrices = [name for name in matrices if not _is_blank(variables[name], source)] or matrices
+        name = choose_array(matrices, source)
+        return _read_variable(name, variables[name], source)
 
 
 def write(output: Output, file: IO[bytes]) -> None:
@@ -77,7 +86,7 @@ def write(output: Output, file: IO[bytes]) -> None:
                 whole = stack.reshape(shape).transpose(np.argsort(own.order))
             else:
                 whole = fills[:, at].reshape(variable.shape)
-            stored[name] = packed_like(variable, whole)
+            stored[name] = _packed_like(variable, whole)
     file.write(_replaced(own.content, stored))
 
 
@@ -90,22 +99,22 @@ def _opened(content: bytes) -> Iterator[Any]:
             yield dataset
 
 
-def _values(variable: Any, given: Input) -> Floats:
-    given.limits.check_array(variable.shape, 8)
+def _values(variable: Any, source: Input) -> Floats:
+    source.limits.check_array(variable.shape, 8)
     # The classic formats have no compression, and the library makes up whatever a short file lacks.
-    if given.content.startswith(b"CDF") and variable.size * variable.dtype.itemsize > len(given.content):
+    if source.content.startswith(b"CDF") and variable.size * variable.dtype.itemsize > len(source.content):
         raise damaged("NetCDF")
     with parsing("NetCDF"):
         return np.ma.filled(np.ma.asarray(variable[...]).astype(np.float64), np.nan)
 
 
-def _is_blank(variable: Any, given: Input) -> bool:
+def _is_blank(variable: Any, source: Input) -> bool:
     """Whether a small variable was never written. A large one is not read just to find that out."""
-    return math.prod(variable.shape) <= 2**16 and bool(np.isnan(_values(variable, given)).all())
+    return math.prod(variable.shape) <= 2**16 and bool(np.isnan(_values(variable, source)).all())
 
 
-def _read_variable(name: str, variable: Any, given: Input) -> Decoded:
-    names, options = variable.dimensions, given.options
+def _read_variable(name: str, variable: Any, source: Input) -> Decoded:
+    names, options = variable.dimensions, source.options
     sides = [
         [own.strip() for text in side for own in text.split(",")] for side in (options.rows, options.columns)
     ]
@@ -119,21 +128,22 @@ def _read_variable(name: str, variable: Any, given: Input) -> Decoded:
     rows, columns = rows or rest, columns or rest
     stack = [axis for axis in range(len(names)) if axis not in rows + columns]
     height, width = (math.prod(variable.shape[axis] for axis in side) for side in (rows, columns))
-    given.limits.check_shape(height, width)
+    source.limits.check_shape(height, width)
     if not math.prod(variable.shape):
         raise InputError(f"The variable {name!r} has no values. Export it again.")
     order = (*stack, *rows, *columns)
-    pages = _values(variable, given).transpose(order).reshape(-1, height, width)
-    labels = [axis_labels(variable, side) for side in (rows, columns)]
-    stacked = tuple(names[axis] for axis in stack if variable.shape[axis] > 1)
-    return Decoded(pages if stacked else pages[0], _Selection(given.content, [name], order, stacked), labels)
+    pages = _values(variable, source).transpose(order).reshape(-1, height, width)
+    labels = [_axis_labels(variable, side) for side in (rows, columns)]
+    stacked = next((names[axis] for axis in stack if variable.shape[axis] > 1), None)
+    form = _NetcdfForm(source.content, [name], order)
+    return Decoded(pages if stacked else pages[0], form, labels, stack_dimension=stacked)
 
 
-def _read_series(variables: dict[str, Any], given: Input) -> Decoded:
+def _read_series(variables: dict[str, Any], source: Input) -> Decoded:
     """A station's file: the variables along its longest dimension are the columns."""
     use, ignore = (
         {own for text in names for own in text.split(",")}
-        for names in (given.options.use, given.options.ignore)
+        for names in (source.options.use, source.options.ignore)
     )
     if unknown := (use | ignore) - set(variables):
         raise InputError(f"There is no variable {listed(sorted(unknown))}. The file has {listed(variables)}.")
@@ -146,10 +156,10 @@ def _read_series(variables: dict[str, Any], given: Input) -> Decoded:
     if len(names) < 2:
         raise InputError("The file holds no matrix: no variable of two dimensions, and no two along one.")
     first = variables[names[0]]
-    given.limits.check_array((max(first.shape), len(names)), 8)
-    values = np.column_stack([_values(variables[name], given).ravel() for name in names])
-    labels = [axis_labels(first, [int(np.argmax(first.shape))]), names]
-    return Decoded(values, _Selection(given.content, names), labels)
+    source.limits.check_array((max(first.shape), len(names)), 8)
+    values = np.column_stack([_values(variables[name], source).ravel() for name in names])
+    labels = [_axis_labels(first, [int(np.argmax(first.shape))]), names]
+    return Decoded(values, _NetcdfForm(source.content, names), labels)
 
 
 def _replaced(content: bytes, stored: dict[str, Any]) -> bytes:
@@ -190,3 +200,124 @@ def _new_file(output: Output) -> bytes:
             for name, part in parts.items():
                 dataset[name][block.start : block.start + len(block.filled)] = getattr(block, part)
         return bytes(dataset.close())
+
+
+def _data_variables(group: Any) -> dict[str, Any]:
+    """The variables of numbers, in this group and those below, that are neither coordinates nor flags."""
+    variables = group.variables
+    describing = {
+        name
+        for own in variables.values()
+        for key in _DESCRIBING
+        for name in str(_attribute(own, key, "")).split()
+    }
+    found = {
+        f"{group.path}/{name}".lstrip("/"): own
+        for name, own in variables.items()
+        if _kind(own) in "iuf" and own.dimensions != (name,) and name not in describing
+    }
+    for child in group.groups.values():
+        found |= _data_variables(child)
+    return found
+
+
+def _axis_labels(variable: Any, axes: list[int]) -> list[Any] | None:
+    """The labels of the side that these axes make. Several are joined, as in "52.5/13.25"."""
+    with parsing("NetCDF"):
+        found = [_coordinate(variable.get_dims()[axis]) for axis in axes]
+    if len(found) == 1 or all(own is None for own in found):
+        return found[0] if found else None
+    texts = [
+        map(label_text, own or range(variable.shape[axis])) for own, axis in zip(found, axes, strict=True)
+    ]
+    return ["/".join(parts) for parts in itertools.product(*texts)]
+
+
+def _packed_like(variable: Any, fills: Floats) -> Any:
+    """The variable's stored numbers with `fills` put in, where those are not NaN.
+
+    stored = (value - add_offset) / scale_factor, within the valid range, and never a code for a gap.
+    """
+    variable.set_auto_maskandscale(False)
+    raw, where = np.array(variable[...]), ~np.isnan(fills)
+    is_unsigned = raw.dtype.kind == "i" and str(_attribute(variable, "_Unsigned")).lower() == "true"
+    stored = raw.view(raw.dtype.str.replace("i", "u")) if is_unsigned else raw
+
+    def numbers(name: str, default: Any) -> Any:
+        own = np.ravel(_attribute(variable, name, default))
+        own = own if own.dtype.kind in "iuf" else np.ravel(default)
+        return own.astype(stored.dtype) if is_unsigned and own.dtype == raw.dtype else own
+
+    exact = (fills[where] - numbers("add_offset", 0)[0]) / numbers("scale_factor", 1)[0]
+    valid = numbers("valid_range", [numbers("valid_min", -math.inf)[0], numbers("valid_max", math.inf)[0]])
+    new = as_stored(exact.clip(valid[0], valid[-1]), stored.dtype)
+    codes = [
+        *numbers("_FillValue", netCDF4.default_fillvals[raw.dtype.str[1:]]),
+        *numbers("missing_value", []),
+    ]
+    if stored.dtype.kind != "f":
+        # Step towards the middle of the range, where the codes are not.
+        kind = np.iinfo(stored.dtype)
+        middle = (max(valid[0], kind.min) + min(valid[-1], kind.max)) / 2
+        is_high = new > middle
+        for _ in codes:
+            taken = np.isin(new, codes)
+            new[taken & is_high] -= 1
+            new[taken & ~is_high] += 1
+    stored[where] = new
+    return raw
+
+
+def _attribute(variable: Any, name: str, default: Any = None) -> Any:
+    return variable.getncattr(name) if name in variable.ncattrs() else default
+
+
+def _kind(variable: Any) -> str:
+    """NumPy's letter for the type, with "U" for strings and "O" for the types that a file defines."""
+    return "U" if variable.dtype is str else getattr(variable.datatype, "kind", "O")
+
+
+def _coordinate(dimension: Any) -> list[Any] | None:
+    """The variable of the dimension's own name; or else one of names along it, as stations have."""
+    variables, size = dimension.group().variables, len(dimension)
+    along = {
+        name: own
+        for name, own in variables.items()
+        if own.dimensions[:1] == (dimension.name,)
+        and (
+            own.ndim == 1
+            or (own.ndim == 2 and _kind(own) == "S" and math.prod(own.shape) <= _MOST_CHARACTERS)
+        )
+    }
+    for name in sorted(along, key=lambda name: name != dimension.name):
+        own = along[name]
+        if name == dimension.name or _kind(own) in "SU" or " since " in str(_attribute(own, "units")):
+            labels = _read_labels(own)
+            if len(labels) == size and None not in labels and not first_repeat(list(map(label_text, labels))):
+                return labels
+    return None
+
+
+def _read_labels(variable: Any) -> list[Any]:
+    variable.set_auto_chartostring(False)
+    values, units = variable[...], str(_attribute(variable, "units"))
+    if _kind(variable) == "S":
+        rows = np.ma.filled(values, b"").reshape(len(values), -1)
+        return [b"".join(row).decode(errors="replace").strip() for row in rows]
+    if _kind(variable) == "O" or np.ma.is_masked(values):
+        return []
+    if " since " in units:
+        with contextlib.suppress(ValueError, OverflowError, TypeError):
+            moments: Any = netCDF4.num2date(values, units, _attribute(variable, "calendar", "standard"))
+            return [_moment(own) for own in np.ravel(moments)]
+    # As text first, so that 0.1 in single precision is not 0.10000000149.
+    return [float(str(own)) for own in values] if values.dtype.kind == "f" else list(values.tolist())
+
+
+def _moment(moment: Any) -> str:
+    """To the second, since fractions of a day are seldom exact. A model's calendar may have a 30 February."""
+    text = (moment + timedelta(microseconds=500_000)).strftime("%Y-%m-%d %H:%M:%S")
+    return str(text.removesuffix(":00").removesuffix(" 00:00"))
+
+
+CODEC = Codec(read, write)

@@ -2,34 +2,33 @@
 
 import io
 import math
-from typing import IO, Any, NamedTuple
+from dataclasses import dataclass
+from typing import IO, Any
 
 import nibabel
 import numpy as np
 
 from subspan.errors import InputError
-from subspan.io.formats.base import Decoded, Input, Output, damaged, parsing
+from subspan.io.formats.arrays import as_stored, gap_mask, number_matrix
+from subspan.io.formats.base import Codec, Decoded, Input, Output
 from subspan.io.formats.images import Depth
-from subspan.io.formats.numbers import as_stored, gap_mask, number_matrix
-from subspan.io.formats.quiet import silenced
+from subspan.io.formats.libraries import damaged, parsing, silenced
 
 # Converters put names, dates and whole DICOM headers in these fields, and in the header's extensions.
 _FREE_TEXT = ("descrip", "aux_file", "intent_name", "db_name", "data_type", "unused_str")
 _LONGEST_SIDE = 2**15 - 1  # of NIfTI-1
 
 
-class _Volume(NamedTuple):
+@dataclass(frozen=True, repr=False)
+class _Volume:
     """A header without its text, and the stored numbers as (rows, columns, slices)."""
 
     header: Any
     stored: Any
 
-    def __repr__(self) -> str:
-        return f"Volume{self.stored.shape}"
 
-
-def read(given: Input) -> Decoded:
-    content = given.content
+def read(source: Input) -> Decoded:
+    content = source.content
     kind: Any = nibabel.Nifti1Header if content[344:347] == b"n+1" else nibabel.Nifti2Header
     with silenced(nibabel.imageglobals.logger), parsing("NIfTI", private=True):
         header = kind(content[: kind.sizeof_hdr])
@@ -37,8 +36,8 @@ def read(given: Input) -> Decoded:
         slope, intercept = _scale(header)
     if dtype.kind not in "iuf" or len(shape) < 2:
         raise InputError("The image does not hold planes of real numbers. Save it as greyscale.")
-    given.limits.check_array(shape, dtype.itemsize)
-    given.limits.check_shape(*shape[:2])
+    source.limits.check_array(shape, dtype.itemsize)
+    source.limits.check_shape(*shape[:2])
     start = max(start, kind.single_vox_offset)
     if min(shape) < 1 or start + math.prod(shape) * dtype.itemsize > len(content):
         raise damaged("NIfTI")
@@ -73,3 +72,6 @@ def write(output: Output, file: IO[bytes]) -> None:
 def _scale(header: Any) -> tuple[float, float]:
     slope, intercept = header.get_slope_inter()
     return 1.0 if slope is None else slope, intercept or 0.0
+
+
+CODEC = Codec(read, write)

@@ -1,53 +1,123 @@
-"""NumPy's .npy. Nothing is ever unpickled."""
+"""NumPy's .npz, with any labels beside the values, and SciPy's sparse .npz."""
 
 import io
+import zipfile
 from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from subspan.data.conversion import as_observations
+from subspan.data.observations import Observations
 from subspan.errors import InputError
-from subspan.io.formats.base import Decoded, Input, Output, parsing
-from subspan.io.formats.numbers import number_blocks
+from subspan.io.formats.arrays import LABEL_NAMES, choose_array, label_arrays, named_arrays, result_type
+from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.libraries import parsing
 from subspan.io.limits import Limits
+from subspan.io.unpacking import open_zip
 
 
-def read(given: Input) -> Decoded:
-    array = load_array(io.BytesIO(given.content), given.limits)
-    return Decoded(array, result_type(array))
+@dataclass(frozen=True)
+class _NumpyForm:
+    """The type of a file's numbers, and the names of its arrays of values and of labels."""
+
+    dtype: str = "<f8"
+    name: str = "values"
+    label_names: tuple[str, str] = ("row_labels", "column_labels")
+    sparse: bool = False
+
+
+def read(source: Input) -> Decoded:
+    if source.format.name == "npz":
+        return _read_archive(source)
+    array = _load_array(io.BytesIO(source.content), source.limits)
+    return Decoded(array, _NumpyForm(result_type(array)))
 
 
 def write(output: Output, file: IO[bytes]) -> None:
-    """The matrix; or the lower bounds stacked on the upper ones."""
-    shape = output.observations.shape
-    if output.matrix:
-        stream_array(file, shape, output.form or "<f8", blocks_of(output, "filled"))
+    """Write the matrix or its intervals. In an .npy file the lower bounds are stacked on the upper ones."""
+    form, shape = output.form or _NumpyForm(), output.observations.shape
+    if output.format.name == "npz":
+        _write_archive(output, form, file)
     else:
-        bounds = (block for part in ("lower", "upper") for block in blocks_of(output, part))
-        stream_array(file, (2, *shape), "<f8", bounds)
+        blocks = chain.from_iterable(named_arrays(output).values())
+        _stream_array(file, shape if output.matrix else (2, *shape), form.dtype, blocks)
 
 
-def blocks_of(output: Output, part: str) -> Iterable[Any]:
-    return (getattr(block, part) for block in number_blocks(output))
+def _read_archive(source: Input) -> Decoded:
+    archive = open_zip(source.content, source.limits, "NumPy")
+    members = {name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")}
+    shapes = {name: _read_header(archive.open(member))[0] for name, member in members.items()}
+
+    def load(name: str) -> Any:
+        return _load_array(archive.open(members[name]), source.limits)
+
+    if {"format", "shape", "data"} <= set(members):
+        for shape in shapes.values():
+            source.limits.check("values", int(np.prod(shape, dtype=float)))
+        return Decoded(_read_sparse(source, load("shape")), _NumpyForm(sparse=True))
+    name = choose_array([name for name, shape in shapes.items() if len(shape) in (2, 3)], source)
+    array = load(name)
+    found = [next((key for key in keys if len(shapes.get(key, ())) == 1), None) for keys in LABEL_NAMES]
+    form = _NumpyForm(result_type(array), name, (found[0] or "row_labels", found[1] or "column_labels"))
+    return Decoded(array, form, [None if key is None else _as_labels(load(key)) for key in found])
 
 
-def result_type(array: Any) -> str:
-    return "<f4" if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else "<f8"
+def _write_archive(output: Output, form: _NumpyForm, file: IO[bytes]) -> None:
+    height, width = shape = output.observations.shape
+    with zipfile.ZipFile(file, "w") as archive:
+        if form.sparse:
+            _add(archive, "data", (height * width,), "<f8", named_arrays(output)["values"])
+            _add(archive, "indices", (height * width,), "<i4", (np.arange(width) for _ in range(height)))
+            _add(archive, "indptr", (height + 1,), "<i8", [np.arange(height + 1) * width])
+            _add(archive, "shape", (2,), "<i8", [shape])
+            _add(archive, "format", (), "|S3", [b"csr"])
+            return
+        for name, blocks in named_arrays(output, form.name).items():
+            _add(archive, name, shape, form.dtype, blocks)
+        for name, labels in zip(form.label_names, label_arrays(output.observations), strict=True):
+            if labels is not None:
+                _add(archive, name, labels.shape, labels.dtype.str, [labels])
 
 
-def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
+def _as_labels(array: Any) -> list[Any]:
+    return list(array.astype("datetime64[us]").tolist() if array.dtype.kind == "M" else array.tolist())
+
+
+def _read_sparse(source: Input, shape: Any) -> Observations:
+    from scipy import sparse
+
+    if shape.shape != (2,) or shape.dtype.kind not in "iu":
+        raise InputError("The sparse array is not a matrix. Give one with rows and columns.")
+    source.limits.check_shape(*map(int, shape))
+    with parsing("sparse .npz"):
+        matrix = sparse.load_npz(io.BytesIO(source.content))
+        # SciPy's compiled code trusts the indices.
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    return as_observations(matrix)
+
+
+def _add(
+    archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], dtype: str, blocks: Iterable[Any]
+) -> None:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        _stream_array(member, shape, dtype, blocks)
+
+
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
     """An array's shape and type."""
     with parsing("NumPy"):
-        is_first_version = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(
-            stream
-        )
+        parse = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = parse(stream)
     return shape, dtype
 
 
-def load_array(stream: IO[bytes], limits: Limits) -> Any:
-    shape, dtype = read_header(stream)
+def _load_array(stream: IO[bytes], limits: Limits) -> Any:
+    shape, dtype = _read_header(stream)
     if dtype.hasobject:
         raise InputError(
             "An array holds Python objects, which are unsafe to load. "
@@ -59,7 +129,10 @@ def load_array(stream: IO[bytes], limits: Limits) -> Any:
         return npy.read_array(stream, allow_pickle=False)
 
 
-def stream_array(file: IO[bytes], shape: tuple[int, ...], dtype: str, blocks: Iterable[Any]) -> None:
+def _stream_array(file: IO[bytes], shape: tuple[int, ...], dtype: str, blocks: Iterable[Any]) -> None:
     npy.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
     for block in blocks:
         file.write(np.asarray(block, dtype=dtype).tobytes())
+
+
+CODEC = Codec(read, write)

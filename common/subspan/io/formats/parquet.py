@@ -1,6 +1,12 @@
 """Parquet files, with the index and the categories that pandas stores in them."""
 
-from typing import IO, Any
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime
+from decimal import Decimal
+from itertools import chain, islice
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -8,22 +14,35 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from subspan.data.annotations import Levels
+from subspan.data.labels import label_text
 from subspan.data.text_columns import MOST_LEVELS, level_key, names_an_identifier
-from subspan.io.formats.arrow_cells import TEXT, as_texts, period_frequency
-from subspan.io.formats.base import Decoded, Input, Output, parsed, parsing
-from subspan.io.formats.parquet_writing import Columns, default_names, write_new, write_revised
-from subspan.io.tables.table import BATCH_CELLS, TableBuilder
+from subspan.errors import InputError
+from subspan.io.formats.base import Codec, Decoded, Input, Output, Revision, revisions
+from subspan.io.formats.libraries import parsed, parsing
+from subspan.io.tables.sheet import Sheet
+from subspan.io.tables.table import BATCH_CELLS, Kind, TableBuilder
 
-_STRINGS = (pa.string(), TEXT, pa.binary())
+_TEXT = pa.large_string()
+_STRINGS = (pa.string(), _TEXT, pa.binary())
+T = TypeVar("T")
 
 
-def read(given: Input) -> Decoded:
-    content, limits = given.content, given.limits
+@dataclass(frozen=True, repr=False)
+class _ParquetForm:
+    """A file, and its column for each field of the table. None is an index that pandas keeps as a range."""
+
+    content: bytes
+    order: list[int | None]
+    header: bool
+
+
+def read(source: Input) -> Decoded:
+    content, limits = source.content, source.limits
     with parsing("Parquet"):
         file = pq.ParquetFile(pa.BufferReader(content))
         schema, metadata = file.schema_arrow, file.metadata
         index = (schema.pandas_metadata or {}).get("index_columns", [])
-        steps, frequencies = _index_range(index, metadata.num_rows), list(map(period_frequency, schema))
+        steps, frequencies = _index_range(index, metadata.num_rows), list(map(_period_frequency, schema))
         size = sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
     limits.check("values", metadata.num_rows)
     limits.check("cells", metadata.num_rows * metadata.num_columns)
@@ -60,20 +79,15 @@ def read(given: Input) -> Decoded:
         for field, own in categories.items()
         if _are_levels(list(own)) and not names_an_identifier(names[field])
     }
-    return Decoded(builder.finish(implied=implied, levels=levels), Columns(content, order, implied["header"]))
-
-
-def write(output: Output, file: IO[bytes]) -> None:
-    if output.form is None:
-        write_new(output, file)
-    else:
-        write_revised(output, output.form, file)
+    return Decoded(
+        builder.finish(implied=implied, levels=levels), _ParquetForm(content, order, implied["header"])
+    )
 
 
 def _implied(names: list[str], indexes: int) -> dict[str, Any]:
     """The read options that the file settles. The first `indexes` of its fields are pandas' index."""
     labelled = int(indexes == 1)
-    if names[labelled:] == default_names(len(names) - labelled):
+    if names[labelled:] == _default_names(len(names) - labelled):
         return {"header": False, "layout": "wide", "label_column": bool(labelled)}
     # With one column beside it, an index of several levels is that of a long table.
     if 1 < indexes < len(names) - 1:
@@ -99,8 +113,239 @@ def _add_batch(builder: TableBuilder, arrays: list[Any], frequencies: list[str |
         if pa.types.is_dictionary(array.type) and array.type.value_type in _STRINGS:
             size += pc.sum(pc.binary_length(array.dictionary).take(array.indices)).as_py() or 0
     builder.limits.check("unpacked_bytes", builder.size + size)
-    texts, kinds = zip(*map(as_texts, arrays, frequencies), strict=True)
+    texts, kinds = zip(*map(_as_texts, arrays, frequencies), strict=True)
     height, width = len(arrays[0]), len(arrays)
     by_line = np.arange(height * width).reshape(width, height).T.ravel()
     widths = np.full(height, width, dtype=np.int32)
     builder.add(pa.concat_arrays(texts).take(by_line), np.tile(np.array(kinds, np.int8), height), widths)
+
+
+def _default_names(count: int) -> list[str]:
+    return [f"column_{position}" for position in range(count)]
+
+
+def _period_frequency(field: Any) -> str | None:
+    """pandas stores a period as a count of its steps from 1970. Arrow may not know that type."""
+    if isinstance(field.type, pa.BaseExtensionType):
+        return str(field.type.freq) if field.type.extension_name == "pandas.period" else None
+    about = field.metadata or {}
+    if about.get(b"ARROW:extension:name") != b"pandas.period":
+        return None
+    return str(json.loads(about[b"ARROW:extension:metadata"])["freq"])
+
+
+def _as_texts(array: Any, frequency: str | None = None) -> tuple[Any, Kind]:
+    """Each cell's text, and the kind of them all."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if frequency is not None:
+        import pandas as pd
+
+        counts = getattr(array, "storage", array).to_pylist()
+        periods = [
+            None if count is None else str(pd.Period(ordinal=count, freq=frequency)) for count in counts
+        ]
+        return pa.array(periods, _TEXT), Kind.TEXT
+    kind, types = array.type, pa.types
+    if types.is_floating(kind):
+        array = array.cast(pa.float64())
+        return pc.if_else(pc.is_nan(array), None, array).cast(_TEXT), Kind.NUMBER
+    if types.is_integer(kind) or types.is_decimal(kind):
+        return array.cast(_TEXT), Kind.NUMBER
+    if types.is_boolean(kind):
+        return array.cast(_TEXT), Kind.OTHER
+    if types.is_timestamp(kind) or types.is_date(kind):
+        return pc.replace_substring_regex(array.cast(_TEXT), r"( 00:00:00)?(\.0+)?$", ""), Kind.DATE
+    if kind in (pa.string(), _TEXT, pa.string_view(), pa.null()):
+        return array.cast(_TEXT), Kind.TEXT
+    texts = [None if item is None else label_text(item) for item in array.to_pylist()]
+    return pa.array(texts, _TEXT), Kind.TIME if types.is_time(kind) else Kind.TEXT
+
+
+def write(output: Output, file: IO[bytes]) -> None:
+    if output.form is None:
+        _write_new(output, file)
+        return
+    own: _ParquetForm = output.form
+    source = pq.ParquetFile(pa.BufferReader(own.content))
+    table = source.read(use_threads=False).replace_schema_metadata(source.schema_arrow.metadata)
+    table = _widened(table.unify_dictionaries().combine_chunks(), _fractional(output, own, table))
+    lines = islice(revisions(output), own.header, None)
+    with pq.ParquetWriter(file, table.schema) as writer:
+        for batch in _batches(lines, len(own.order)):
+            writer.write_table(_revised(table, batch, own))
+
+
+def _write_new(output: Output, file: IO[bytes]) -> None:
+    sheet, sample, own = output.sheet(), output.sheet(), output.observations.annotations
+    # The types must be known first. A matrix of numbers shows them at once; any other table is gone through.
+    is_typed = own.levels or own.carried or len(own.censored.rows) or sheet.label_fields > 1
+    if not (is_typed or (sheet.long and output.matrix)):
+        sample = replace(sample, lines=islice(sample.lines, 2))
+    lines, width = iter(sheet.lines), sheet.shape[1]
+    if sheet.header:
+        names = ["" if name is None else label_text(name) for name in next(lines)]
+    else:
+        names = ["row"] * sheet.label_fields + _default_names(width - sheet.label_fields)
+    schema = _new_schema(sample, names)
+    with pq.ParquetWriter(file, schema) as writer:
+        for batch in _batches(lines, width):
+            columns = zip(*(line + [None] * (width - len(line)) for line in batch), strict=True)
+            arrays = [_as_array(cells, field.type) for cells, field in zip(columns, schema, strict=True)]
+            writer.write_batch(pa.record_batch(arrays, schema=schema))
+
+
+def _batches(lines: Iterable[T], width: int) -> Iterator[list[T]]:
+    lines = iter(lines)
+    while batch := list(islice(lines, max(256, 4 * BATCH_CELLS // width))):
+        yield batch
+
+
+def _fractional(output: Output, own: _ParquetForm, table: Any) -> set[int]:
+    """The columns that must become floats: those of integers that get a fraction, and those with no type.
+
+    Integers that a float cannot hold stay as they are, and their fills are rounded.
+    """
+    waiting, found = set(), set()
+    for field in output.sheet().filled_fields:
+        if (at := own.order[field]) is None:
+            continue
+        if pa.types.is_null(table[at].type):
+            found.add(at)
+        elif pa.types.is_integer(table[at].type):
+            ends = pc.min_max(table[at]).as_py().values()
+            waiting |= {field} if all(abs(end or 0) <= 2**53 for end in ends) else set()
+    for _, changes in revisions(output) if waiting else ():
+        for field in waiting.intersection(changes):
+            if isinstance(changes[field], float) and changes[field] % 1:
+                found.add(own.order[field] or 0)
+                waiting.remove(field)
+        if not waiting:
+            break
+    return found
+
+
+def _widened(table: Any, columns: set[int]) -> Any:
+    """With those columns as floats, and with room in all for the blanks of new lines."""
+    fields = [
+        (field.with_type(pa.float64()) if at in columns else field).with_nullable(True)
+        for at, field in enumerate(table.schema)
+    ]
+    metadata, names = dict(table.schema.metadata or {}), {fields[at].name for at in columns}
+    if described := table.schema.pandas_metadata:
+        for column in described["columns"]:
+            if column.get("field_name") in names:
+                column.update(pandas_type="float64", numpy_type="float64", metadata=None)
+        metadata[b"pandas"] = json.dumps(described).encode()
+    arrays = [array.cast(pa.float64()) if at in columns else array for at, array in enumerate(table.columns)]
+    return pa.table(arrays, schema=pa.schema(fields, metadata))
+
+
+def _revised(table: Any, batch: list[Revision], own: _ParquetForm) -> Any:
+    changed: dict[int, dict[int, Any]] = {}
+    for row, (_, changes) in enumerate(batch):
+        for field, cell in changes.items():
+            if (at := own.order[field]) is not None:
+                changed.setdefault(at, {})[row] = cell
+    rows = pa.array([None if line is None else line - own.header for line, _ in batch], pa.int64())
+    arrays = [_taken(column.chunk(0), rows) for column in table.columns]
+    for at, cells in changed.items():
+        places = np.arange(len(batch))
+        places[list(cells)] = len(batch) + np.arange(len(cells))
+        new = _like(list(cells.values()), table[at].chunk(0), table.schema.field(at))
+        arrays[at] = _taken(pa.concat_arrays([arrays[at], new]), pa.array(places))
+    return pa.table(arrays, schema=table.schema)
+
+
+def _taken(array: Any, rows: Any) -> Any:
+    if array.type in (pa.string_view(), pa.binary_view()):  # Arrow cannot pick from these
+        return array.cast(pa.large_binary()).take(rows).cast(array.type)
+    return array.take(rows)
+
+
+def _like(cells: list[Any], column: Any, field: Any) -> Any:
+    """New cells in a column's type."""
+    kind, frequency = column.type, _period_frequency(field)
+    if frequency is not None:
+        import pandas as pd
+
+        counts = pa.array([pd.Period(label_text(cell), frequency).ordinal for cell in cells], pa.int64())
+        return counts if kind == pa.int64() else pa.ExtensionArray.from_storage(kind, counts)
+    try:
+        return _as_array(cells, kind.value_type if pa.types.is_dictionary(kind) else kind).cast(kind)
+    except pa.ArrowException:
+        # Durations and the like have no way back from text. New lines repeat the labels of old ones.
+        texts = pc.utf8_trim_whitespace(_as_texts(column)[0])
+        places = pc.index_in(_as_array(cells, texts.type), texts)
+    if places.null_count:
+        raise InputError(f"The column {field.name!r} cannot hold the result's cells. Write it as .csv.")
+    return column.take(places)
+
+
+def _new_schema(sheet: Sheet, names: list[str]) -> Any:
+    values, taken, fields = set(sheet.value_fields), set(), []
+    for at, kind in enumerate(_field_types(sheet)):
+        name = names[at] if at < len(names) and names[at] else f"field_{at + 1}"
+        while name in taken or (at not in values and name in names[at + 1 :]):
+            name += "_"
+        taken.add(name)
+        fields.append((name, kind))
+    schema = pa.schema(fields)
+    if sheet.long or sheet.label_fields != 1 or fields[0][1] != pa.string():
+        return schema
+    frame = schema.empty_table().to_pandas().set_index(fields[0][0])
+    return schema.with_metadata(pa.Schema.from_pandas(frame, preserve_index=True).metadata)
+
+
+def _field_types(sheet: Sheet) -> list[Any]:
+    """The type that holds all of each field's cells. A column of numbers with "<0.5" among them is text."""
+    seen: list[set[type]] = [set() for _ in range(sheet.shape[1])]
+    lines, large = islice(sheet.lines, sheet.header, None), set()
+    for batch in _batches(lines, len(seen)):
+        padded = (chain(line, [None] * (len(seen) - len(line))) for line in batch)
+        for field, cells in enumerate(zip(*padded, strict=True)):
+            own = set(map(type, cells))
+            if int in own and any(type(cell) is int and abs(cell) > 2**53 for cell in cells):
+                large.add(field)
+                own |= {str} if any(type(cell) is int and abs(cell) >= 2**63 for cell in cells) else set()
+            if datetime in own and any(getattr(cell, "tzinfo", None) for cell in cells):
+                own.add(str)
+            seen[field] |= own - {type(None)}
+    kinds = []
+    for field, own in enumerate(seen):
+        is_value = field in sheet.value_fields
+        if own <= {int, float} and (own or is_value):
+            kinds.append(pa.int64() if field in large or (own == {int} and not is_value) else pa.float64())
+        elif own == {bool}:
+            kinds.append(pa.bool_())
+        else:
+            is_time = own and own <= {date, datetime}
+            kinds.append(pa.date32() if own == {date} else pa.timestamp("us") if is_time else pa.string())
+    return kinds
+
+
+def _as_array(cells: Sequence[Any], kind: Any) -> Any:
+    """Cells as an array of that type. A number is rounded to the nearest that the type holds."""
+    types, present = pa.types, set(map(type, cells)) - {type(None)}
+    if types.is_floating(kind) and present <= {float, int}:
+        floats = cells if int not in present else [cell if cell is None else float(cell) for cell in cells]
+        return pa.array(floats).cast(kind)
+    if types.is_integer(kind) and present <= {float, int}:
+        low = -(2 ** (kind.bit_width - 1)) if types.is_signed_integer(kind) else 0
+        high = low + 2**kind.bit_width - 1
+        return pa.array([cell if cell is None else min(max(round(cell), low), high) for cell in cells], kind)
+    if types.is_decimal(kind) and present <= {float, int}:
+        most = 10**kind.precision - 1
+        steps = [cell if cell is None else round(Decimal(repr(cell)).scaleb(kind.scale)) for cell in cells]
+        numbers = [
+            step if step is None else Decimal(f"{min(max(step, -most), most)}e{-kind.scale}")
+            for step in steps
+        ]
+        return pa.array(numbers, kind)
+    if types.is_time(kind) and str not in present:
+        return pa.array(cells, kind)
+    texts = [cell if cell is None or type(cell) is str else label_text(cell) for cell in cells]
+    return pa.array(texts, _TEXT).cast(kind)
+
+
+CODEC = Codec(read, write)

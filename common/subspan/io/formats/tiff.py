@@ -11,10 +11,10 @@ from PIL.TiffImagePlugin import TiffImageFile
 
 from subspan.arrays import Floats
 from subspan.errors import InputError
-from subspan.io.formats.base import Decoded, Input, Output, damaged, parsed, parsing
+from subspan.io.formats.arrays import as_stored, number_matrix
+from subspan.io.formats.base import Codec, Decoded, Input, Output
 from subspan.io.formats.images import IN_COLOUR, Depth, grey_pixels
-from subspan.io.formats.numbers import as_stored, number_matrix
-from subspan.io.formats.quiet import silenced
+from subspan.io.formats.libraries import damaged, parsed, parsing, silenced
 
 _NO_DATA, _ORIENTATION = 42113, 274
 # GeoTIFF's place on the earth, and GDAL's scale and code for a gap.
@@ -32,24 +32,24 @@ class _Tags(NamedTuple):
     extratags: tuple[Any, ...] = ()
 
 
-def read(given: Input) -> Decoded:
+def read(source: Input) -> Decoded:
     with silenced(logging.getLogger("tifffile")):
         with parsing("TIFF"):
-            file = tifffile.TiffFile(io.BytesIO(given.content))
+            file = tifffile.TiffFile(io.BytesIO(source.content))
         pages: list[Any] = []
         page: Any
         size = 0
         for page in parsed("TIFF", file.pages):
             with parsing("TIFF"):
                 height, width, size = int(page.imagelength), int(page.imagewidth), size + int(page.size)
-                given.limits.check("unpacked_bytes", int(np.prod(page.chunks, dtype=float)))
+                source.limits.check("unpacked_bytes", int(np.prod(page.chunks, dtype=float)))
                 # Thumbnails and a map's overviews repeat a page at a smaller size.
                 pages += [] if page.is_reduced and pages else [page]
-            given.limits.check_shape(height, width)
-            given.limits.check("values", size // max(1, min(4, page.samplesperpixel)))
+            source.limits.check_shape(height, width)
+            source.limits.check("values", size // max(1, min(4, page.samplesperpixel)))
         if not pages or pages[0].dtype is None:
             raise damaged("TIFF", "no image of a known type")
-        planes = [_pixels(page, given) for page in pages]
+        planes = [_pixels(page, source) for page in pages]
     if len({plane.shape for plane in planes}) > 1:
         raise InputError("The pages differ in size. Save each as a file of its own, in one folder.")
     return Decoded(planes[0] if len(planes) == 1 else np.stack(planes), _form(pages[0]))
@@ -78,33 +78,33 @@ def _form(page: Any) -> Depth:
     return Depth("uint8" if _is_shallow(page) else page.dtype.name, tags)
 
 
-def _pixels(page: Any, given: Input) -> Floats:
+def _pixels(page: Any, source: Input) -> Floats:
     has_bands = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK and page.samplesperpixel > 2
     if _is_shallow(page) and not has_bands:
-        pixels = grey_pixels(_by_pillow(page, given), given)[0]
+        pixels = grey_pixels(_by_pillow(page, source), source)[0]
     else:
-        pixels = _deep_pixels(page, given)
+        pixels = _deep_pixels(page, source)
     with contextlib.suppress(TypeError, ValueError), np.errstate(over="ignore"):
         code = float(str(page.tags.valueof(_NO_DATA)).replace(",", "."))
         pixels[(pixels == code) | (pixels == float(np.float32(code)))] = np.nan
     return pixels
 
 
-def _by_pillow(page: Any, given: Input) -> Any:
+def _by_pillow(page: Any, source: Input) -> Any:
     with parsing("TIFF"):
-        image = TiffImageFile(io.BytesIO(given.content))
+        image = TiffImageFile(io.BytesIO(source.content))
         image.seek(page.index)
     return image
 
 
-def _deep_pixels(page: Any, given: Input) -> Floats:
+def _deep_pixels(page: Any, source: Input) -> Floats:
     if page.dtype is None or page.dtype.kind not in "iuf" or page.imagedepth != 1:
         raise InputError("The image does not hold a plane of real numbers. Save it as greyscale.")
     if not _can_decode(page):
         if page.samplesperpixel != 1 or page.dtype.name not in _EXACT_IN_PILLOW:
             raise InputError("The image's compression needs one more package. Run: pip install imagecodecs")
         # Pillow has the right bits under the wrong sign for int8 and uint32, which the cast mends.
-        pixels, dtype = grey_pixels(_by_pillow(page, given), given)
+        pixels, dtype = grey_pixels(_by_pillow(page, source), source)
         return pixels if dtype == "float32" else pixels.astype(np.int64).astype(page.dtype).astype(np.float64)
     with parsing("TIFF"):
         stored = page.asarray(squeeze=False, maxworkers=1)
@@ -116,7 +116,7 @@ def _deep_pixels(page: Any, given: Input) -> Floats:
         opaque = samples[..., -1] >= (1 if page.dtype.kind == "f" else np.iinfo(page.dtype).max)
         samples = samples[..., :-1]
     channels = samples[opaque]
-    if not given.as_mask and not np.array_equal(channels.min(axis=1), channels.max(axis=1), equal_nan=True):
+    if not source.as_mask and not np.array_equal(channels.min(axis=1), channels.max(axis=1), equal_nan=True):
         raise InputError(IN_COLOUR)
     with np.errstate(invalid="ignore"):
         pixels = np.where(opaque, samples.max(axis=2).astype(np.float64), np.nan)
@@ -131,3 +131,6 @@ def _can_decode(page: Any) -> bool:
     return (is_plain and page.bitspersample in (8, 16, 32, 64)) or bool(
         importlib.util.find_spec("imagecodecs")
     )
+
+
+CODEC = Codec(read, write)

@@ -12,11 +12,11 @@ from typing import Any
 from xml.sax.saxutils import escape
 
 from subspan.data.labels import label_text
-from subspan.io.formats.base import Output
-from subspan.io.formats.revisions import revisions
-from subspan.io.formats.sheets import INTERVAL_SHEET, Book
+from subspan.io.formats.base import Output, revisions
 from subspan.io.tables.sheet import interval_sheet
+from subspan.io.tables.wide_layout import WideLayout
 
+INTERVAL_SHEET = "intervals"
 COMPLETED = "SubspanCompleted"
 """A hidden name in a result. It points at the sheet that was filled, so that the reader takes that one."""
 
@@ -33,22 +33,20 @@ class _UnusualError(Exception):
     """The workbook cannot safely be edited in place."""
 
 
-def patched_workbook(output: Output, book: Book) -> dict[str, bytes] | None:
+def patched_workbook(output: Output, content: bytes, part: str) -> dict[str, bytes] | None:
     """The parts of the input's workbook, completed.
 
     None if it has macros, or XML in an unusual spelling, or if lines are added: these would move cells that
     formulas refer to.
     """
-    if book.content is None:
-        return None
-    archive = zipfile.ZipFile(io.BytesIO(book.content))
+    archive = zipfile.ZipFile(io.BytesIO(content))
     parts = {name: archive.read(name) for name in archive.namelist()}
     try:
-        texts = {name: parts[name].decode() for name in (_BOOK, _LINKS, _TYPES, book.part)}
+        texts = {name: parts[name].decode() for name in (_BOOK, _LINKS, _TYPES, part)}
         if f"{_SPREADSHEET}.sheet.main+xml" not in texts[_TYPES]:
             raise _UnusualError
-        texts[book.part] = _filled(texts[book.part], output)
-        _put_first(texts, book.part)
+        texts[part] = _filled(texts[part], output)
+        _put_first(texts, part)
         if output.level is not None:
             _add_sheet(texts, interval_sheet(output.result, output.level).lines)
     except (_UnusualError, KeyError, UnicodeError):
@@ -57,7 +55,7 @@ def patched_workbook(output: Output, book: Book) -> dict[str, bytes] | None:
     parts.pop("xl/calcChain.xml", None)
     for name in _LINKS, _TYPES:
         texts[name] = re.sub(r"<\w+\b[^<>]*calcChain\.xml[^<>]*/>", "", texts[name])
-    for name in parts.keys() - {book.part}:
+    for name in parts.keys() - {part}:
         if name.startswith("xl/worksheets/"):
             parts[name] = parts[name].replace(b' tabSelected="1"', b"", 1)
     return parts | {name: text.encode() for name, text in texts.items()}
@@ -74,7 +72,8 @@ def _filled(sheet: str, output: Output) -> str:
     rows = {int(row[1]): row for row in _ROW.finditer(body)}
     if not end or len(rows) != body.count("<row"):
         raise _UnusualError
-    total = getattr(output.origin.layout, "total", None)
+    layout = output.origin.layout
+    total = layout.total if isinstance(layout, WideLayout) else None
     texts = {number: row[0] for number, row in rows.items()}
     for number, own in changes.items():
         about, cells = (rows[number][2], rows[number][3] or "") if number in rows else ("", "")

@@ -1,0 +1,250 @@
+"""Excel workbooks (.xlsx)."""
+
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time
+from functools import partial
+from itertools import islice
+from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
+
+from subspan.data.labels import label_text, quoted
+from subspan.errors import InputError
+from subspan.io.formats.base import Codec, Decoded, Input, Output, listed
+from subspan.io.formats.excel_editing import COMPLETED, INTERVAL_SHEET, patched_workbook
+from subspan.io.formats.libraries import parsed, parsing, silenced
+from subspan.io.limits import Limits
+from subspan.io.options import ReadOptions
+from subspan.io.tables.numbers import glance
+from subspan.io.tables.sheet import Sheet, interval_sheet
+from subspan.io.tables.table import TableBuilder
+from subspan.io.unpacking import open_zip
+from subspan.wording import option
+
+_LARGEST = (1_048_576, 16_384)
+_FORMULA = re.compile(rb"<c\b([^<>]*+)><f\b[^<>]*?(?:/>|>[^<]*+</f>)(?:<v ?/>|<v>([^<]*+)</v>)?</c>")
+_LAST_DAY = 2_958_465  # 31 December 9999
+_FEWEST_NUMBERS = 4  # a cover sheet may have a year and a version
+
+
+class _Worksheet(NamedTuple):
+    """A sheet. `lines` reads its cells anew at each call."""
+
+    title: str
+    visible: bool
+    lines: Callable[[], Iterator[Sequence[Any]]]
+
+
+@dataclass(frozen=True, repr=False)
+class _WorkbookForm:
+    """The sheet that was read. For an .xlsx file also the file, and the sheet's part in its archive."""
+
+    title: str
+    content: bytes | None = None
+    part: str = ""
+
+
+def read(source: Input) -> Decoded:
+    return _read_xls(source) if source.format.name == "xls" else _read_xlsx(source)
+
+
+def _read_xlsx(source: Input) -> Decoded:
+    import openpyxl
+
+    content, options, limits = source.content, source.options, source.limits
+    archive, builder = open_zip(content, limits, "Excel"), TableBuilder(limits)
+    with silenced():
+        with parsing("Excel"):
+            book = openpyxl.load_workbook(
+                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
+            )
+        tabs = [
+            _Worksheet(own.title, own.sheet_state == "visible", partial(_xlsx_lines, own, limits))
+            for own in book.worksheets
+        ]
+        mark = getattr(book.defined_names.get(COMPLETED), "value", "") if options.sheet is None else ""
+        title = str(mark).rpartition("!")[0].removeprefix("'").removesuffix("'").replace("''", "'")
+        tab = _choose_sheet([tab for tab in tabs if tab.title == title] or tabs, options)
+        part = book[tab.title]._worksheet_path
+        _refuse_uncomputed(archive, part)
+        builder.add_lines(tab.lines(), typed=True)
+    return Decoded(builder.finish(source="sheet"), _WorkbookForm(tab.title, content, part))
+
+
+def _xlsx_lines(sheet: Any, limits: Limits) -> Iterator[tuple[Any, ...]]:
+    # A sheet's own statement of its size is often wrong.
+    sheet.reset_dimensions()
+    width = 0
+    for height, line in enumerate(parsed("Excel", sheet.iter_rows(values_only=True)), start=1):
+        width = max(width, len(line))
+        limits.check_shape(height, width)
+        yield line
+
+
+def _refuse_uncomputed(archive: zipfile.ZipFile, part: str) -> None:
+    """A formula that no spreadsheet has computed yet would pass for a missing value, or for a zero.
+
+    openpyxl stores no value for it. XlsxWriter stores 0 for each, and asks for a computation on opening.
+    """
+    with parsing("Excel"):
+        sheet = archive.read(part)
+        is_awaited = re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
+    formulas = _FORMULA.findall(sheet) if b"</f>" in sheet else []
+    faults = [about for about, value in formulas if not value and b't="str"' not in about]
+    if is_awaited and all(value in (b"0", b"") for _, value in formulas):
+        faults = faults or [about for about, value in formulas if value]
+    if faults:
+        place = re.search(rb'\br="(\w+)"', faults[0])
+        raise InputError(
+            f"{f'Cell {place[1].decode()}' if place else 'A cell'} holds a formula that was never computed. "
+            "Open the workbook in a spreadsheet program, recalculate it and save it."
+        )
+
+
+def _read_xls(source: Input) -> Decoded:
+    import xlrd
+
+    with parsing("Excel"):
+        try:
+            book = xlrd.open_workbook(
+                file_contents=source.content,
+                logfile=io.StringIO(),
+                encoding_override=source.options.encoding,
+                on_demand=True,
+                ragged_rows=True,
+            )
+        except xlrd.XLRDError as error:
+            if "encrypted" in str(error):
+                raise InputError("The workbook has a password. Save it with none.") from None
+            raise
+        states = book._sheet_visibility or [0] * book.nsheets
+    tabs = [
+        _Worksheet(title, not state, partial(_xls_lines, book, at, source.limits))
+        for at, (title, state) in enumerate(zip(book.sheet_names(), states, strict=False))
+    ]
+    tab, builder = _choose_sheet(tabs, source.options), TableBuilder(source.limits)
+    builder.add_lines(tab.lines(), typed=True)
+    return Decoded(builder.finish(source="sheet"), _WorkbookForm(tab.title))
+
+
+def _xls_lines(book: Any, at: int, limits: Limits) -> Iterator[list[Any]]:
+    # A sheet has at most 65,536 rows of 256 cells, and one is loaded at a time.
+    with parsing("Excel"):
+        sheet = book.sheet_by_index(at)
+        if book.on_demand:
+            book.unload_sheet(at)
+    limits.check_shape(sheet.nrows, sheet.ncols)
+    for row in range(sheet.nrows):
+        yield [_xls_value(cell, book.datemode) for cell in sheet.row(row)]
+
+
+def _xls_value(cell: Any, epoch: int) -> Any:
+    import xlrd
+
+    if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _LAST_DAY - 1462:
+        moment = xlrd.xldate_as_datetime(cell.value, epoch)
+        return moment.time() if cell.value < 1 else moment
+    if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+        return bool(cell.value)
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+    if isinstance(cell.value, float) and cell.value.is_integer() and abs(cell.value) < 2**53:
+        return int(cell.value)
+    return None if cell.value == "" else cell.value
+
+
+def _choose_sheet(tabs: list[_Worksheet], options: ReadOptions) -> _Worksheet:
+    """The sheet that was named, or else the only visible one that holds numbers."""
+    if not tabs:
+        raise InputError("The workbook has no sheet of cells. Export the table again.")
+    if options.sheet is not None:
+        by_name = {str(number): tab for number, tab in enumerate(tabs, start=1)}
+        by_name |= {tab.title.casefold(): tab for tab in tabs}
+        if options.sheet.casefold() not in by_name:
+            raise InputError(f"There is no sheet {quoted(options.sheet)}. {_choice(tabs)}")
+        return by_name[options.sheet.casefold()]
+    visible = [tab for tab in tabs if tab.visible] or tabs
+    visible = visible[:1] + [tab for tab in visible[1:] if tab.title != INTERVAL_SHEET]
+    tables = [tab for tab in visible if _holds_numbers(tab, options)] if len(visible) > 1 else []
+    if len(tables) > 1:
+        raise InputError(f"Several sheets hold numbers, which is ambiguous. {_choice(tables)}")
+    return (tables or visible)[0]
+
+
+def _choice(tabs: list[_Worksheet]) -> str:
+    return f"Give {option('sheet', tabs[0].title)}: one of {listed(tab.title for tab in tabs)}."
+
+
+def _holds_numbers(tab: _Worksheet, options: ReadOptions) -> bool:
+    cells = (cell for line in islice(tab.lines(), 200) for cell in line[:500] if cell is not None)
+    _, words = glance(pa.array([str(cell)[:40].strip() for cell in cells], pa.large_string()), options)
+    return int((~words).sum()) >= _FEWEST_NUMBERS
+
+
+def check(output: Output) -> None:
+    for sheet in _sheets(output).values():
+        if sheet.shape[0] > _LARGEST[0] or sheet.shape[1] > _LARGEST[1]:
+            raise InputError(
+                f"The result needs {sheet.shape[0]:,} lines of {sheet.shape[1]:,} cells, and a sheet holds "
+                f"{_LARGEST[0]:,} of {_LARGEST[1]:,}. Write it as .csv or .parquet."
+            )
+
+
+def write(output: Output, file: IO[bytes]) -> None:
+    """The input's own workbook with its gaps filled, where that can be done; or else a new one."""
+    form: _WorkbookForm | None = output.form
+    if not (form and form.content and (parts := patched_workbook(output, form.content, form.part))):
+        _write_new(_sheets(output), file)
+        return
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=4) as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+
+
+def _sheets(output: Output) -> dict[str, Sheet]:
+    sheets, own = {}, output.form and output.form.title
+    if output.matrix:
+        sheets[own if own and own.lower() != INTERVAL_SHEET else "completed"] = output.sheet()
+    if output.level is not None:
+        sheets[INTERVAL_SHEET] = interval_sheet(output.result, output.level)
+    return sheets
+
+
+def _write_new(sheets: dict[str, Sheet], file: IO[bytes]) -> None:
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(file, {"in_memory": True, "use_zip64": True}) as workbook:
+        codes = {date: "yyyy-mm-dd", datetime: "yyyy-mm-dd hh:mm:ss", time: "hh:mm"}
+        formats = {kind: workbook.add_format({"num_format": code}) for kind, code in codes.items()}
+        for name, sheet in sheets.items():
+            page = workbook.add_worksheet(re.sub(r"[][:*?/\\]", "_", name)[:31].strip("'") or None)
+            page.set_column(0, 0, 19)
+            for row, line in enumerate(sheet.lines):
+                for column, cell in enumerate(line):
+                    if type(cell) is bool:
+                        page.write_boolean(row, column, cell)
+                    elif type(cell) is float or (type(cell) is int and abs(cell) <= 2**53):
+                        page.write_number(row, column, _Exact(cell))
+                    elif type(cell) in formats and _fits_excel(cell):
+                        page.write_datetime(row, column, cell, formats[type(cell)])
+                    elif cell is not None:
+                        # As a string, so that text which starts with = is never a formula.
+                        page.write_string(row, column, label_text(cell))
+
+
+class _Exact(float):
+    """XlsxWriter formats numbers with 16 digits, one too few to give every observed value back."""
+
+    def __format__(self, _: str) -> str:
+        return repr(float(self)).upper().removesuffix(".0")
+
+
+def _fits_excel(cell: Any) -> bool:
+    return getattr(cell, "tzinfo", None) is None and getattr(cell, "year", 2000) > 1900
+
+
+CODEC = Codec(read, write, check)
