@@ -6,20 +6,31 @@ import socket
 import ssl
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cache, partial
 
 import uvicorn
+from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError
 from sqlalchemy.exc import IntegrityError
+from starlette.exceptions import HTTPException
 
 from subspan import __version__
 from subspan.errors import InputError
 from subspan.protocol.schemas import is_loopback
 from subspan.serving.workers import Workers
-from subspan_coordinator.app import create_app
-from subspan_coordinator.logs import log, start_logging
+from subspan_coordinator.monitoring import log, start_logging
+from subspan_coordinator.pages import administrators, assets, membership, uploads, visitors
+from subspan_coordinator.pages import settings as settings_pages
+from subspan_coordinator.pages import studies as study_pages
+from subspan_coordinator.pages import targets as target_pages
+from subspan_coordinator.routes import admins, completions, operations, studies, summaries, targets, tokens
 from subspan_coordinator.service import Service
 from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store import callers
 from subspan_coordinator.store.database import Database, database_url
+from subspan_coordinator.web.addresses import prefix_of
+from subspan_coordinator.web.middleware import Envelope, respond
+from subspan_coordinator.web.openapi import finish_document
 
 # Container engines wait ten seconds before they kill.
 _GRACE_SECONDS = 8
@@ -103,3 +114,44 @@ def _settle_admin_token(database: Database, settings: CoordinatorSettings) -> st
         # Another coordinator on this database stored the first token at the same moment.
         return _settle_admin_token(database, settings)
     return made
+
+
+_DESCRIPTION = """
+Sites send the subspaces of their matrices once, and a sparse matrix comes back completed.
+
+Press **Authorize** and paste a token. Create a study, invite sites, run `subspan node` at three of them,
+and then complete a target. Errors are RFC 9457 problem documents.
+"""
+
+
+def create_app(service: Service) -> FastAPI:
+    prefix = prefix_of(service.settings.public_url)
+    app = FastAPI(
+        title="Subspan coordinator",
+        version=__version__,
+        description=_DESCRIPTION,
+        servers=[{"url": prefix}] if prefix else None,
+        docs_url=None,
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    for resource in (studies, tokens, summaries, completions, targets, admins, operations):
+        app.include_router(resource.router)
+    for page in (
+        visitors,
+        study_pages,
+        settings_pages,
+        membership,
+        administrators,
+        uploads,
+        target_pages,
+        assets,
+    ):
+        app.include_router(page.router, include_in_schema=False)
+    # FastAPI answers these two itself. Every other error reaches the envelope.
+    for family in (HTTPException, RequestValidationError):
+        app.add_exception_handler(family, respond)
+    app.add_middleware(Envelope, metrics=service.metrics, prefix=prefix)
+    app.openapi = cache(partial(finish_document, app))  # type: ignore[method-assign]
+    return app

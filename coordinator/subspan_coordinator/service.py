@@ -13,15 +13,15 @@ from subspan.io.limits import Limits
 from subspan.protocol.problems import uploads_forbidden
 from subspan.protocol.schemas import StudySettings
 from subspan.serving.workers import Workers
-from subspan_coordinator.integrator import ATTEMPTS, Current, Integrator, still_changing
-from subspan_coordinator.jobs import Jobs
-from subspan_coordinator.metrics import Metrics
-from subspan_coordinator.results import Results
+from subspan_coordinator.monitoring import Metrics
 from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store import audit, callers, studies
 from subspan_coordinator.store.callers import Caller
 from subspan_coordinator.store.database import Database
 from subspan_coordinator.store.tables import StudyRow
+from subspan_coordinator.work.integrator import ATTEMPTS, Current, Integrator, still_changing
+from subspan_coordinator.work.jobs import Jobs
+from subspan_coordinator.work.results import Results
 
 _Result = TypeVar("_Result")
 

@@ -8,8 +8,8 @@ import pytest
 import trustme
 
 from subspan.io.subspace_files import encode
-from subspan_coordinator.certificates import needs_authority
 from subspan_coordinator.settings import CoordinatorSettings
+from subspan_coordinator.web.addresses import needs_authority
 from tests.support.coordinator import Coordinator
 
 PUBLIC_URL = "http://subspan.example.org/below"

@@ -15,7 +15,7 @@ from sqlalchemy import func, select, text
 
 from subspan.errors import InputError, LimitError, SubspanError
 from subspan_coordinator import maintenance
-from subspan_coordinator.overviews import overview
+from subspan_coordinator.actions.overviews import overview
 from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store import callers, members, studies, summaries, targets
 from subspan_coordinator.store import database as database_module

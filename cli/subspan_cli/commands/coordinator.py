@@ -11,7 +11,7 @@ from subspan_cli.options import AsJson, Confirmed, confirm
 from subspan_coordinator.settings import CoordinatorSettings
 
 if TYPE_CHECKING:
-    from subspan_coordinator.inventory import Inventory
+    from subspan_coordinator.maintenance import Inventory
 
 _SERVING = tuple(CoordinatorSettings.model_fields.keys() - {"state", "database_url"})
 _State = Annotated[CoordinatorSettings, Flags("State", without=_SERVING)]

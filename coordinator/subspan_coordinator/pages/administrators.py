@@ -7,15 +7,15 @@ from fastapi import APIRouter, Request, Response
 from subspan.errors import SubspanError
 from subspan.protocol.schemas import AdminRequest, check_name
 from subspan.serving.bodies import validate
-from subspan_coordinator.access import MemberName, Running
 from subspan_coordinator.pages.rendering import confirmation, redirect, render
 from subspan_coordinator.pages.studies import AUDIT_ENTRIES, log_page
 from subspan_coordinator.pages.visitors import Fields, SignedInAdmin
-from subspan_coordinator.prefix import prefixed
 from subspan_coordinator.routes import admins
 from subspan_coordinator.routes.studies import Before
 from subspan_coordinator.service import Service
 from subspan_coordinator.store.callers import Caller
+from subspan_coordinator.web.access import MemberName, Running
+from subspan_coordinator.web.addresses import prefixed
 
 router = APIRouter(prefix="/admins")
 

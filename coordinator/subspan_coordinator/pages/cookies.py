@@ -6,7 +6,7 @@ from fastapi import Request, Response
 
 from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import Form
-from subspan_coordinator.prefix import prefixed
+from subspan_coordinator.web.addresses import prefixed
 
 _NAME = "subspan_session"
 

@@ -7,14 +7,13 @@ from subspan.errors import InputError, SubspanError
 from subspan.protocol.invitations import steps
 from subspan.protocol.schemas import Invitation, RotationRequest, TokenRequest, check_name
 from subspan.serving.bodies import validate
-from subspan_coordinator.access import MemberName, require_site
-from subspan_coordinator.bodies import read_data
-from subspan_coordinator.certificates import needs_authority
 from subspan_coordinator.pages.rendering import confirmation, redirect, render, study_path
 from subspan_coordinator.pages.studies import public_address, study_response
 from subspan_coordinator.pages.visitors import Administering, Fields, Visiting, checked_form
 from subspan_coordinator.routes import summaries, tokens
 from subspan_coordinator.service import Visit
+from subspan_coordinator.web.access import MemberName, read_data, require_site
+from subspan_coordinator.web.addresses import needs_authority
 
 router = APIRouter(prefix="/studies/{study}")
 

@@ -15,7 +15,7 @@ from subspan.errors import SubspanError
 from subspan.protocol.descriptions import short
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan_coordinator.pages.cookies import csrf_token
-from subspan_coordinator.prefix import own_path, prefixed
+from subspan_coordinator.web.addresses import own_path, prefixed
 
 
 def render(request: Request, template: str, error: SubspanError | None = None, **context: Any) -> Response:

@@ -9,11 +9,9 @@ from subspan.errors import SubspanError
 from subspan.protocol.invitations import steps, summarizing
 from subspan.protocol.schemas import AuditEntry, StudyRequest, StudySettings, check_name
 from subspan.serving.bodies import validate
-from subspan_coordinator import changes, overviews
-from subspan_coordinator.access import Running
-from subspan_coordinator.certificates import needs_authority
+from subspan_coordinator.actions import changes, overviews
 from subspan_coordinator.pages.rendering import redirect, render, study_path
-from subspan_coordinator.pages.settings_form import (
+from subspan_coordinator.pages.settings import (
     LABELS,
     changed_settings,
     fields_of,
@@ -25,6 +23,8 @@ from subspan_coordinator.routes import studies, tokens
 from subspan_coordinator.routes.studies import Before
 from subspan_coordinator.service import Service, Visit
 from subspan_coordinator.store.callers import Caller
+from subspan_coordinator.web.access import Running
+from subspan_coordinator.web.addresses import needs_authority
 
 router = APIRouter()
 

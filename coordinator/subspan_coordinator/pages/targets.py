@@ -19,7 +19,7 @@ from subspan.protocol.completion_schemas import (
 )
 from subspan.protocol.schemas import check_name
 from subspan.serving.bodies import validate
-from subspan_coordinator import stored_completions, stored_values
+from subspan_coordinator.actions import stored_completions, stored_values
 from subspan_coordinator.pages.rendering import confirmation, redirect, study_path
 from subspan_coordinator.pages.uploads import read_upload, reading_controls, render_upload
 from subspan_coordinator.pages.visitors import Fields, Visiting

@@ -1,9 +1,11 @@
 """What the pages that take a file share: its form's fields, and messages in that form's own words."""
 
+import shlex
 from base64 import b64encode
 from typing import Any, NamedTuple
 
-from fastapi import Request, Response
+from fastapi import APIRouter, Request, Response
+from fastapi.concurrency import run_in_threadpool
 
 from subspan.errors import SubspanError
 from subspan.io.options import ReadOptions
@@ -12,10 +14,11 @@ from subspan.protocol.completion_schemas import FILE_FIELDS
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.serving.bodies import Form
 from subspan.wording import addressing, option
-from subspan_coordinator.bodies import read_data
 from subspan_coordinator.pages.rendering import render
-from subspan_coordinator.pages.visitors import checked_form
+from subspan_coordinator.pages.visitors import Visiting, checked_form
 from subspan_coordinator.service import Visit
+from subspan_coordinator.web.access import read_data
+from subspan_coordinator.work import tasks
 
 _ANSWERS = {True: "Yes", False: "No"}
 # A query is for a database, which an upload is not; and only a site's privacy forbids guessing.
@@ -90,4 +93,48 @@ def render_upload(
         in_page_words=in_page_words,
         base64=lambda content: b64encode(content).decode(),
         **context,
+    )
+
+
+router = APIRouter()
+
+
+@router.get("/studies/{study}/complete")
+def completion_page(request: Request, visit: Visiting) -> Response:
+    return _page(request, visit, {})
+
+
+@router.post("/studies/{study}/complete")
+async def complete_upload(request: Request, visit: Visiting) -> Response:
+    jobs, fields = visit.service.jobs, {}
+    try:
+        visit.check_uploads()
+        with jobs.place():
+            form = await read_upload(request)
+            fields = form.fields
+            shown = await visit.derive(
+                "target.completed",
+                lambda current: jobs.run("completion", tasks.show_upload, form, current.content),
+            )
+    except SubspanError as error:
+        return await run_in_threadpool(_page, request, visit, fields, error)
+    return await run_in_threadpool(_page, request, visit, fields, None, shown)
+
+
+def _page(
+    request: Request,
+    visit: Visit,
+    fields: dict[str, str],
+    error: SubspanError | None = None,
+    shown: tasks.Shown | None = None,
+) -> Response:
+    return render_upload(
+        request,
+        visit,
+        "completion.html",
+        error,
+        local_command=f"subspan complete TARGET --study={shlex.quote(visit.study.name)} --local -o COMPLETED",
+        controls=reading_controls("dictionary", "mask"),
+        form=fields,
+        shown=shown,
     )

@@ -8,14 +8,13 @@ from fastapi.concurrency import run_in_threadpool
 
 from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import Form, parse_form
-from subspan_coordinator.access import Running, StudyName, admit, require_admin, welcome
-from subspan_coordinator.bodies import read_small
 from subspan_coordinator.pages.cookies import check_form, cookie_of, set_cookie
 from subspan_coordinator.pages.rendering import redirect, render, study_path
-from subspan_coordinator.prefix import prefixed
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import callers
 from subspan_coordinator.store.callers import Caller
+from subspan_coordinator.web.access import Running, StudyName, admit, read_small, require_admin, welcome
+from subspan_coordinator.web.addresses import prefixed
 
 router = APIRouter()
 

@@ -5,11 +5,10 @@ from typing import Annotated
 from fastapi import APIRouter, Depends
 
 from subspan.protocol.schemas import Administrator, AdminRequest, Appointment, AuditEntry
-from subspan_coordinator.access import Admin, MemberName, Running
-from subspan_coordinator.bodies import json_body
-from subspan_coordinator.openapi import documented_body
 from subspan_coordinator.routes.studies import Before, Limit
 from subspan_coordinator.store import admins, audit, callers
+from subspan_coordinator.web.access import Admin, MemberName, Running, json_body
+from subspan_coordinator.web.openapi import documented_body
 
 router = APIRouter(prefix="/v1", tags=["Administrators"])
 

@@ -12,10 +12,10 @@ from subspan.protocol.completion_schemas import (
     UploadOptions,
 )
 from subspan.protocol.problems import RefusedError
-from subspan_coordinator import releases, tasks
-from subspan_coordinator.access import AsMember
-from subspan_coordinator.bodies import read_data
-from subspan_coordinator.openapi import ANY_FILE_CONTENT, body_or_form
+from subspan_coordinator import releases
+from subspan_coordinator.web.access import AsMember, read_data
+from subspan_coordinator.web.openapi import ANY_FILE_CONTENT, body_or_form
+from subspan_coordinator.work import tasks
 
 router = APIRouter(prefix="/v1/studies/{study}", tags=["Completions"])
 

@@ -7,8 +7,8 @@ from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from subspan.protocol.problems import RefusedError
-from subspan_coordinator.access import Monitor, Running
 from subspan_coordinator.store import callers
+from subspan_coordinator.web.access import Monitor, Running
 
 router = APIRouter(tags=["Operations"])
 

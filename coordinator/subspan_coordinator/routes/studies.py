@@ -5,12 +5,12 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Query, Response
 
 from subspan.protocol.schemas import AuditEntry, Study, StudyChange, StudyOverview, StudyRequest
-from subspan_coordinator import changes, overviews, releases
-from subspan_coordinator.access import Admin, Anyone, AsAdmin, AsMember, Running, StudyName
-from subspan_coordinator.bodies import json_body
-from subspan_coordinator.integrator import too_few
-from subspan_coordinator.openapi import documented_body
+from subspan_coordinator import releases
+from subspan_coordinator.actions import changes, overviews
 from subspan_coordinator.store import audit, studies
+from subspan_coordinator.web.access import Admin, Anyone, AsAdmin, AsMember, Running, StudyName, json_body
+from subspan_coordinator.web.openapi import documented_body
+from subspan_coordinator.work.integrator import too_few
 
 router = APIRouter(prefix="/v1/studies", tags=["Studies"])
 

@@ -25,12 +25,11 @@ from subspan.protocol.completion_schemas import (
 from subspan.protocol.schemas import Name, Target
 from subspan.serving.bodies import is_multipart, parse_form, parse_model, validate
 from subspan.settings import Method, SideName
-from subspan_coordinator import stored_completions, stored_values
-from subspan_coordinator.access import AsMember
-from subspan_coordinator.bodies import read_data
-from subspan_coordinator.openapi import body_or_form, documented_body
-from subspan_coordinator.results import Computation
+from subspan_coordinator.actions import stored_completions, stored_values
 from subspan_coordinator.routes.completions import respond
+from subspan_coordinator.web.access import AsMember, read_data
+from subspan_coordinator.web.openapi import body_or_form, documented_body
+from subspan_coordinator.work.results import Computation
 
 router = APIRouter(prefix="/v1/studies/{study}/targets", tags=["Stored targets"])
 

@@ -5,11 +5,11 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Query, Response
 
 from subspan.protocol.schemas import Identity, Invitation, Member, RotationRequest, TokenRequest
-from subspan_coordinator import overviews, releases
-from subspan_coordinator.access import Anyone, AsAdmin, MemberName, Running
-from subspan_coordinator.bodies import json_body
-from subspan_coordinator.openapi import documented_body
+from subspan_coordinator import releases
+from subspan_coordinator.actions import overviews
 from subspan_coordinator.store import members, summaries, targets
+from subspan_coordinator.web.access import Anyone, AsAdmin, MemberName, Running, json_body
+from subspan_coordinator.web.openapi import documented_body
 
 router = APIRouter(prefix="/v1", tags=["Tokens"])
 

@@ -1,4 +1,5 @@
-"""What the coordinator keeps, in SQLite or PostgreSQL. Functions work in their caller's transaction."""
+"""The coordinator's persistent state, in SQLite or PostgreSQL.
 
-# Whoever has `Table.metadata` must find every table in it.
-from subspan_coordinator.store import target_tables as target_tables
+Start with `tables`, which defines the schema, and `database`, which opens transactions. Each other module
+queries one kind of record, within the transaction that its caller passes as `session`.
+"""

@@ -4,7 +4,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from subspan.protocol.schemas import AuditEntry
-from subspan_coordinator.logs import request_id
+from subspan_coordinator.monitoring import request_id
 from subspan_coordinator.store.callers import Caller
 from subspan_coordinator.store.tables import AuditRow
 

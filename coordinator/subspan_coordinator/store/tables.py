@@ -4,7 +4,16 @@ import uuid
 from datetime import UTC, datetime
 from typing import Any, ClassVar
 
-from sqlalchemy import BigInteger, DateTime, Dialect, ForeignKey, ForeignKeyConstraint, Text, TypeDecorator
+from sqlalchemy import (
+    BigInteger,
+    DateTime,
+    Dialect,
+    ForeignKey,
+    ForeignKeyConstraint,
+    Text,
+    TypeDecorator,
+    UniqueConstraint,
+)
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 
@@ -172,3 +181,27 @@ class SignInRow(Table):
     cookie_hash: Mapped[str] = mapped_column(primary_key=True)
     token_hash: Mapped[str]
     expires_at: Mapped[datetime]
+
+
+class TargetRow(Table):
+    __tablename__ = "targets"
+    __table_args__ = (UniqueConstraint("study_id", "owner", "name"),)
+
+    id: Mapped[str] = mapped_column(primary_key=True, default=new_id)
+    study_id: Mapped[str] = mapped_column(within("studies"))
+    owner: Mapped[str]
+    name: Mapped[str]
+    revision: Mapped[int]
+    observations: Mapped[int] = mapped_column(BigInteger)
+    size: Mapped[int] = mapped_column(BigInteger)
+    updated_at: Mapped[datetime]
+
+
+class BatchRow(Table):
+    __tablename__ = "batches"
+    __table_args__ = (UniqueConstraint("target_id", "key_hash"),)
+
+    target_id: Mapped[str] = mapped_column(within("targets"), primary_key=True)
+    revision: Mapped[int] = mapped_column(primary_key=True)
+    key_hash: Mapped[str | None]
+    content: Mapped[bytes]

@@ -22,8 +22,7 @@ from subspan.serving.batches import (
     without_cells,
 )
 from subspan_coordinator.store.callers import hash_secret
-from subspan_coordinator.store.tables import StudyRow, now
-from subspan_coordinator.store.target_tables import BatchRow, TargetRow
+from subspan_coordinator.store.tables import BatchRow, StudyRow, TargetRow, now
 
 
 def add(

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from subspan.protocol.completion_schemas import Answer, Question
-from subspan_coordinator.store.tables import StudyRow
-from subspan_coordinator.store.target_tables import TargetRow
+from subspan_coordinator.store.tables import StudyRow, TargetRow
 
 _KEPT_SECONDS = 600
 _KEPT_BYTES = 2**28

@@ -1,10 +1,12 @@
 """The completing that the coordinator has its workers do. They import the solvers; the server never does."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from subspan.errors import InputError
 from subspan.estimation.report import Report
+from subspan.io.subspace_files import decode_representation, decode_summary, encode
 from subspan.protocol.completion_schemas import (
     DEFAULT_LEVEL,
     Answer,
@@ -13,10 +15,14 @@ from subspan.protocol.completion_schemas import (
     ObservationBatch,
     Question,
 )
-from subspan.protocol.schemas import StudySettings
+from subspan.protocol.descriptions import selection_of
+from subspan.protocol.schemas import Selection, StudySettings
 from subspan.serving.bodies import Form, validate
 from subspan.serving.representations import decoded
+from subspan.settings import Column
+from subspan.source.summary import Summary
 from subspan.wording import addressing
+from subspan_coordinator.store.standings import shared_part
 
 if TYPE_CHECKING:
     from subspan.estimation.completion import Completion
@@ -77,3 +83,32 @@ def _shown(result: "Completion", name: str, options: CompletionOptions) -> Shown
     wanted: dict[Part, object] = {"filled": True, "intervals": options.level, "draws": options.draws}
     files = {str(part): file_answer(result, name, part, options) for part, asked in wanted.items() if asked}
     return Shown(result.report, files, plot_result(result, options.level or DEFAULT_LEVEL))
+
+
+def integrate_study(
+    contents: dict[str, bytes], set_aside: dict[str, str], settings: StudySettings
+) -> tuple[bytes, Selection]:
+    from subspan.integration.integrate import integrate
+
+    merged = integrate(_decoded(contents, settings), settings=settings, set_aside=True)
+    merged = replace(merged, set_aside={**merged.set_aside, **set_aside})
+    return encode(merged), selection_of(merged)
+
+
+def integrate_others(
+    whole: bytes, site: str, contents: dict[str, bytes], settings: StudySettings
+) -> tuple[bytes, Selection]:
+    from subspan.integration.members import for_member
+
+    others = for_member(decode_representation(whole), site, _decoded(contents, settings), settings)
+    return encode(others), selection_of(others)
+
+
+def read_dictionary(content: bytes, name: str) -> dict[str, Column]:
+    from subspan.io.dictionary import parse_dictionary
+
+    return parse_dictionary(content, name)
+
+
+def _decoded(contents: dict[str, bytes], settings: StudySettings) -> dict[str, Summary]:
+    return {site: shared_part(decode_summary(content), settings.sides) for site, content in contents.items()}

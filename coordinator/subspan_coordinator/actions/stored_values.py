@@ -33,11 +33,11 @@ from subspan.serving.bodies import Form
 from subspan.serving.representations import as_columns, decoded, served_axes
 from subspan.settings import SideName
 from subspan.wording import addressing
-from subspan_coordinator import tasks
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import standings, summaries, targets
 from subspan_coordinator.store.batch_index import BatchIndex
-from subspan_coordinator.store.target_tables import TargetRow
+from subspan_coordinator.store.tables import TargetRow
+from subspan_coordinator.work import tasks
 
 _INDEX = BatchIndex()
 _MOST_NAMED = 5

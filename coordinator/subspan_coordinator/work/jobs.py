@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from subspan.errors import SubspanError
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.serving.workers import Workers
-from subspan_coordinator.metrics import Metrics
+from subspan_coordinator.monitoring import Metrics
 
 _Result = TypeVar("_Result")
 

@@ -8,14 +8,13 @@ from fastapi.concurrency import run_in_threadpool
 from subspan.protocol.completion_schemas import Answer, Question
 from subspan.protocol.problems import RefusedError
 from subspan.serving.representations import decoded, served_axes
-from subspan_coordinator import tasks
-from subspan_coordinator.integrator import ATTEMPTS, Current, still_changing
-from subspan_coordinator.results import Computation, Outcome
+from subspan_coordinator.actions.stored_values import settled_batches
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import studies, targets
-from subspan_coordinator.store.tables import StudyRow
-from subspan_coordinator.store.target_tables import TargetRow
-from subspan_coordinator.stored_values import settled_batches
+from subspan_coordinator.store.tables import StudyRow, TargetRow
+from subspan_coordinator.work import tasks
+from subspan_coordinator.work.integrator import ATTEMPTS, Current, still_changing
+from subspan_coordinator.work.results import Computation, Outcome
 
 
 async def complete(visit: Visit, name: str, question: Question, revision: int | None) -> Answer | Computation:

@@ -5,19 +5,27 @@ import logging
 import re
 import time
 import uuid
+from collections.abc import Sequence
+from typing import Any
 
-from fastapi import Request
+from fastapi import Request, Response
+from fastapi.exceptions import RequestValidationError
+from sqlalchemy.exc import DataError, InterfaceError, OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from subspan import __version__
-from subspan.protocol.problems import RefusedError
+from subspan.errors import SubspanError
+from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, RefusedError, as_refusal
 from subspan.protocol.schemas import FORMAT, FORMAT_HEADER, PROTOCOL, PROTOCOL_HEADER
 from subspan.serving.pages import SECURITY_HEADERS
-from subspan_coordinator import failures, releases
-from subspan_coordinator.logs import log, request_id
-from subspan_coordinator.metrics import Metrics
-from subspan_coordinator.prefix import mount
+from subspan_coordinator import releases
+from subspan_coordinator.monitoring import Metrics, log, logger, request_id
+from subspan_coordinator.pages.rendering import is_page, refusal_page
+from subspan_coordinator.web.addresses import mount
 
 _PLAIN_ID = re.compile(r"[0-9A-Za-z][0-9A-Za-z._-]{0,47}")
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
@@ -52,7 +60,7 @@ class Envelope:
             await self._app(scope, receive, send_with_headers)
         # A request is cancelled only when a shutdown has waited long enough for it.
         except (Exception, asyncio.CancelledError) as error:
-            response = failures.respond(request, error)
+            response = respond(request, error)
             if not status:
                 await response(scope, receive, send_with_headers)
         finally:
@@ -83,3 +91,59 @@ def _check_protocol(request: Request) -> None:
             f"This coordinator, Subspan {__version__}, speaks version {PROTOCOL} of the protocol and the "
             "client another. Upgrade the older of the two.",
         )
+
+
+_UNTRANSLATABLE = "22P05"
+_ROUTING = {
+    404: ("not-found", "There is no such route. See /docs; a name in a path has no slash."),
+    405: ("method", "The route does not take this method. See /docs."),
+}
+
+
+def respond(request: Request, error: BaseException) -> Response:
+    refusal = _refusal(error)
+    request.state.problem = refusal.kind
+    if is_page(request):
+        return refusal_page(request, refusal)
+    headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
+    if refusal.status == 401:
+        headers["WWW-Authenticate"] = "Bearer"
+    if refusal.retry_after:
+        headers["Retry-After"] = str(refusal.retry_after)
+    return Response(refusal.problem().model_dump_json(), refusal.status, headers, PROBLEM_MEDIA_TYPE)
+
+
+def _refusal(error: BaseException) -> RefusedError:
+    match error:
+        case SubspanError():
+            return as_refusal(error)
+        case RequestValidationError():
+            return RefusedError(422, "input", f"Correct the request: {_explain(error.errors())}.")
+        case HTTPException():
+            return RefusedError(error.status_code, *_ROUTING.get(error.status_code, ("input", error.detail)))
+        case asyncio.CancelledError():
+            return RefusedError(503, "unavailable", "The coordinator is shutting down. Try again.", 5)
+        case ClientDisconnect():
+            return RefusedError(400, "stalled", "The request's body broke off. Send it again.")
+        case DataError() if getattr(error.orig, "sqlstate", None) == _UNTRANSLATABLE:
+            detail = "The database's encoding lacks a character of this text. Leave it out, or move to UTF-8."
+            return RefusedError(422, "input", detail)
+        case OperationalError() | InterfaceError() | PoolTimeoutError():
+            cause = getattr(error, "orig", error)
+            log(
+                "database failed",
+                logging.ERROR,
+                cause=getattr(cause, "sqlite_errorname", type(cause).__name__),
+            )
+            detail = (
+                "The coordinator's database is away or full. Try again, and tell its admin if this lasts."
+            )
+            return RefusedError(503, "database", detail, 5)
+    logger.error("unexpected error", exc_info=error)
+    detail = f"The coordinator failed. Give its admin the request id {request_id.get()} to find in the log."
+    return RefusedError(500, "internal", detail)
+
+
+def _explain(faults: Sequence[Any]) -> str:
+    sentences = (f"{fault['loc'][-1]}: {fault['msg'].removeprefix('Value error, ')}" for fault in faults[:5])
+    return "; ".join(dict.fromkeys(sentence.rstrip(".") for sentence in sentences))

@@ -7,7 +7,7 @@ from subspan.errors import InputError
 from subspan.protocol.descriptions import differences, spoken
 from subspan.protocol.schemas import StudyChange, StudyOverview, StudyRequest, StudySettings
 from subspan.serving.bodies import validate
-from subspan_coordinator.overviews import overview
+from subspan_coordinator.actions.overviews import overview
 from subspan_coordinator.service import Service, Visit
 from subspan_coordinator.store import audit, standings, studies, summaries
 from subspan_coordinator.store.callers import Caller

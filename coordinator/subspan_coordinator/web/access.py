@@ -1,0 +1,145 @@
+"""Who may call what. These run before a body is read, so a stranger cannot make the server take one."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import timedelta
+from typing import Annotated, TypeVar
+
+from fastapi import Depends, Path, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from pydantic import BaseModel
+from sqlalchemy.exc import OperationalError
+
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import Name
+from subspan.serving.bodies import parse_model, read_body
+from subspan_coordinator.service import Service, Visit
+from subspan_coordinator.store import callers, members, studies
+from subspan_coordinator.store.callers import Caller
+from subspan_coordinator.store.tables import now
+
+_BEARER = HTTPBearer(auto_error=False, scheme_name="token", description="The admin's token or a member's.")
+_SEEN_TO_WITHIN = timedelta(minutes=1)
+
+StudyName = Annotated[Name, Path(description="The study's name.", examples=["air"])]
+MemberName = Annotated[Name, Path(description="The name that the token was given.", examples=["north"])]
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+Running = Annotated[Service, Depends(_service)]
+
+
+def _holder(
+    request: Request,
+    service: Running,
+    bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
+) -> Caller:
+    if bearer is None:
+        raise RefusedError(401, "token", "This needs a token. Send the header `Authorization: Bearer TOKEN`.")
+    with service.database.read() as session:
+        caller = callers.identify(session, callers.hash_secret(bearer.credentials.strip()))
+    request.state.caller = caller
+    return caller
+
+
+_Holder = Annotated[Caller, Depends(_holder)]
+
+
+def welcome(service: Running, caller: _Holder) -> Caller:
+    """Turn away a token that is only for the metrics, and note that a member was here."""
+    if caller.role == "metrics":
+        raise RefusedError(403, "forbidden", "This token only reads /metrics. Use another token.")
+    if caller.study is not None and (caller.seen_at is None or now() - caller.seen_at > _SEEN_TO_WITHIN):
+        # A full disk must not stop a member from reading.
+        with suppress(OperationalError), service.database.write() as session:
+            members.note_seen(session, caller)
+    return caller
+
+
+Anyone = Annotated[Caller, Depends(welcome)]
+
+
+def _monitor(caller: _Holder) -> Caller:
+    return caller if caller.role == "metrics" else require_admin(caller)
+
+
+def require_admin(caller: Anyone) -> Caller:
+    if not caller.is_admin:
+        raise RefusedError(403, "forbidden", "Only the admin may do this. Use the admin token.")
+    return caller
+
+
+Admin = Annotated[Caller, Depends(require_admin)]
+Monitor = Annotated[Caller, Depends(_monitor)]
+
+
+def admit(service: Running, caller: Anyone, study: StudyName) -> Visit:
+    """Whether another study exists is not for a member to learn, so the refusal comes first."""
+    if not caller.is_admin and caller.study != study:
+        raise RefusedError(
+            403,
+            "forbidden",
+            f"This token is for the study {caller.study!r}. Name that, or use another token.",
+        )
+    with service.database.read() as session:
+        return Visit(service, caller, studies.named(session, study))
+
+
+def _admit_admin(service: Running, caller: Admin, study: StudyName) -> Visit:
+    return admit(service, caller, study)
+
+
+def require_site(caller: Caller, site: str, *, or_admin: bool = False) -> None:
+    if (caller.role, caller.name) != ("site", site) and not (or_admin and caller.is_admin):
+        raise RefusedError(
+            403,
+            "forbidden",
+            f"Only the site {site!r} may send or withdraw its summary, and this token is for the "
+            f"{caller.role} {caller.name!r}. Use that site's own token.",
+        )
+
+
+def _admit_site(service: Running, caller: Anyone, study: StudyName, site: MemberName) -> Visit:
+    require_site(caller, site)
+    return admit(service, caller, study)
+
+
+def _admit_site_or_admin(service: Running, caller: Anyone, study: StudyName, site: MemberName) -> Visit:
+    require_site(caller, site, or_admin=True)
+    return admit(service, caller, study)
+
+
+AsMember = Annotated[Visit, Depends(admit)]
+AsAdmin = Annotated[Visit, Depends(_admit_admin)]
+AsSite = Annotated[Visit, Depends(_admit_site)]
+AsSiteOrAdmin = Annotated[Visit, Depends(_admit_site_or_admin)]
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+# Room for a study that declares some hundred thousand labels.
+_SETTINGS_BYTES = 2**24
+
+
+async def read_data(request: Request) -> bytes:
+    """A body that holds a summary or a target."""
+    cure = "Send less, or have SUBSPAN_MAX_BYTES raised at the coordinator."
+    return await read_small(request, request.app.state.service.limits.bytes, cure)
+
+
+async def read_small(request: Request, limit: int = _SETTINGS_BYTES, cure: str = "Send less.") -> bytes:
+    return await read_body(request.stream(), request.headers.get("Content-Length"), limit, cure)
+
+
+def json_body(model: type[_Model]) -> Callable[[Request], Awaitable[_Model]]:
+    """A dependency for a small JSON body. List it after the one that admits the caller."""
+
+    async def parse(request: Request) -> _Model:
+        return await run_in_threadpool(parse_model, model, await read_small(request))
+
+    return parse

@@ -1,0 +1,106 @@
+"""The OpenAPI document: the bodies that routes read themselves, their examples, and problem documents."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from subspan.io.options import ReadOptions
+from subspan.protocol.completion_schemas import (
+    FILE_FIELDS,
+    CompletionRequest,
+    ObservationBatch,
+    Removal,
+    StoredQuestion,
+)
+from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, Problem
+from subspan.protocol.schemas import (
+    FILE_MEDIA_TYPE,
+    AdminRequest,
+    RotationRequest,
+    StudyChange,
+    StudyRequest,
+    TokenRequest,
+)
+
+_REFERENCE = "#/components/schemas/{model}"
+_FILE = {"type": "string", "format": "binary"}
+FILE_CONTENT = {FILE_MEDIA_TYPE: {"schema": _FILE}}
+ANY_FILE_CONTENT = {"*/*": {"schema": _FILE}}
+
+# Positions instead of a matrix or labels, so that the examples work in a study of any shape.
+_OBSERVATIONS = [
+    {"row": row, "column": column, "value": value}
+    for row, column, value in [(0, 0, 1.5), (0, 1, 2.1), (1, 0, 2.9), (1, 2, 5.2), (2, 1, 6.1), (2, 2, 7.4)]
+]
+_EXAMPLES: dict[type[BaseModel], dict[str, Any]] = {
+    StudyRequest: {
+        "A name is enough": {"name": "air"},
+        "Sites with rows of their own": {
+            "name": "patients",
+            "settings": {"sides": "columns", "standardize": True, "allow_uploads": False},
+        },
+    },
+    StudyChange: {
+        "Bounds, which hold at once": {"settings": {"lower": 0, "upper": None}},
+        "A dictionary, which needs new summaries": {
+            "settings": {"columns": {"sex": {"kind": "binary", "levels": ["f", "m"]}}},
+            "contact": "registry@example.org",
+        },
+    },
+    AdminRequest: {"For Prometheus": {"name": "prometheus", "role": "metrics"}},
+    TokenRequest: {
+        "A site": {"name": "north", "role": "site"},
+        "An analyst, for a day": {"name": "visitor", "role": "analyst", "expires_in": 86400},
+    },
+    RotationRequest: {"For thirty days": {"expires_in": 30 * 86400}},
+    ObservationBatch: {"Six cells": {"observations": _OBSERVATIONS}},
+    Removal: {"One cell": {"cells": [{"row": 0, "column": 1}]}},
+    StoredQuestion: {"One cell, with its interval": {"cells": [{"row": 0, "column": 2}], "level": 0.95}},
+    CompletionRequest: {
+        "The whole matrix": {"observations": _OBSERVATIONS},
+        "Two cells, with intervals": {
+            "observations": _OBSERVATIONS,
+            "cells": [{"row": 0, "column": 2}, {"row": 1, "column": 1}],
+            "level": 0.95,
+        },
+    },
+}
+
+
+def documented_body(model: type[BaseModel], *, required: bool = True) -> dict[str, Any]:
+    content = {
+        "schema": {"$ref": _REFERENCE.format(model=model.__name__)},
+        "examples": {title: {"value": value} for title, value in _EXAMPLES[model].items()},
+    }
+    return {"requestBody": {"required": required, "content": {"application/json": content}}}
+
+
+def body_or_form(model: type[BaseModel], options: type[BaseModel], *files: str) -> dict[str, Any]:
+    """JSON as `model` has it, or else a form with `files`, the `options` and those for reading a file."""
+    fields: dict[str, Any] = {name: {**_FILE, "description": FILE_FIELDS[name]} for name in files}
+    # A form holds only text. The empty example keeps the docs page from filling in "string".
+    for name, field in (options.model_fields | ReadOptions.model_fields).items():
+        fields[name] = {"type": "string", "description": field.description or "", "examples": [""]}
+    body = documented_body(model)
+    form = {"schema": {"type": "object", "properties": fields, "required": ["file"]}}
+    body["requestBody"]["content"]["multipart/form-data"] = form
+    return body
+
+
+def finish_document(app: FastAPI) -> dict[str, Any]:
+    """Add to what FastAPI knows. Doing it twice changes nothing."""
+    document = FastAPI.openapi(app)
+    schemas = document["components"]["schemas"]
+    models = [(model, "validation") for model in (*_EXAMPLES, Problem)]
+    schemas |= models_json_schema(models, ref_template=_REFERENCE)[1]["$defs"]  # type: ignore[arg-type]
+    for unused in ("HTTPValidationError", "ValidationError"):
+        schemas.pop(unused, None)
+    problem = {PROBLEM_MEDIA_TYPE: {"schema": {"$ref": _REFERENCE.format(model="Problem")}}}
+    for path in document["paths"].values():
+        for operation in path.values():
+            operation["responses"].pop("422", None)
+            operation["responses"]["4XX"] = {"description": "Refused.", "content": problem}
+            operation["responses"]["5XX"] = {"description": "Could not be done now.", "content": problem}
+    return document

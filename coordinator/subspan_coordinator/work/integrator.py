@@ -1,0 +1,158 @@
+"""Keeps each study's representation up to date, by integrating when it is asked for and not before.
+
+So a burst of summaries costs one integration, and whoever asks after a delivery is answered with it.
+
+A site is served the barycenter of the others. That is derived from the whole when the site first asks, and
+kept in memory: stored for 200 sites, it would be 200 times the size of the whole.
+"""
+
+import asyncio
+from collections.abc import Mapping
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+from fastapi.concurrency import run_in_threadpool
+
+from subspan.data.axes import examples
+from subspan.errors import InputError, TooFewSitesError
+from subspan.integration.members import summaries_needed
+from subspan.io.subspace_files import decode_representation
+from subspan.protocol.problems import Problem, RefusedError, as_refusal
+from subspan.protocol.schemas import Selection, StudySettings
+from subspan_coordinator.store import studies, summaries
+from subspan_coordinator.store.database import Database
+from subspan_coordinator.store.tables import IntegrationRow, StudyRow
+from subspan_coordinator.work import tasks
+from subspan_coordinator.work.jobs import Jobs
+
+ATTEMPTS = 3
+_KEPT_BYTES = 2**28
+_MOST_NAMED = 10
+
+
+class Current(NamedTuple):
+    """A representation, which may be served for as long as its study has this many `retractions`."""
+
+    content: bytes
+    selection: Selection
+    retractions: int
+
+
+def still_changing() -> RefusedError:
+    return RefusedError(429, "changing", "Sites keep replacing or withdrawing summaries. Try again soon.", 1)
+
+
+def too_few(delivered: int, needed: int, set_aside: Mapping[str, str] | None = None) -> TooFewSitesError:
+    cause = f"Too few sites: the study needs summaries from {needed} and has {delivered}"
+    if not set_aside:
+        return TooFewSitesError(f"{cause}. Invite more sites, and run `subspan node` at each.")
+    groups: dict[str, list[str]] = {}
+    for site, why in set_aside.items():
+        groups.setdefault(why, []).append(site)
+    told = [f"Set aside: {examples(sites, _MOST_NAMED)}. {why}" for why, sites in groups.items()]
+    cure = "Have them deliver again, under the study's present settings."
+    if summaries.UNUSED["misfit"] in groups:
+        cure = (
+            "Have the sites deliver the same period, the same way round. If each has rows of its own, such "
+            "as patients, run `subspan study update STUDY --sides columns`."
+        )
+    return TooFewSitesError(f"{cause} that it can use. {' '.join(told)} {cure}")
+
+
+class Integrator:
+    def __init__(self, database: Database, jobs: Jobs) -> None:
+        self._database, self._jobs = database, jobs
+        self._locks: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
+        # By the study, the version of the whole and the site; the one that was used longest ago comes first.
+        self._of_others: dict[tuple[str, str, str], Current] = {}
+
+    async def for_site(self, study: StudyRow, site: str) -> Current:
+        """Like `current`, but without the site's own summary."""
+        for _ in range(ATTEMPTS):
+            whole = await self.current(study)
+            key = (study.id, whole.selection.version, site)
+            async with self._locks.setdefault(key, asyncio.Lock()):
+                others = self._of_others.pop(key, None) or await self._leave_out(study.id, whole, site)
+                if others:
+                    self._keep(key, others)
+                    return others._replace(retractions=whole.retractions)
+        raise still_changing()
+
+    async def _leave_out(self, study_id: str, whole: Current, site: str) -> Current | None:
+        """None if a summary behind `whole` has been retracted meanwhile."""
+
+        def load() -> tuple[dict[str, bytes], StudySettings] | None:
+            needed = summaries_needed(decode_representation(whole.content), site)
+            with self._database.read() as session:
+                study = studies.get(session, study_id)
+                if study.retractions != whole.retractions:
+                    return None
+                return summaries.contents(session, study, needed), studies.settings_of(study)
+
+        if (loaded := await run_in_threadpool(load)) is None:
+            return None
+        if not loaded[0]:
+            return whole
+        made = await self._jobs.run("member", tasks.integrate_others, whole.content, site, *loaded)
+        return Current(*made, whole.retractions)
+
+    def _keep(self, key: tuple[str, str, str], others: Current) -> None:
+        kept = {old: one for old, one in self._of_others.items() if old[0] != key[0] or old[1] == key[1]}
+        size = len(others.content) + sum(len(one.content) for one in kept.values())
+        while kept and size > _KEPT_BYTES:
+            size -= len(kept.pop(next(iter(kept))).content)
+        self._of_others = kept | {key: others}
+
+    async def current(self, study: StudyRow) -> Current:
+        """A representation that has every change up to the revision of `study`, and nothing retracted."""
+        if current := await run_in_threadpool(self._stored, study):
+            return current
+        async with self._locks.setdefault(study.id, asyncio.Lock()):
+            for _ in range(ATTEMPTS):
+                if current := await run_in_threadpool(self._stored, study):
+                    return current
+                await self._integrate(study.id)
+            if current := await run_in_threadpool(self._stored, study):
+                return current
+        raise still_changing()
+
+    def _stored(self, asked: StudyRow) -> Current | None:
+        with self._database.read() as session:
+            study = studies.get(session, asked.id)
+            row = summaries.integration(session, study, asked.revision)
+        if row is None:
+            return None
+        if row.content is None or row.selection is None:
+            raise RefusedError.from_problem(Problem.model_validate_json(row.problem or ""), None)
+        return Current(row.content, Selection.model_validate_json(row.selection), study.retractions)
+
+    async def _integrate(self, study_id: str) -> None:
+        study, contents, set_aside = await run_in_threadpool(self._load, study_id)
+        settings = studies.settings_of(study)
+        if len(contents) < settings.minimum_sites:
+            raise as_refusal(too_few(len(contents), settings.minimum_sites, set_aside))
+        row = IntegrationRow(study_id=study.id, revision=study.revision)
+        try:
+            content, selection = await self._jobs.run(
+                "integration", tasks.integrate_study, contents, set_aside, settings
+            )
+            row.content, row.selection, row.problem = content, selection.model_dump_json(), None
+        except InputError as error:
+            kind = "too-few-sites" if isinstance(error, TooFewSitesError) else "no-representation"
+            problem = RefusedError(409, kind, str(error)).problem()
+            row.content, row.selection, row.problem = None, None, problem.model_dump_json()
+        await run_in_threadpool(self._save, study, row)
+
+    def _load(self, study_id: str) -> tuple[StudyRow, dict[str, bytes], dict[str, str]]:
+        with self._database.read() as session:
+            study = studies.get(session, study_id)
+            return study, summaries.contents(session, study), summaries.set_aside(session, study)
+
+    def _save(self, source: StudyRow, row: IntegrationRow) -> None:
+        with self._database.write() as session:
+            study = studies.get(session, source.id, lock=True)
+            # If another coordinator was first, its bytes stand, so that both serve the same ones.
+            if study.retractions == source.retractions and not summaries.integration(
+                session, study, row.revision
+            ):
+                session.merge(row)
