@@ -1,7 +1,8 @@
-"""What an input says beyond its numbers: levels, detection limits, columns to carry through, and warnings."""
+"""What an input holds besides its numbers: levels, censored cells, carried columns and warnings."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,30 @@ from numpy.typing import NDArray
 
 from subspan.arrays import Booleans, Floats, Integers
 
-REPEATED_INDEX = "row labels that repeat"
-"""Why a frame's index is carried like a column."""
+
+class CarryReason(StrEnum):
+    """Why a column is carried instead of modelled. Each value is the phrase that reports show."""
+
+    DECLARED = "declared as carried"
+    IGNORED = "ignored"
+    IDENTIFIERS = "identifiers"
+    UNIQUE_TEXT = "identifiers or free text"
+    FREE_TEXT = "free text"
+    MANY_LEVELS = "text with more than 30 levels"
+    CODES = "codes"
+    DATES = "dates"
+    TIMES = "times"
+    CONSTANT = "a constant"
+    ROW_COUNTER = "a count of the rows"
+    ROW_DESCRIPTION = "a description of the rows"
+    ROW_SYNONYM = "another name for the row labels"
+    ROW_FIELD = "a field of the rows"
+    REPEATED_INDEX = "row labels that repeat"
+    OBJECTS = "lists or other objects"
+    CARRIED_EARLIER = "carried in the earlier rows"
+
+
+REPEATED_INDEX = CarryReason.REPEATED_INDEX
 
 
 class Levels(NamedTuple):
@@ -21,20 +44,20 @@ class Levels(NamedTuple):
 
 
 class Carried(NamedTuple):
-    """A column that is no part of the matrix. It comes back untouched, and never leaves a site.
+    """A column that is not part of the matrix. It is returned unchanged, and never leaves a site.
 
     Attributes:
-        reason: Why, in a few words: "identifiers", "dates", "free text", "a constant", "ignored".
-        cells: One for each row of the matrix, with None for a gap, where they may tell a row's time or unit.
+        cells: One for each row of the matrix, with None for a gap. They are kept only for a column that may
+            give each row's time or unit.
     """
 
     name: str
-    reason: str
+    reason: CarryReason
     cells: NDArray[Any] | None = None
 
 
 class Censored(NamedTuple):
-    """Cell (rows[k], columns[k]) is known only to lie below `limits[k]`, or above it where not `below[k]`."""
+    """Cells such as "<0.5". The value at (rows[k], columns[k]) is below `limits[k]`, or else above it."""
 
     rows: Integers
     columns: Integers
@@ -43,16 +66,16 @@ class Censored(NamedTuple):
 
     @classmethod
     def none(cls) -> "Censored":
-        return cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0, bool))
+        return cls.of([])
 
     @classmethod
     def of(cls, cells: Sequence[Sequence[float]]) -> "Censored":
-        """From (row, column, limit, below) for each cell."""
+        """Builds the arrays from a (row, column, limit, below) for each cell."""
         rows, columns, limits, below = np.array(cells, float).reshape(-1, 4).T
         return cls(rows.astype(np.int64), columns.astype(np.int64), limits, below.astype(bool))
 
     def texts(self, column: int) -> list[str]:
-        """One column's cells as people write them."""
+        """Returns one column's censored cells as text, such as "<0.5"."""
         own = self.where(self.columns == column)
         return [
             f"{'<' if below else '>'}{limit:.15g}" for limit, below in zip(own.limits, own.below, strict=True)
@@ -62,18 +85,28 @@ class Censored(NamedTuple):
         return Censored(self.rows[keep], self.columns[keep], self.limits[keep], self.below[keep])
 
 
+class MissingCode(NamedTuple):
+    """A number such as -9999 that was taken as missing in these `rows` of one column."""
+
+    column: int
+    value: float
+    rows: Integers
+
+
 @dataclass(frozen=True, eq=False)
 class Annotations:
-    """All of it is empty for a plain matrix.
+    """What a reader found besides the numbers. Everything is empty for a plain matrix.
 
     Attributes:
-        levels: For each column that is coded, by its position in the matrix.
-        carried: The input's other columns.
-        censored: Cells such as "<0.5". They are not among the observed values, and are no gaps either.
-        notes: Warnings on how the input was read, for the report and the steward.
+        levels: The levels of each coded column, by its position in the matrix.
+        carried: The input's columns that are not part of the matrix.
+        censored: Cells such as "<0.5". They are neither observed values nor gaps.
+        notes: Warnings about how the input was read, for the report and the steward.
+        missing_codes: The numbers that were taken as missing.
     """
 
     levels: Mapping[int, Levels] = field(default_factory=dict)
     carried: tuple[Carried, ...] = ()
     censored: Censored = field(default_factory=Censored.none)
     notes: tuple[str, ...] = ()
+    missing_codes: tuple[MissingCode, ...] = ()

@@ -4,16 +4,18 @@ A continuous column is one variable. So is a binary or ordinal one, which holds 
 is one indicator for each level. A carried column has none.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
-from subspan.data.kinds import ColumnFacts, by_column
+from subspan.data.kinds import ColumnSchema, by_column
 from subspan.data.labels import label_text
+from subspan.data.schema import Schema
 from subspan.data.text_columns import is_affirmative
+from subspan.errors import InputError
 
 
 class Measurements(NamedTuple):
@@ -25,13 +27,30 @@ class Measurements(NamedTuple):
         return Measurements(self.rows[keep], self.columns[keep], self.values[keep])
 
 
-def level_label(column: ColumnFacts, level: int) -> str:
+def level_label(column: ColumnSchema, level: int) -> str:
     return f"{column.name}={label_text(column.levels[level]).strip()}"
 
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    columns: list[ColumnFacts]
+    columns: list[ColumnSchema]
+
+    @classmethod
+    def of(cls, schema: Schema) -> "Coding":
+        """Codes the schema's columns. Constants are carried, unless the table holds nothing else.
+
+        Raises:
+            InputError: Every column is carried, and not all are constants.
+        """
+        columns = list(schema.columns)
+        if not any(column.count and column.is_modelled for column in columns):
+            if any(column.levels or column.least < column.most for column in columns):
+                raise InputError(
+                    "No column holds measurements: they are all identifiers or counts of the rows. Add the "
+                    "measurements, or declare a column continuous in the dictionary."
+                )
+            columns = [replace(column, kind="continuous", reason=None) for column in columns]
+        return cls(columns)
 
     @cached_property
     def widths(self) -> Integers:
@@ -108,7 +127,7 @@ class Coding:
         return np.arange(len(self.fields)) - self.starts[self.fields]
 
 
-def _says_yes(column: ColumnFacts) -> bool:
+def _says_yes(column: ColumnSchema) -> bool:
     """Whether the column's own name is enough for its variable: for 0/1, 1/2, no/yes or False/True."""
     last = column.levels[-1] if column.levels else "yes"
     return is_affirmative(last) or label_text(last).isdecimal()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subspan.arrays import Floats
-from subspan.data.annotations import REPEATED_INDEX, Annotations, Carried, Censored, Levels
+from subspan.data.annotations import Annotations, Carried, CarryReason, Censored, Levels
 from subspan.data.dictionary import entries_for
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations, from_dense, not_a_number
@@ -82,7 +82,7 @@ def from_frame(
     is_repeated = frame.index.has_duplicates
     for level in range(frame.index.nlevels if is_repeated else 0):
         part = frame.index.get_level_values(level)
-        carried.append(Carried(label_text(part.name or ""), REPEATED_INDEX, _cells(part)))
+        carried.append(Carried(label_text(part.name or ""), CarryReason.REPEATED_INDEX, _cells(part)))
     coded = {column: found[place] for column, place in enumerate(places) if place in found}
     column_labels = _labels(frame.columns)
     return from_dense(
@@ -118,22 +118,22 @@ def _read(column: Any, name: str, declared: Column, index: Any) -> _Read | Carri
     if dtype.kind == "c":
         raise InputError(f"Column {quoted(name)} holds {dtype} values. Give real numbers, or drop it.")
     if declared.kind == "carried":
-        return Carried(name, "declared as carried", _cells(column))
+        return Carried(name, CarryReason.DECLARED, _cells(column))
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
-        return Carried(name, "dates", _cells(column))
+        return Carried(name, CarryReason.DATES, _cells(column))
     if dtype.kind == "b":
         return _Read(_numbers(column), Levels((False, True)))
     has_levels = declared.levels is not None or declared.kind in ("binary", "ordinal", "category")
     if isinstance(dtype, pd.CategoricalDtype):
         if not has_levels and (len(dtype.categories) > MOST_LEVELS or names_an_identifier(name)):
-            return Carried(name, "identifiers", _cells(column))
+            return Carried(name, CarryReason.IDENTIFIERS, _cells(column))
         codes = column.cat.codes.to_numpy()
         levels = Levels(tuple(dtype.categories), bool(dtype.ordered))
         return _Read(np.where(codes < 0, np.nan, codes), levels if levels.names else None)
     try:
         codes, distinct = pd.factorize(_cells(column))
     except TypeError:
-        return Carried(name, "lists or other objects")
+        return Carried(name, CarryReason.OBJECTS)
     return _read_objects(codes, list(distinct), name, declared, index, has_levels=has_levels)
 
 
@@ -141,7 +141,7 @@ def _read_like(column: Any, name: str, like: Observations) -> _Read | Carried | 
     """With the earlier rows' levels, and any new ones after them. None for a column of numbers."""
     names = like.labels("columns") or tuple(map(str, range(like.shape[1])))
     if name not in names:
-        return Carried(name, "carried in the earlier rows")
+        return Carried(name, CarryReason.CARRIED_EARLIER)
     if (levels := like.annotations.levels.get(names.index(name))) is None:
         return None
     codes, distinct = pd.factorize(_cells(column))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subspan.arrays import Floats, Integers
-from subspan.data.annotations import Levels
+from subspan.data.annotations import CarryReason, Levels
 from subspan.data.dictionary import entries_for
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
@@ -23,7 +23,7 @@ _MOST_STEPS = 10  # of a rating scale
 
 
 @dataclass(frozen=True)
-class ColumnFacts:
+class ColumnSchema:
     """One column of the matrix.
 
     Attributes:
@@ -41,7 +41,7 @@ class ColumnFacts:
     declared: Column
     levels: tuple[Hashable, ...] = ()
     codes: tuple[float, ...] = ()
-    reason: str | None = None
+    reason: CarryReason | None = None
     count: int = 0
     least: float = np.nan
     most: float = np.nan
@@ -75,7 +75,7 @@ def with_declared_levels(observations: Observations, settings: Settings) -> Obse
     return replace(observations, annotations=replace(observations.annotations, levels=levels))
 
 
-def describe_columns(observations: Observations, settings: Settings) -> list[ColumnFacts]:
+def describe_columns(observations: Observations, settings: Settings) -> list[ColumnSchema]:
     """The facts of each column, taking the data for a table.
 
     Raises:
@@ -89,13 +89,13 @@ def describe_columns(observations: Observations, settings: Settings) -> list[Col
         name, declared = entries.get(position, (names[position], Column()))
         levels = observations.annotations.levels.get(position)
         if declared.kind == "carried":
-            found = ColumnFacts(name, "carried", declared, reason="declared as carried")
+            found = ColumnSchema(name, "carried", declared, reason=CarryReason.DECLARED)
         elif levels is not None:
             found = _of_coded(name, declared, levels, values)
         elif declared.levels or declared.kind not in (None, "continuous"):
             found = _of_numbered_levels(name, declared, values)
         elif declared.kind is None and position in identifiers:
-            found = ColumnFacts(name, "carried", declared, reason="identifiers")
+            found = ColumnSchema(name, "carried", declared, reason=CarryReason.IDENTIFIERS)
         else:
             found = _of_numbers(name, declared, values, observations.shape[0])
         if len(values):
@@ -106,6 +106,8 @@ def describe_columns(observations: Observations, settings: Settings) -> list[Col
 
 def private_columns(observations: Observations, settings: Settings) -> list[int]:
     """The positions of the matrix's own columns that must not leave: numbers that are identifiers."""
+    if observations.column_labels is None and not settings.columns:
+        return []
     names = _names(observations)
     entries = entries_for(names, settings.columns)
     kinds = {position: column.kind for position, (_, column) in entries.items()}
@@ -139,7 +141,7 @@ def _undeclared(name: str, value: Hashable, declared: Column) -> InputError:
     )
 
 
-def _of_coded(name: str, declared: Column, levels: Levels, values: Floats) -> ColumnFacts:
+def _of_coded(name: str, declared: Column, levels: Levels, values: Floats) -> ColumnSchema:
     if declared.kind == "continuous":
         raise InputError(
             f"Column {quoted(name)} is declared continuous, but holds {quoted(label_text(levels.names[0]))}. "
@@ -157,10 +159,10 @@ def _of_coded(name: str, declared: Column, levels: Levels, values: Floats) -> Co
             raise InputError(f"Column {quoted(name)} is declared ordinal. Give its levels too, in order.")
         codes.sort(key=lambda code: numbers[code] or 0)
     kind = _kind_of_levels(name, declared, len(codes), ordered=levels.ordered)
-    return ColumnFacts(name, kind, declared, tuple(levels.names[k] for k in codes), tuple(map(float, codes)))
+    return ColumnSchema(name, kind, declared, tuple(levels.names[k] for k in codes), tuple(map(float, codes)))
 
 
-def _of_numbered_levels(name: str, declared: Column, values: Floats) -> ColumnFacts:
+def _of_numbered_levels(name: str, declared: Column, values: Floats) -> ColumnSchema:
     codes = np.unique(values).tolist()
     if declared.levels:
         allowed = [number for number in map(_number, declared.levels) if number is not None]
@@ -170,21 +172,24 @@ def _of_numbered_levels(name: str, declared: Column, values: Floats) -> ColumnFa
     elif declared.kind == "binary" and set(codes) <= {0, 1}:
         codes = [0.0, 1.0]
     kind = _kind_of_levels(name, declared, len(codes), ordered=False)
-    return ColumnFacts(name, kind, declared, tuple(map(label_text, codes)), tuple(codes))
+    return ColumnSchema(name, kind, declared, tuple(map(label_text, codes)), tuple(codes))
 
 
-def _of_numbers(name: str, declared: Column, values: Floats, height: int) -> ColumnFacts:
-    continuous = ColumnFacts(name, "continuous", declared)
+def _of_numbers(name: str, declared: Column, values: Floats, height: int) -> ColumnSchema:
+    continuous = ColumnSchema(name, "continuous", declared)
     if declared.kind or len(values) < 2:
         return continuous
     low, high = float(values.min()), float(values.max())
     is_whole = low.is_integer() and high.is_integer() and not (values % 1).any()
     if low == high and len(values) >= height >= _FEWEST_FOR_CONSTANT:
-        return ColumnFacts(name, "carried", declared, reason="a constant")
+        return ColumnSchema(name, "carried", declared, reason=CarryReason.CONSTANT)
     if is_whole and len(values) == height >= _FEWEST_FOR_COUNTER and (np.diff(values) == 1).all():
-        return ColumnFacts(name, "carried", declared, reason="a count of the rows")
+        return ColumnSchema(name, "carried", declared, reason=CarryReason.ROW_COUNTER)
     if is_whole and low >= 0 and high <= 1:
         low, high = 0.0, 1.0
     elif not (is_whole and high - low == 1 and len(values) >= _FEWEST_FOR_BINARY):
         return replace(continuous, is_steps=is_whole and 0 < high - low <= min(_MOST_STEPS, len(values) / 4))
-    return ColumnFacts(name, "binary", declared, (label_text(low), label_text(high)), (low, high))
+    return ColumnSchema(name, "binary", declared, (label_text(low), label_text(high)), (low, high))
+
+
+ColumnFacts = ColumnSchema

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subspan.arrays import Floats
-from subspan.data.annotations import Carried, Levels
+from subspan.data.annotations import Carried, CarryReason, Levels
 from subspan.data.labels import label_text, tidy
 from subspan.data.times.dates import parse_moment, parse_time
 
@@ -70,7 +70,7 @@ def code_text(name: str, cells: Sequence[Any], *, force: bool = False) -> Coded 
 
     >>> code_text("smoker", ["yes", "No", None, "yes ", "No"]).levels.names
     ('No', 'yes')
-    >>> code_text("visit", ["2024-01-05", "2024-01-05", "2024-02-01", None]).reason
+    >>> code_text("visit", ["2024-01-05", "2024-01-05", "2024-02-01", None]).reason.value
     'dates'
     """
     counts = Counter(cells)
@@ -88,21 +88,21 @@ def code_text(name: str, cells: Sequence[Any], *, force: bool = False) -> Coded 
     return Coded(values, Levels(tuple(spellings[key] for key in order)))
 
 
-def _why_carried(name: str, levels: list[str], count: int) -> str | None:
+def _why_carried(name: str, levels: list[str], count: int) -> CarryReason | None:
     some = levels[:MOST_LEVELS]
     if some and all(parse_moment(text, "day-first") or parse_moment(text, "month-first") for text in some):
-        return "dates"
+        return CarryReason.DATES
     if some and all(parse_time(text) is not None for text in some):
-        return "times"
+        return CarryReason.TIMES
     if names_an_identifier(name):
-        return "identifiers"
+        return CarryReason.IDENTIFIERS
     if len(levels) < 2:
-        return "a constant"
+        return CarryReason.CONSTANT
     if _REMARK.fullmatch(tidy(name).casefold()) or max(map(len, levels)) > _LONGEST_LEVEL:
-        return "free text"
+        return CarryReason.FREE_TEXT
     if len(levels) > _MOST_NUMBERED_LEVELS and len({re.sub(r"\d+", "", text) for text in levels}) == 1:
-        return "identifiers"
+        return CarryReason.IDENTIFIERS
     # Levels recur. Two that do not, in a tiny table, are still more likely levels than names.
     if len(levels) > max(2, count / 2):
-        return "identifiers or free text"
-    return f"text with more than {MOST_LEVELS} levels" if len(levels) > MOST_LEVELS else None
+        return CarryReason.UNIQUE_TEXT
+    return CarryReason.MANY_LEVELS if len(levels) > MOST_LEVELS else None

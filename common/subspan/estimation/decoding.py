@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtr
 
 from subspan.arrays import TINY, Floats, Integers
-from subspan.data.kinds import ColumnFacts
+from subspan.data.kinds import ColumnSchema
 from subspan.data.transforms import restored
 from subspan.estimation.bounds import Bounds
 from subspan.estimation.ensemble.members import Moments
@@ -24,7 +24,7 @@ _MOST_EXPLAINED = 0.999  # of an indicator's variance, which keeps its odds fini
 class _Discrete(NamedTuple):
     """One column with levels: where its cells are among the columns asked for, and among their variables."""
 
-    facts: ColumnFacts
+    facts: ColumnSchema
     is_text: bool
     cells: Integers
     places: Integers

@@ -7,7 +7,7 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.data.annotations import REPEATED_INDEX
-from subspan.data.kinds import ColumnFacts
+from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text
 from subspan.data.lookup import line_name
 from subspan.data.origins import field_names
@@ -106,7 +106,7 @@ def column_reports(decoder: Decoder, errors: Errors | None) -> list[ColumnReport
     return sorted(reports, key=lambda report: names.get(report.name, len(names)))
 
 
-def _note(column: ColumnFacts) -> str | None:
+def _note(column: ColumnSchema) -> str | None:
     if column.kind == "continuous" and column.is_steps and column.declared.kind is None:
         return "declare it ordinal for whole numbers"
     return column.reason or (None if column.count else NEVER_MEASURED)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from subspan.arrays import Booleans, Floats, Integers
-from subspan.data.annotations import Annotations, Carried, Censored
+from subspan.data.annotations import Annotations, Carried, CarryReason, Censored
 from subspan.data.labels import quoted
 from subspan.data.text_columns import Coded, names_an_identifier
 from subspan.errors import InputError
@@ -118,9 +118,9 @@ def _set_aside(
     for field in candidates:
         title, cells = fields.title(field), None
         if field in fields.ignored or (fields.used and field not in fields.used):
-            carried[field] = Carried(title, "ignored")
+            carried[field] = Carried(title, CarryReason.IGNORED)
         elif not fields.is_measured(field) and (reason := _reason(fields, field, key, described, named)):
-            if reason != "free text":
+            if reason is not CarryReason.FREE_TEXT:
                 # A row's time or unit may be among these.
                 rows, cells = row_of[fields.extent.lines], np.full(height, None)
                 cells[rows[rows >= 0]] = np.fromiter(fields.values(field, rows >= 0), object)
@@ -128,30 +128,32 @@ def _set_aside(
     return carried
 
 
-def _reason(fields: Fields, field: int, key: list[int], described: set[int], named: set[int]) -> str | None:
+def _reason(
+    fields: Fields, field: int, key: list[int], described: set[int], named: set[int]
+) -> CarryReason | None:
     name = fields.name(field)
     if field in fields.declared:
-        return "declared as carried"
+        return CarryReason.DECLARED
     sample = fields.sampled.get(field) if fields.options.guess else None
     # In French a "note" is a mark.
     if name and is_remark(name) and (sample is None or sample.words.any() or not sample.numeric.any()):
-        return "free text"
+        return CarryReason.FREE_TEXT
     if field in named and not is_counter(fields, field):
-        return "identifiers"
+        return CarryReason.IDENTIFIERS
     if sample is None:
         return None
     if is_counter(fields, field):
-        return "a count of the lines"
+        return CarryReason.ROW_COUNTER
     if name and is_label_name(name.removesuffix("_no")) and any(map(_PADDED_CODE.fullmatch, sample.texts)):
-        return "codes"
+        return CarryReason.CODES
     if field in described and (sample.is_text or fields.extent.described):
-        return "a description of the rows"
+        return CarryReason.ROW_DESCRIPTION
     for unit in key if len(key) > 1 and sample.is_text and fields.is_full(field) else ():
         codes, firsts = fields.distinct(field)
         # Two patients may well differ in sex.
         if np.array_equal(codes, fields.distinct(unit).codes) and (len(firsts) > 2 or is_label_name(name)):
-            return f"another name for {fields.title(unit)}"
-    return "dates" if name and holds_dates(fields, field) else None
+            return CarryReason.ROW_SYNONYM
+    return CarryReason.DATES if name and holds_dates(fields, field) else None
 
 
 def _wordy_fields(fields: Fields, found: Scan, homes: Integers, is_read: Booleans) -> dict[int, Integers]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from subspan.arrays import Booleans, Integers
-from subspan.data.annotations import Carried, Levels
+from subspan.data.annotations import Carried, CarryReason, Levels
 from subspan.data.labels import label_text, quoted
 from subspan.data.text_columns import Coded, code_text, level_key
 from subspan.errors import InputError
@@ -60,7 +60,7 @@ def read_text(fields: Fields, field: int, cells: Integers, rows: Integers, found
         is_codes = len(words) >= _FEWEST_CODES and words.total() > 0.1 * len(texts)
         if not is_codes or _are_quantities(words) or any(re.search(r"\d[.,]\d", text) for text in numbers):
             return None
-        return Carried(fields.title(field), "codes", spelled)
+        return Carried(fields.title(field), CarryReason.CODES, spelled)
     return _typed(fields, cells, texts, read) if isinstance(read, Coded) else read
 
 
