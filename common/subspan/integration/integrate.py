@@ -16,8 +16,7 @@ from subspan.integration.axes import have_own_rows, majority_units, odd_ones, ot
 from subspan.integration.merging import SideOfStudy
 from subspan.integration.representation import Representation, SharedSide, WithheldSide
 from subspan.settings import SIDE_NAMES, Settings, SideName
-from subspan.source.release import with_grids
-from subspan.source.summary import Summary
+from subspan.source.summary import Summary, with_grids
 from subspan.threads import serial_blas
 from subspan.wording import option
 

@@ -10,7 +10,7 @@ from subspan.data.labels import quoted
 from subspan.errors import InputError
 from subspan.presentation import notebook
 from subspan.settings import SIDE_NAMES, Settings, SideName
-from subspan.source.summary import check_basis
+from subspan.source.parts import check_basis
 
 _BROKEN = "The parts of the representation do not fit together. Make or fetch it again."
 
@@ -129,14 +129,14 @@ class Representation:
     without: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        sides = [side for side in map(self.side, SIDE_NAMES) if side is not None]
+        sides = self.shared_sides().values()
         if not sides or any(
             len(side.selected) != len(self.sites) for side in [*sides, *self.withheld.values()]
         ):
             raise InputError("The representation's sides do not match its sites. Make or fetch it again.")
 
     def _repr_html_(self) -> str:
-        sides = {name: side for name in SIDE_NAMES if (side := self.side(name)) is not None}
+        sides = self.shared_sides()
         shapes = [
             (
                 name,
@@ -159,6 +159,10 @@ class Representation:
         """`rows` or `columns`, by name."""
         return self.rows if name == "rows" else self.columns
 
+    def shared_sides(self) -> dict[SideName, SharedSide]:
+        """Return the sides that are shared, by name."""
+        return {name: side for name in SIDE_NAMES if (side := self.side(name)) is not None}
+
     def left_out(self, name: SideName) -> dict[str, str]:
         """The sites that were not kept on a side, even a withheld one, each with the reason."""
         if (side := self.side(name) or self.withheld.get(name)) is None:
@@ -169,8 +173,8 @@ class Representation:
     def explanations(self) -> list[str]:
         """Sentences on what is missing from it: withheld sides and lines, and sites that were set aside."""
         sentences = [side.reason for side in self.withheld.values()]
-        for name in SIDE_NAMES:
-            if (side := self.side(name)) is not None and side.withheld_lines:
+        for name, side in self.shared_sides().items():
+            if side.withheld_lines:
                 sentences.append(
                     f"The sites' help is withheld on {side.withheld_lines:,} of their {name}, which too few "
                     f"of them have to hide among: the study's minimum is {self.minimum_sites} sites."

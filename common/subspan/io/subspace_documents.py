@@ -1,27 +1,29 @@
-"""The JSON document in a file of subspaces, field by field, in formats 1 and 2.
+"""The JSON document and the arrays that store a summary or a representation (see docs/file-format.md).
 
-Format 2 is format 1 with more fields. Each of those has a default, which is what a file of format 1 means.
+Each part of a summary stores itself. `subspan.compat` converts to and from format 1.
 """
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
-from subspan.arrays import Floats
+from subspan import compat
+from subspan.data.labels import quoted
 from subspan.errors import InputError
 from subspan.integration.representation import Representation, SharedSide, Verdicts, WithheldSide
-from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName
-from subspan.source.summary import Summary
+from subspan.settings import Privacy, Settings, SideName
+from subspan.source.parts import Arrays, Part
+from subspan.source.summary import PART_KINDS, Summary, summary_from_parts
 
 FORMAT = 2
-CURE = "Use a file that `subspan summarize` or `subspan integrate` wrote, unchanged."
+"""The newest file format."""
 
-_NEW_SETTINGS = {"detect_units", "columns"}
+USE_ORIGINAL = "Use a file that `subspan summarize` or `subspan integrate` wrote, unchanged."
+
 _VERDICT_ARRAYS = ("affinity", "cutoff")
 _SIDE_ARRAYS = ("vectors", "spectrum", *_VERDICT_ARRAYS)
 _Count = Annotated[int, Field(ge=0, le=2**31 - 1)]
-Arrays = dict[str, Floats]
 
 
 class Strict(BaseModel):
@@ -38,57 +40,50 @@ class _Document(Strict):
             raise ValueError("labels and sizes do not belong here")
         return self
 
-    def stated_settings(self) -> Settings:
-        """Format 1 does not say whether `standardize` was given. False was its default."""
-        if self.format > 1:
-            return self.settings
-        if self.settings.columns or self.has_new_fields():
-            raise InputError(f"The file is in format 1, but has fields of format 2. {CURE}")
-        return self.settings.model_copy(update={"detect_units": not self.settings.standardize})
+    def current_settings(self) -> Settings:
+        if self.format == 1:
+            return compat.settings_from_format_1(self.model_dump(), self.settings)
+        return self.settings
 
-    def has_new_fields(self) -> bool:
-        return False
-
-    def fields(self, version: int) -> dict[str, Any]:
-        settings = self.settings.model_dump(
-            exclude_none=True, exclude=_NEW_SETTINGS if version == 1 else None
-        )
-        return self.model_dump() | {"format": version, "settings": settings}
+    def fields(self) -> dict[str, Any]:
+        return self.model_dump() | {"settings": self.settings.model_dump(exclude_none=True)}
 
 
 class SummaryDocument(_Document):
+    """The fields that every summary has. The extra ones belong to its parts."""
+
+    model_config = ConfigDict(extra="allow")
+
     kind: Literal["summary"]
     count: int
-    row_labels: tuple[str, ...] | None
-    column_labels: tuple[str, ...] | None
     privacy: Privacy | None
 
-    def joined(self, arrays: Arrays) -> Summary:
-        if not arrays.keys() <= set(SIDE_NAMES):
-            raise InputError(f"The summary holds arrays other than its rows and columns. {CURE}")
-        return Summary(
-            arrays.get("rows"),
-            arrays.get("columns"),
-            count=self.count,
-            row_labels=self.row_labels,
-            column_labels=self.column_labels,
-            settings=self.stated_settings(),
-            privacy=self.privacy,
-        )
+    def join(self, arrays: Arrays) -> Summary:
+        """Build the summary, refusing any field or array that no known kind of part accounts for."""
+        fields, kinds = self.model_extra or {}, _part_kinds(self.format)
+        expected = {name for kind in kinds for name in kind.header_fields}
+        allowed = {name for kind in kinds for name in kind.array_names}
+        if unknown := (fields.keys() - expected) | (arrays.keys() - allowed):
+            raise InputError(f"The summary holds an unknown part, {quoted(min(unknown))}. {USE_ORIGINAL}")
+        if absent := expected - fields.keys():
+            raise InputError(f"The summary lacks the field {quoted(min(absent))}. {USE_ORIGINAL}")
+        parts: list[Part] = []
+        for kind in kinds:
+            own_arrays = {name: array for name, array in arrays.items() if name in kind.array_names}
+            parts += kind.deserialize({name: fields[name] for name in kind.header_fields}, own_arrays)
+        return summary_from_parts(parts, self.count, self.current_settings(), self.privacy)
 
 
-class _Verdicts(Strict):
+class _VerdictFields(Strict):
     selected: tuple[bool, ...]
     reasons: tuple[str, ...]
 
 
-class _Withheld(_Verdicts):
+class _WithheldFields(_VerdictFields):
     reason: str
 
 
-class _Side(_Verdicts):
-    NEW: ClassVar[set[str]] = {"support", "withheld_lines", "total_weight"}
-
+class _SideFields(_VerdictFields):
     dimension: int
     labels: tuple[str, ...] | None
     support: tuple[_Count, ...] | None = None
@@ -97,94 +92,87 @@ class _Side(_Verdicts):
 
 
 class RepresentationDocument(_Document):
-    NEW: ClassVar[set[str]] = {"minimum_sites", "withheld", "set_aside", "without"}
-
     kind: Literal["representation"]
     version: Annotated[str, Field(pattern=r"^[0-9A-Za-z]{1,128}$")]
     sites: tuple[str, ...]
-    sides: dict[SideName, _Side]
+    sides: dict[SideName, _SideFields]
     minimum_sites: Annotated[int, Field(ge=1)] = 1
-    withheld: dict[SideName, _Withheld] = {}
+    withheld: dict[SideName, _WithheldFields] = {}
     set_aside: dict[str, str] = {}
     without: str | None = None
 
-    def has_new_fields(self) -> bool:
-        parts: list[RepresentationDocument | _Side] = [self, *self.sides.values()]
-        return any(part.model_dump(include=part.NEW, exclude_defaults=True) for part in parts)
-
-    def fields(self, version: int) -> dict[str, Any]:
-        fields = super().fields(version)
-        if version > 1:
-            return fields
-        sides = {name: side.model_dump(exclude=side.NEW) for name, side in self.sides.items()}
-        return {name: value for name, value in fields.items() if name not in self.NEW} | {"sides": sides}
-
-    def joined(self, arrays: Arrays) -> Representation:
-        expected = [f"{name}.{part}" for name in self.sides for part in _SIDE_ARRAYS]
-        expected += [f"{name}.{part}" for name in self.withheld for part in _VERDICT_ARRAYS]
+    def join(self, arrays: Arrays) -> Representation:
+        """Build the representation, which must have exactly the arrays of its sides."""
+        expected = [f"{name}.{array}" for name in self.sides for array in _SIDE_ARRAYS]
+        expected += [f"{name}.{array}" for name in self.withheld for array in _VERDICT_ARRAYS]
         if sorted(arrays) != sorted(expected):
-            raise InputError(f"The representation's arrays are not those of its sides. {CURE}")
+            raise InputError(f"The representation's arrays are not those of its sides. {USE_ORIGINAL}")
 
-        def parts(name: SideName, side: _Verdicts) -> dict[str, Any]:
-            numbers = {part: arrays[key] for part in _SIDE_ARRAYS if (key := f"{name}.{part}") in arrays}
-            if (support := getattr(side, "support", None)) is not None:
-                numbers["support"] = np.array(support)
+        def arguments(name: SideName, side: _VerdictFields) -> dict[str, Any]:
+            numbers = {array: arrays[key] for array in _SIDE_ARRAYS if (key := f"{name}.{array}") in arrays}
+            if isinstance(side, _SideFields) and side.support is not None:
+                numbers["support"] = np.array(side.support)
             return dict(side) | numbers | {"selected": np.array(side.selected, dtype=bool)}
 
-        sides = {name: SharedSide(**parts(name, side)) for name, side in self.sides.items()}
+        sides = {name: SharedSide(**arguments(name, side)) for name, side in self.sides.items()}
         return Representation(
             sides.get("rows"),
             sides.get("columns"),
             sites=self.sites,
-            settings=self.stated_settings(),
+            settings=self.current_settings(),
             version=self.version,
             minimum_sites=self.minimum_sites,
-            withheld={name: WithheldSide(**parts(name, side)) for name, side in self.withheld.items()},
+            withheld={name: WithheldSide(**arguments(name, side)) for name, side in self.withheld.items()},
             set_aside=self.set_aside,
             without=self.without,
         )
 
 
-def has_new_settings(settings: Settings) -> bool:
-    """Whether there is a dictionary, a table that was detected, or a matrix that was declared."""
-    return bool(settings.columns) or settings.detect_units == settings.standardize
-
-
 def split(content: Summary | Representation, version: int | None) -> tuple[dict[str, Any], Arrays]:
-    """The document's fields and the arrays: in format `version`, or the oldest one that loses nothing."""
-    document, arrays = _of_summary(content) if isinstance(content, Summary) else _of_representation(content)
-    if version is None:
-        version = FORMAT if has_new_settings(content.settings) or document.has_new_fields() else 1
-    if isinstance(content, Representation) and version > 1:
-        for name, side in content.withheld.items():
-            arrays |= {f"{name}.{part}": getattr(side, part) for part in _VERDICT_ARRAYS}
-    return document.fields(version), arrays
+    """Return the JSON document and the arrays in format `version`, or in the oldest that loses nothing."""
+    if isinstance(content, Summary):
+        fields, arrays = _split_summary(content, version)
+    else:
+        fields, arrays = _split_representation(content)
+        fields["format"] = version or compat.oldest_lossless_format(fields, content.settings)
+    return compat.to_format_1(fields, arrays) if fields["format"] == 1 else (fields, arrays)
 
 
-def _of_summary(summary: Summary) -> tuple[_Document, Arrays]:
-    document = SummaryDocument(
-        kind="summary",
-        settings=summary.settings.without_axes(),
-        count=int(summary.count),
-        row_labels=summary.row_labels,
-        column_labels=summary.column_labels,
-        privacy=summary.privacy,
-    )
-    return document, {side: basis for side in SIDE_NAMES if (basis := summary.basis(side)) is not None}
+def _part_kinds(version: int) -> list[type[Part]]:
+    return [kind for kind in PART_KINDS if kind.first_format <= version]
 
 
-def _of_representation(representation: Representation) -> tuple[_Document, Arrays]:
+def _split_summary(summary: Summary, version: int | None) -> tuple[dict[str, Any], Arrays]:
+    settings = summary.settings.without_axes()
+    fields = SummaryDocument(
+        kind="summary", settings=settings, count=int(summary.count), privacy=summary.privacy
+    ).fields()
+    newest = max(summary.parts, key=lambda part: part.first_format)
+    version = version or max(compat.oldest_lossless_format(fields, settings), newest.first_format)
+    if version < newest.first_format:
+        raise compat.NeedsNewerFormatError(
+            f"The summary holds {newest.title}, which format {version} cannot hold. Upgrade Subspan."
+        )
+    fields |= {name: None for kind in _part_kinds(version) for name in kind.header_fields}
+    arrays: Arrays = {}
+    for part in summary.parts:
+        own_fields, own_arrays = part.serialize()
+        fields |= own_fields
+        arrays |= own_arrays
+    return fields | {"format": version}, arrays
+
+
+def _split_representation(representation: Representation) -> tuple[dict[str, Any], Arrays]:
     def verdicts(side: Verdicts) -> dict[str, Any]:
         return {"selected": tuple(side.selected.tolist()), "reasons": side.reasons}
 
-    sides = {name: side for name in SIDE_NAMES if (side := representation.side(name)) is not None}
     document = RepresentationDocument(
         kind="representation",
         settings=representation.settings.without_axes(),
         version=representation.version,
         sites=representation.sites,
         sides={
-            name: _Side(
+            name: _SideFields(
                 **verdicts(side),
                 dimension=int(side.dimension),
                 labels=side.labels,
@@ -192,15 +180,19 @@ def _of_representation(representation: Representation) -> tuple[_Document, Array
                 withheld_lines=side.withheld_lines,
                 total_weight=side.total_weight,
             )
-            for name, side in sides.items()
+            for name, side in representation.shared_sides().items()
         },
         minimum_sites=representation.minimum_sites,
         withheld={
-            name: _Withheld(**verdicts(side), reason=side.reason)
+            name: _WithheldFields(**verdicts(side), reason=side.reason)
             for name, side in representation.withheld.items()
         },
         set_aside=dict(representation.set_aside),
         without=representation.without,
     )
-    arrays = {f"{name}.{part}": getattr(side, part) for name, side in sides.items() for part in _SIDE_ARRAYS}
-    return document, arrays
+    arrays: Arrays = {}
+    for name, side in [*representation.shared_sides().items(), *representation.withheld.items()]:
+        arrays |= {f"{name}.affinity": side.affinity, f"{name}.cutoff": side.cutoff}
+        if isinstance(side, SharedSide):
+            arrays |= {f"{name}.vectors": side.vectors, f"{name}.spectrum": side.spectrum}
+    return document.fields(), arrays

@@ -16,7 +16,7 @@ from subspan.source.policy import Policy, PolicyError
 from subspan.source.preparation import prepare_site
 from subspan.source.subspaces import SolverName
 from subspan.source.summarize import allowed_sides, announced_sides, summarize, summary_of
-from subspan.source.summary import Summary
+from subspan.source.summary import Summary, summary_objections
 from subspan.wording import option
 
 _PART = 3  # by default, a site releases one direction for this many lines of its smaller side
@@ -48,7 +48,7 @@ def summarize_under(
         # The shared sides' sizes are public. The other's is not, and must not decide whether anything leaves.
         size = min(len(basis) for basis in _bases(summary))
         _allowed_rank(policy, rank, max(size, _PART) if summary.settings.standardize else size)
-        return _warned(summary, [])
+        return _release(policy, summary, [])
 
     # What counts is what is left once the study's labels have cut the data down.
     site = prepare_site(matrices, settings)
@@ -63,10 +63,13 @@ def summarize_under(
     summary = summary_of(site, rank, shared, **fitting)
     if any(basis.shape[1] > limit for basis in _bases(summary)):
         summary = summary_of(site, limit, shared, **fitting)
-    return _warned(summary, site.matrices)
+    return _release(policy, summary, site.matrices)
 
 
-def _warned(summary: Summary, prepared: list[Observations]) -> Summary:
+def _release(policy: Policy, summary: Summary, prepared: list[Observations]) -> Summary:
+    """Check every part of the finished summary against the policy, and warn of high leverage."""
+    if objections := summary_objections(summary, policy):
+        raise PolicyError(" ".join(objections))
     for warning in singled_out(summary, prepared):
         warnings.warn(warning, stacklevel=3)
     return summary

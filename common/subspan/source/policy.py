@@ -8,6 +8,9 @@ from subspan.errors import InputError
 from subspan.settings import Options, Privacy, Sides
 from subspan.wording import option
 
+FEWEST_ROWS = 10
+"""The smallest group of rows that is safe to describe. Published health tables usually have this minimum."""
+
 
 class PolicyError(InputError):
     """The site's policy forbids this release."""

@@ -16,9 +16,8 @@ from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName, Sides
 from subspan.source.bases import own_bases, pooled_basis
 from subspan.source.preparation import PreparedSite, matrix_names, prepare_site
 from subspan.source.rank import rank_limit
-from subspan.source.release import build_summary
 from subspan.source.subspaces import SOLVERS, SolverName
-from subspan.source.summary import Summary
+from subspan.source.summary import Summary, build_summary
 from subspan.wording import option
 
 

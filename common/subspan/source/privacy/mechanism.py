@@ -23,9 +23,8 @@ from subspan.source.privacy.concordance import concordance_totals
 from subspan.source.privacy.noise import add_noise, noise_scale, require_sampler
 from subspan.source.privacy.tables import as_variables, is_table, public_coding, usable_columns
 from subspan.source.privacy.units import MatrixPart, Totals, matrix_part, matrix_totals, row_totals
-from subspan.source.release import build_summary
 from subspan.source.subspaces import SolverName
-from subspan.source.summary import MAXIMUM_COUNT, Summary
+from subspan.source.summary import MAXIMUM_COUNT, Summary, build_summary
 from subspan.threads import serial_blas
 from subspan.wording import option
 

@@ -1,0 +1,92 @@
+"""The library's support for older releases: their files, and their side of the wire format.
+
+The rest of the library works with the newest format only. Importing this module loads no numerics.
+
+File format 2 is format 1 with more fields. Each added field has a default, which is what format 1 means.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from subspan.errors import InputError
+from subspan.settings import Settings
+
+if TYPE_CHECKING:
+    from subspan.arrays import Floats
+    from subspan.integration.representation import Representation
+
+# The fields that format 2 added to a file's settings, to a representation and to each of its sides.
+_ADDED_SETTINGS = ("detect_units", "columns")
+_ADDED_FIELDS: dict[str, object] = {"minimum_sites": 1, "withheld": {}, "set_aside": {}, "without": None}
+_ADDED_SIDE_FIELDS: dict[str, object] = {"support": None, "withheld_lines": 0, "total_weight": None}
+
+
+class NeedsNewerFormatError(InputError):
+    """The content uses something that the requested file format cannot hold."""
+
+
+def oldest_lossless_format(document: Mapping[str, Any], settings: Settings) -> int:
+    """Return 1 if format 1 can hold all of a file's JSON document and settings, and otherwise 2."""
+    return 2 if _has_added_settings(settings) or _has_added_fields(document) else 1
+
+
+def format_1_serves_target(representation: "Representation") -> bool:
+    """Tell whether format 1 keeps all that a target uses. Its other losses matter only to a coordinator."""
+    sides = [side for side in (representation.rows, representation.columns) if side is not None]
+    # A site that subtracts its own summary needs to know which rows or columns only it had.
+    needs_support = any(
+        side.support is not None and side.support.min() < min(2, side.selected.sum()) for side in sides
+    )
+    return not (
+        _has_added_settings(representation.settings)
+        or representation.explanations()
+        or representation.without
+        or needs_support
+    )
+
+
+def to_format_1(
+    document: Mapping[str, Any], arrays: Mapping[str, "Floats"]
+) -> tuple[dict[str, Any], dict[str, "Floats"]]:
+    """Drop what format 1 cannot hold from a file's JSON document and arrays.
+
+    Raises:
+        NeedsNewerFormatError: There is a dictionary, without which the rest would be misread.
+    """
+    if document["settings"].get("columns"):
+        raise NeedsNewerFormatError(
+            "The study has a dictionary of columns, which release 1 of Subspan and its format 1 cannot "
+            "hold. Upgrade Subspan."
+        )
+    older = {name: value for name, value in document.items() if name not in _ADDED_FIELDS}
+    older["settings"] = {k: v for k, v in document["settings"].items() if k not in _ADDED_SETTINGS}
+    if "sides" in document:
+        older["sides"] = {
+            name: {k: v for k, v in side.items() if k not in _ADDED_SIDE_FIELDS}
+            for name, side in document["sides"].items()
+        }
+    withheld = tuple(f"{side}." for side in document.get("withheld", ()))
+    return older, {name: array for name, array in arrays.items() if not name.startswith(withheld)}
+
+
+def settings_from_format_1(document: Mapping[str, Any], settings: Settings) -> Settings:
+    """Check the JSON document of a file in format 1, and return what its `settings` mean today.
+
+    Format 1 does not record whether `standardize` was given. False was its default, and now means "detect".
+    """
+    if settings.columns or _has_added_fields(document):
+        raise InputError("The file is in format 1, but has fields of format 2. Use the unchanged original.")
+    return settings.model_copy(update={"detect_units": not settings.standardize})
+
+
+def _has_added_settings(settings: Settings) -> bool:
+    """Tell whether there is a dictionary, a table that was detected, or a matrix that was declared."""
+    return bool(settings.columns) or settings.detect_units == settings.standardize
+
+
+def _has_added_fields(document: Mapping[str, Any]) -> bool:
+    def departs(fields: Mapping[str, Any], defaults: Mapping[str, object]) -> bool:
+        return any(fields.get(name, default) != default for name, default in defaults.items())
+
+    sides = document.get("sides", {}).values()
+    return departs(document, _ADDED_FIELDS) or any(departs(side, _ADDED_SIDE_FIELDS) for side in sides)
