@@ -1,7 +1,7 @@
-"""The settings that every member of a study applies alike."""
+"""The settings that every member of a study applies in the same way."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
 
@@ -26,7 +26,7 @@ def explain(error: ValidationError) -> str:
 
 
 class Options(BaseModel):
-    """A frozen set of named options, whose constructor raises `InputError` on a wrong one."""
+    """A frozen set of named options. The constructor raises `InputError` if one is wrong."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -95,7 +95,7 @@ def _check_bounds(lower: float | None, upper: float | None) -> None:
 
 @dataclass(frozen=True)
 class Meaning:
-    """What a setting is to the rest of Subspan. It stands in the setting's declaration, and nowhere else.
+    """How the rest of Subspan treats a setting. It is stated once, in the setting's declaration.
 
     Attributes:
         travels: Whether it is written into summaries and representations.
@@ -115,14 +115,26 @@ _BOUND = Meaning(travels=True)
 _AXIS = Meaning(shapes_summary=True)
 
 
+class StudyTerms(NamedTuple):
+    """The settings that only a study has (see `StudySettings`). The defaults apply when there is no study."""
+
+    sides: Sides = "both"
+    minimum_sites: int = 1
+    dimensions: tuple[int, int] | None = None
+    tau: float | None = None
+
+    def shares(self, side: SideName) -> bool:
+        return self.sides in ("both", side)
+
+
 class Settings(Options):
-    """How values and axes are treated, by the sites and the target alike. None is needed.
+    """How the sites and the target treat values and axes. Every setting is optional.
 
     Args:
         transform: "log" or "log1p" to work on that scale. Estimates are then medians.
         standardize: True for a table, whose columns have their own units; False for a matrix in one unit.
-            Unless it is given, Subspan finds out.
-        detect_units: Whether Subspan finds that out. It is True unless `standardize` is given.
+            By default Subspan detects which it is.
+        detect_units: Whether Subspan detects that. It is True unless `standardize` is given.
         lower: No estimate or interval goes below this. By default 0, where no value is negative.
         upper: No estimate or interval goes above this.
         grid: The axes that are ordered grids, as in images. Their sizes may differ between sites.
@@ -164,11 +176,15 @@ class Settings(Options):
     row_labels: Annotated[_Labels | None, _AXIS] = Field(
         None, description="The study's rows, in order. Default: the sites'."
     )
-    column_labels: Annotated[_Labels | None, _AXIS] = Field(None, description="Likewise its columns.")
+    column_labels: Annotated[_Labels | None, _AXIS] = Field(
+        None, description="The study's columns, in order. Default: the sites'."
+    )
     row_count: Annotated[_Size | None, _AXIS] = Field(
         None, description="The number of rows, where they have no labels."
     )
-    column_count: Annotated[_Size | None, _AXIS] = Field(None, description="Likewise of columns.")
+    column_count: Annotated[_Size | None, _AXIS] = Field(
+        None, description="The number of columns, where they have no labels."
+    )
 
     @model_validator(mode="after")
     def _obey_standardize(self) -> Self:
@@ -188,11 +204,15 @@ class Settings(Options):
 
     @classmethod
     def meanings(cls) -> dict[str, Meaning]:
-        """Each setting's meaning. One that declares none stays with its study."""
+        """Return each setting's `Meaning`. A setting that declares none is not written into files."""
         return {
             name: next((mark for mark in field.metadata if isinstance(mark, Meaning)), Meaning())
             for name, field in cls.model_fields.items()
         }
+
+    def study_terms(self) -> StudyTerms:
+        """Return what the study shares and how it merges. `StudySettings` overrides this."""
+        return StudyTerms()
 
     def labels(self, side: SideName) -> tuple[str, ...] | None:
         return self.row_labels if side == "rows" else self.column_labels
@@ -204,7 +224,7 @@ class Settings(Options):
         return self.grid in ("both", side)
 
     def without_axes(self) -> "Settings":
-        """The settings that travel in a file, which states its own labels and sizes."""
+        """Return only the settings that are written into a file, which has its own labels and sizes."""
         travelling = (name for name, meaning in self.meanings().items() if meaning.travels)
         return Settings(**{name: getattr(self, name) for name in travelling})
 
@@ -213,8 +233,8 @@ class Privacy(Options):
     """A differential privacy guarantee: (epsilon, delta) for adding or removing one `unit`.
 
     Args:
-        epsilon: The bound on the log of the ratio of any outcome's chances, with the unit and without it.
-        delta: The chance that this bound fails. Choose it well below one over the number of units.
+        epsilon: The bound on the log ratio of any outcome's probabilities with and without the unit.
+        delta: The probability that this bound fails. Choose it well below one over the number of units.
         unit: "row" protects each row of a table, and "matrix" each matrix of a list.
 
     Raises:

@@ -1,4 +1,4 @@
-"""How a summary differs from the one that it would replace, in a steward's words."""
+"""Describe, for a steward, how a summary differs from the one that it would replace."""
 
 import re
 from collections.abc import Sequence
@@ -10,22 +10,23 @@ from subspan.io.subspace_files import decode_summary
 from subspan.protocol.descriptions import spoken
 from subspan.protocol.schemas import Delivery
 from subspan.settings import SIDE_NAMES, SideName
+from subspan.source.parts import Part, Subspace
 from subspan.source.summary import Summary
 from subspan_node.provenance import Provenance, moments, noun
 from subspan_node.state import Kept
 
-# Striking out a few wrong values is upkeep. A file that was cut short loses more.
+# Removing a few wrong values is routine. A file that was cut short loses a larger share than this.
 _TOLERATED_LOSS = 0.01
 _NAMED_LABELS = 5
 
 
 class Changes(BaseModel):
-    """Each entry is a phrase, such as "30 new days (2024-04-01 to 2024-04-30)"."""
+    """The differences between two summaries, as phrases such as "30 new days (2024-04-01 to 2024-04-30)"."""
 
-    losses: list[str] = Field([], description="Where it covers less.")
-    widenings: list[str] = Field([], description="What would leave that is of a kind that has not left.")
+    losses: list[str] = Field([], description="The ways in which it covers less than before.")
+    widenings: list[str] = Field([], description="The kinds of content that would leave for the first time.")
     others: list[str] = []
-    study_changed: bool = Field(False, description="Whether the study's settings have a part in it.")
+    study_changed: bool = Field(False, description="Whether the study's settings caused any of the changes.")
     is_complete: bool = Field(True, description="False if the earlier summary is not here to compare with.")
 
     def cautions(self) -> list[str]:
@@ -33,34 +34,23 @@ class Changes(BaseModel):
             "It covers LESS than the last one": self.losses,
             "More would leave than before": self.widenings,
         }
-        return [f"{opening}: {'; '.join(group)}." for opening, group in groups.items() if group]
+        return [f"{opening}: {_joined(group)}." for opening, group in groups.items() if group]
 
     def remarks(self) -> list[str]:
-        return [f"What changed: {'; '.join(self.others)}."] if self.others else []
+        return [f"What changed: {_joined(self.others)}."] if self.others else []
 
     def sentences(self) -> list[str]:
-        """The losses come first."""
+        """Return the changes as sentences, with the cautions first."""
         return self.cautions() + self.remarks()
 
 
 def compare(earlier: Kept, later: Kept, *, is_stale: bool = False) -> Changes:
-    """`is_stale` is the coordinator's word that the study has changed since the earlier one."""
+    """Compare two stored summaries part by part. `is_stale` says that the study changed in between."""
     old, new = decode_summary(earlier.content), decode_summary(later.content)
     changes = Changes(study_changed=is_stale)
     _compare_settings(changes, old, new, earlier.provenance, later.provenance)
     for side in SIDE_NAMES:
-        if old.basis(side) is not None and new.basis(side) is not None:
-            _compare_shared(changes, side, old, new)
-            continue
-        if new.basis(side) is not None:
-            changes.widenings.append(_new_side(side, new))
-            # Release 1 did not note the study's settings, so they may be the cause.
-            changes.study_changed |= earlier.provenance is None
-        elif old.basis(side) is not None:
-            changes.others.append(f"the {side} now stay here")
-        if earlier.provenance and later.provenance:
-            before, after = earlier.provenance.lines[side], later.provenance.lines[side]
-            _compare_counts(changes, before.count, after.count, after.noun)
+        _compare_side(changes, side, old, new, earlier.provenance, later.provenance)
     _compare_amounts(changes, old, new, earlier.provenance, later.provenance)
     _compare_privacy(changes, old, new)
     if not changes.sentences():
@@ -69,26 +59,51 @@ def compare(earlier: Kept, later: Kept, *, is_stale: bool = False) -> Changes:
 
 
 def compare_outline(held: Delivery, new: Summary) -> Changes:
-    """What can be told from the coordinator's note of each side's size, and its first and last label."""
+    """Compare a summary with the coordinator's record of the last one: each side's size and end labels."""
     changes = Changes(is_complete=False, study_changed=held.status == "stale")
-    for side in SIDE_NAMES if held.extents else ():
-        basis, labels, extent = new.basis(side), new.labels(side), held.extents.get(side)
-        if basis is None:
-            changes.others += [f"the {side} now stay here"] if extent else []
-        elif extent is None:
-            changes.widenings.append(_new_side(side, new))
-        else:
-            _compare_counts(changes, extent.size, len(basis), noun(labels, side))
+    extents = held.extents or {}
+    for part in new.parts:
+        extent = extents.get(part.side)
+        # The record covers only subspaces, so any other part must be assumed to be new.
+        if not isinstance(part, Subspace) or (extents and extent is None):
+            changes.widenings.append(_describe_new(part))
+        elif extent is not None:
+            _compare_counts(changes, extent.size, part.shape[0], noun(part.labels, part.side))
             ends = [end for end in dict.fromkeys((extent.first, extent.last)) if end is not None]
-            if lost := _absent(ends, labels or ()):
-                changes.losses.append(f"it lacks {_listed(lost)}, where the {side} were {extent}")
+            if lost := _absent(ends, part.labels or ()):
+                changes.losses.append(f"it lacks {_listed(lost)}, where the {part.side} were {extent}")
+    shared = {part.side for part in new.parts}
+    changes.others += [f"the {side} now stay here" for side in extents if side not in shared]
     return changes
 
 
-def _new_side(side: SideName, new: Summary) -> str:
-    labels = new.labels(side)
-    named = f", with {_count(len(labels), 'label')} ({_listed(labels)})" if labels else ""
-    return f"a subspace of the {side}{named}"
+def _compare_side(
+    changes: Changes,
+    side: SideName,
+    old: Summary,
+    new: Summary,
+    before: Provenance | None,
+    after: Provenance | None,
+) -> None:
+    was, now = ({part.title: part for part in each.parts if part.side == side} for each in (old, new))
+    for title, part in now.items():
+        if title in was:
+            _compare_labels(changes, was[title], part, is_table=new.settings.standardize)
+        else:
+            changes.widenings.append(_describe_new(part))
+            # Release 1 did not record the study's settings, so they may be the cause.
+            changes.study_changed |= before is None
+    if was and not now:
+        changes.others.append(f"the {side} now stay here")
+    else:
+        changes.others += [f"it no longer holds {title}" for title in was if title not in now]
+    if not (was and now) and before and after:
+        _compare_counts(changes, before.lines[side].count, after.lines[side].count, after.lines[side].noun)
+
+
+def _describe_new(part: Part) -> str:
+    named = f", with {_count(len(part.labels), 'label')} ({_listed(part.labels)})" if part.labels else ""
+    return part.title + named
 
 
 def _compare_settings(
@@ -100,18 +115,17 @@ def _compare_settings(
     for name in names:
         value = f"is now {now[name]}" if isinstance(now.get(name), str | int) else "changed"
         changes.others.append(f"the study's {spoken(name)} {value}")
-    is_other_way = old.settings.standardize != new.settings.standardize
-    if is_other_way:
+    units_changed = old.settings.standardize != new.settings.standardize
+    if units_changed:
         way = "a table in mixed units" if new.settings.standardize else "a matrix in one unit"
         changes.others.append(f"the data is now taken as {way}")
-    changes.study_changed |= bool(names) or is_other_way
+    changes.study_changed |= bool(names) or units_changed
 
 
-def _compare_shared(changes: Changes, side: SideName, old: Summary, new: Summary) -> None:
-    before, after = old.labels(side), new.labels(side)
+def _compare_labels(changes: Changes, old: Part, new: Part, *, is_table: bool) -> None:
+    side, before, after = new.side, old.labels, new.labels
     if before is None or after is None:
-        sizes = [len(basis) for basis in (old.basis(side), new.basis(side)) if basis is not None]
-        _compare_counts(changes, sizes[0], sizes[1], side[:-1])
+        _compare_counts(changes, old.shape[0], new.shape[0], side[:-1])
         if after is not None:
             changes.widenings.append(f"the labels of the {side} ({_listed(after)})")
         elif before is not None:
@@ -120,8 +134,9 @@ def _compare_shared(changes: Changes, side: SideName, old: Summary, new: Summary
     if lost := _absent(before, after):
         changes.losses.append(f"it lacks {_count(len(lost), noun(before, side))} ({_listed(lost)})")
     added = _absent(after, before)
-    # A table's new column is a new variable, whatever its name. And a study that asks for more is no growth.
-    may_grow = not changes.study_changed and not (side == "columns" and new.settings.standardize)
+    # New labels that continue a series are ordinary growth, unless the study asked for them. A table's new
+    # column is never growth, because it is a new variable whatever its name.
+    may_grow = not changes.study_changed and not (side == "columns" and is_table)
     known = set(_patterns(before)) if may_grow else set()
     fits = [pattern in known for pattern in _patterns(added)]
     for is_growth, phrases in ((True, changes.others), (False, changes.widenings)):
@@ -131,7 +146,7 @@ def _compare_shared(changes: Changes, side: SideName, old: Summary, new: Summary
 
 
 def _patterns(labels: Sequence[str]) -> list[str | None]:
-    """Labels of one pattern continue a series: all dates, or "week 51" and "week 52"."""
+    """Reduce labels to patterns that a series has in common: any date, or "week #" for "week 51"."""
     pairs = zip(labels, moments(labels), strict=True)
     return [None if moment else re.sub(r"\d+", "#", label.casefold()) for label, moment in pairs]
 
@@ -154,7 +169,7 @@ def _compare_amounts(
 ) -> None:
     if before and after:
         _compare_counts(changes, before.matrices, after.matrices, "matrix")
-    # A private summary's count is noisy.
+    # A private summary's count is noisy, so the site's own record is compared instead.
     if not (old.privacy or new.privacy):
         was, now = old.count, new.count
     elif before and after:
@@ -178,6 +193,11 @@ def _compare_privacy(changes: Changes, old: Summary, new: Summary) -> None:
     )
     phrase = f"its privacy is now epsilon {after.epsilon:g} and delta {after.delta:g} for one {after.unit}"
     (changes.widenings if is_weaker else changes.others).append(phrase)
+
+
+def _joined(phrases: list[str]) -> str:
+    """Join phrases without repeats, which arise when several parts have the same labels."""
+    return "; ".join(dict.fromkeys(phrases))
 
 
 def _count(number: int, name: str) -> str:

@@ -1,4 +1,4 @@
-"""For each column of a table, whether it leaves the site, and under which labels."""
+"""Tell a steward which columns of a table leave the site, and under which labels."""
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -11,17 +11,23 @@ from subspan.source.summary import Summary
 
 
 class ColumnOutcome(BaseModel):
+    """Whether one column leaves the site."""
+
     name: str
     kind: str
-    labels: list[str] = Field([], description="Those that leave for it. Each level that leaves is in one.")
+    labels: list[str] = Field([], description="The labels that leave for it, which name its levels.")
     stays: str | None = Field(None, description="Why it stays at the site, or which of its levels do.")
 
 
 def outcomes(matrix: Observations, summary: Summary, study: StudySettings) -> list[ColumnOutcome]:
-    """Told from the summary's own labels. Of a matrix in one unit, only what was set aside is listed."""
+    """Work out each column's outcome from the labels that are really in the summary.
+
+    For a matrix in one unit, only the columns that were set aside are listed.
+    """
     found = [ColumnOutcome(name=c.name, kind="carried", stays=c.reason) for c in matrix.annotations.carried]
-    labels = summary.column_labels
-    if not summary.settings.standardize or labels is None:
+    column_parts = [part for part in summary.parts if part.side == "columns"]
+    labels = dict.fromkeys(label for part in column_parts for label in part.labels or ())
+    if not summary.settings.standardize or not labels:
         return found
     counts = np.bincount(matrix.columns, minlength=matrix.shape[1])
     facts = describe_columns(with_declared_levels(matrix, study), study)

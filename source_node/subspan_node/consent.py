@@ -1,28 +1,41 @@
-"""Whether a summary may leave. Every way in which a steward can say yes is weighed here, and nowhere else."""
+"""Decide whether a summary may leave the site. Every form of the steward's consent is weighed here."""
 
+import hashlib
+import json
 import re
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from subspan.errors import InputError
+from subspan.protocol.schemas import Identity
+from subspan.source.policy import Policy
+from subspan.source.summary import Summary, summary_objections
 from subspan.wording import option
 from subspan_node.changes import Changes
+from subspan_node.site import Site
+from subspan_node.source import Source
+from subspan_node.state import State
 
 
 @dataclass(frozen=True)
-class Case:
-    """A summary that the coordinator does not hold, and all that bears on sending it.
+class PendingSummary:
+    """A summary that the coordinator does not hold yet, with the facts that bear on sending it.
 
     Attributes:
-        replaces: Whether the coordinator holds another from this site.
-        has_delivered: Whether it ever did.
-        changes: Against the last one that it held.
-        doubtful_header: Whether labels would leave for the first time that may be somebody's record.
-        new_warnings: Whether it comes with a warning that the last one had not.
-        overspending: Why the budget forbids it, if it does.
+        summary: The summary, decoded from the bytes that would be sent.
+        policy: The site's own policy.
+        replaces: Whether the coordinator holds another summary from this site.
+        has_delivered: Whether it has ever held one.
+        changes: How this summary differs from the last one that was delivered.
+        doubtful_header: Whether column labels that may be someone's record would leave for the first time.
+        new_warnings: Whether it comes with a warning that the last one did not have.
+        overspending: Why the privacy budget forbids sending it, if it does.
     """
 
-    replaces: bool
-    has_delivered: bool
+    summary: Summary
+    policy: Policy
+    replaces: bool = False
+    has_delivered: bool = False
     changes: Changes | None = None
     doubtful_header: bool = False
     new_warnings: bool = False
@@ -34,10 +47,10 @@ class Consent:
     """What the steward has said.
 
     Attributes:
-        approved: To send this very summary.
-        resend: To send whatever the data gives, this once.
-        standing: To send each later summary of the same kind.
-        review: To send no first summary unseen.
+        approved: Send this exact summary.
+        resend: Send whatever the data now gives, once.
+        standing: Send each later summary of the same kind.
+        review: Do not send a first summary until it has been approved.
     """
 
     approved: bool = False
@@ -46,61 +59,98 @@ class Consent:
     review: bool = False
 
 
-class Verdict(NamedTuple):
-    """`obstacles` say why a summary waits that would otherwise have gone."""
+class Decision(NamedTuple):
+    """The node's next phase, and the obstacles that hold back a summary which would otherwise be sent."""
 
     phase: Literal["sending", "changed", "withdrawn", "review"]
     obstacles: list[str]
 
 
-def decide(case: Case, consent: Consent) -> Verdict:
+def decide(pending: PendingSummary, consent: Consent) -> Decision:
+    """Decide whether to send the summary now.
+
+    A part that the site's policy does not allow leaves only if the steward approves this exact summary.
+
+    Raises:
+        InputError: The summary holds an unknown part, which no approval can cover.
+    """
+    obstacles = summary_objections(pending.summary, pending.policy)
     if consent.approved:
-        return Verdict("sending", [])
-    is_first = not (case.replaces or case.has_delivered)
+        return Decision("sending", [])
+    is_first = not (pending.replaces or pending.has_delivered)
     is_outright = consent.resend or (is_first and not consent.review)
-    is_standing = consent.standing and case.replaces and not is_outright
-    obstacles = _need_a_look(case, is_outright or is_standing) + (
-        _beyond_standing(case) if is_standing else []
-    )
-    if (is_outright or is_standing) and not obstacles:
-        return Verdict("sending", [])
-    return Verdict("changed" if case.replaces else "review" if is_first else "withdrawn", obstacles)
-
-
-def _need_a_look(case: Case, is_allowed_unseen: bool) -> list[str]:
-    """What only an approval of this very summary can clear."""
-    obstacles = []
-    if case.doubtful_header:
+    is_standing = consent.standing and pending.replaces and not is_outright
+    is_allowed = is_outright or is_standing
+    if pending.doubtful_header:
         obstacles.append(
             "The line that was taken for the header looks like data, and its cells would leave as the column "
             f"labels. Check them, and give {option('header', True)} or {option('header', False)}."
         )
-    if is_allowed_unseen and case.changes and case.changes.widenings and case.changes.study_changed:
+    if is_allowed and pending.changes and pending.changes.widenings and pending.changes.study_changed:
         obstacles.append(
             "The study's new settings ask for more of this site, which only its steward can grant."
         )
-    return obstacles
+    if is_standing:
+        obstacles += _beyond_standing_approval(pending)
+    if is_allowed and not obstacles:
+        return Decision("sending", [])
+    return Decision("changed" if pending.replaces else "review" if is_first else "withdrawn", obstacles)
 
 
-def _beyond_standing(case: Case) -> list[str]:
-    changes = case.changes or Changes(is_complete=False)
+def _beyond_standing_approval(pending: PendingSummary) -> list[str]:
+    changes = pending.changes or Changes(is_complete=False)
     faults = {
         "replaces one which this node did not make": not changes.is_complete,
         "covers less": bool(changes.losses),
         "lets more out": bool(changes.widenings) and not changes.study_changed,
-        "comes with a new warning": case.new_warnings,
+        "comes with a new warning": pending.new_warnings,
     }
-    found = [fault for fault, applies in faults.items() if applies]
-    obstacles = (
-        [f"The standing approval does not cover a summary that {', or '.join(found)}."] if found else []
-    )
-    return obstacles + ([case.overspending] if case.overspending else [])
+    found = ", or ".join(fault for fault, applies in faults.items() if applies)
+    obstacles = [f"The standing approval does not cover a summary that {found}."] if found else []
+    return obstacles + ([pending.overspending] if pending.overspending else [])
 
 
 def has_new_warning(warnings: list[str], earlier: list[str]) -> bool:
-    """A warning whose counts have grown with the data is the same warning. What it quotes must match."""
+    """Tell whether a warning is new. Numbers are ignored, as they grow with the data, unless quoted."""
 
-    def gist(warning: str) -> str:
+    def without_numbers(warning: str) -> str:
         return re.sub(r"('[^']*')|\d[\d,.]*", lambda match: match[1] or "#", warning)
 
-    return not set(map(gist, warnings)) <= set(map(gist, earlier))
+    return not set(map(without_numbers, warnings)) <= set(map(without_numbers, earlier))
+
+
+class StandingApproval:
+    """The steward's permission to send later summaries of the same kind without asking.
+
+    It is stored for one site in one study, with a digest of the policy, budget and data source that it was
+    given for. It lapses when any of those changes.
+    """
+
+    def __init__(self, state: State, site: Site, source: Source, budget: float | None) -> None:
+        self._state = state
+        self._lacks_budget = site.policy.epsilon is not None and budget is None
+        terms = [
+            site.policy.model_dump(exclude_defaults=True),
+            source.options.model_dump(mode="json", exclude_defaults=True),
+            [site.rank, budget, source.join, source.key.hex()],
+        ]
+        self._terms = hashlib.sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()
+
+    def holds(self, identity: Identity) -> bool:
+        return self._state.standing(identity) == self._terms
+
+    def has_lapsed(self, identity: Identity) -> bool:
+        return self._state.standing(identity) not in (None, self._terms)
+
+    def check(self) -> None:
+        """Raise `InputError` if a standing approval cannot be given."""
+        if self._lacks_budget:
+            raise InputError(
+                "Each new summary spends privacy, so a standing approval needs a limit. "
+                f"Start the node with {option('budget')}."
+            )
+
+    def set(self, identity: Identity, is_given: bool) -> None:
+        if is_given:
+            self.check()
+        self._state.set_standing(identity, self._terms if is_given else None)

@@ -13,7 +13,7 @@ from subspan.io.subspace_files import decode_summary
 from subspan.protocol.schemas import Identity, StudySettings
 from subspan.wording import option
 from subspan_node.columns import outcomes
-from subspan_node.consent import Case, Consent, decide
+from subspan_node.consent import Consent, PendingSummary, decide
 from subspan_node.readings import Reading
 from subspan_node.recipes import recipe, release_1_recipe
 from subspan_node.settings import NodeSettings
@@ -88,10 +88,10 @@ class Preparation:
 
     def preview_alone(self) -> None:
         """A dry run with no study to ask."""
-        case = Case(
-            replaces=False, has_delivered=False, doubtful_header=self.prepare(None).has_doubtful_header
-        )
-        self.update(obstacles=decide(case, Consent()).obstacles)
+        prepared = self.prepare(None)
+        summary = decode_summary(prepared.kept.content)
+        pending = PendingSummary(summary, self.site.policy, doubtful_header=prepared.has_doubtful_header)
+        self.update(obstacles=decide(pending, Consent()).obstacles)
 
     def update(self, **changes: Any) -> None:
         with self._lock:

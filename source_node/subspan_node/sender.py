@@ -7,10 +7,9 @@ from subspan.io.subspace_files import decode_summary
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Delivery, Identity
 from subspan_node.changes import compare, compare_outline
-from subspan_node.consent import Case, Consent, decide, has_new_warning
+from subspan_node.consent import Consent, PendingSummary, StandingApproval, decide, has_new_warning
 from subspan_node.preparation import Preparation, Prepared
 from subspan_node.settings import NodeSettings
-from subspan_node.standing import Standing
 
 
 class Sender:
@@ -25,7 +24,7 @@ class Sender:
         self._review = settings.review or settings.approve is not None
         self._refused: tuple[object, str] | None = None
         self._reaffirmed: object = None
-        self.standing = Standing(work, settings.budget)
+        self.standing = StandingApproval(work.state, work.site, work.source, settings.budget)
         self.approved = settings.approve
         self.resend: str | None = None
 
@@ -34,9 +33,13 @@ class Sender:
 
     def preview(self, identity: Identity, study: str, summary: Prepared) -> None:
         """Tell what sending would change, and whether it would fit. Nothing leaves, and nothing is noted."""
-        case = self._case(identity, summary)
-        obstacles = decide(case, Consent()).obstacles + ([case.overspending] if case.overspending else [])
-        self._work.update(changes=case.changes, obstacles=obstacles, standing=self.standing.holds(identity))
+        pending = self._pending(identity, summary)
+        obstacles = decide(pending, Consent()).obstacles + (
+            [pending.overspending] if pending.overspending else []
+        )
+        self._work.update(
+            changes=pending.changes, obstacles=obstacles, standing=self.standing.holds(identity)
+        )
         self._judge_fit(study, summary)
 
     def act(self, identity: Identity, study: str, summary: Prepared) -> None:
@@ -44,22 +47,22 @@ class Sender:
         if held is not None and held.digest == digest:
             self._note_delivery(identity, self._reaffirm(identity, study, summary, held))
             return
-        case = self._case(identity, summary)
+        pending = self._pending(identity, summary)
         if held is not None:
             self._work.state.mark_delivered(identity, self._token_hash, held.digest)
-        elif case.has_delivered and not self.is_approved(digest) and self.resend != digest:
+        elif pending.has_delivered and not self.is_approved(digest) and self.resend != digest:
             self.standing.set(identity, False)
         stands = self.standing.holds(identity)
         consent = Consent(self.is_approved(digest), self.resend == digest, stands, self._review)
-        phase, obstacles = decide(case, consent)
+        phase, obstacles = decide(pending, consent)
         if not consent.approved and (refusal := self._refusal(identity, digest)):
-            phase, obstacles = decide(case, Consent(review=True)).phase, [*obstacles, refusal]
+            phase, obstacles = decide(pending, Consent(review=True)).phase, [*obstacles, refusal]
         if phase == "changed" and self.standing.has_lapsed(identity):
             obstacles.append(
                 "The standing approval was given for other options or other data. Give it again."
             )
         # The changes are told before the summary leaves.
-        self._work.update(changes=case.changes, obstacles=obstacles, standing=stands)
+        self._work.update(changes=pending.changes, obstacles=obstacles, standing=stands)
         if phase == "sending":
             self._note_delivery(identity, self._send(identity, study, summary))
         else:
@@ -75,7 +78,7 @@ class Sender:
         phase = "withdrawn" if self._work.status.disclosure else self._work.status.phase
         self._work.update(phase=phase, delivery=None, problem=None, standing=False, obstacles=[])
 
-    def _case(self, identity: Identity, summary: Prepared) -> Case:
+    def _pending(self, identity: Identity, summary: Prepared) -> PendingSummary:
         state, held, new = self._work.state, identity.delivery, summary.kept
         earlier = state.summary_with(held.digest if held else state.last_delivered(identity))
         changes, has_left = None, False
@@ -87,7 +90,9 @@ class Sender:
                 changes = compare(earlier, new, is_stale=held is not None and held.status == "stale")
         elif held:
             changes = compare_outline(held, decode_summary(new.content))
-        return Case(
+        return PendingSummary(
+            decode_summary(new.content),
+            self._work.site.policy,
             replaces=held is not None,
             has_delivered=state.has_delivered(identity, self._token_hash),
             changes=changes,

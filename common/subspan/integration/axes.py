@@ -51,7 +51,7 @@ def summary_axes(summary: Outlined) -> dict[SideName, Axis]:
 
 def check_summary(summary: Outlined, settings: Settings) -> None:
     """Raise `InputError` if `summary` breaks its study's own settings, whatever the other sites send."""
-    sides = getattr(settings, "sides", "both")
+    sides = settings.study_terms().sides
     for side in summary_axes(summary):
         if sides not in ("both", side):
             raise InputError(
@@ -74,7 +74,7 @@ def study_axes(summaries: Mapping[str, Outlined], settings: Settings) -> dict[Si
     )
     if summaries and not axes:
         raise InputError(
-            f"The study shares only its {getattr(settings, 'sides', '')}, and no summary holds them. "
+            f"The study shares only its {settings.study_terms().sides}, and no summary holds them. "
             "Make them again under the study's settings."
         )
     return axes
@@ -178,7 +178,7 @@ def _axes_under(summary: Outlined, settings: Settings) -> dict[SideName, Axis]:
     return {
         side: replace(axis, grid=axis.grid or settings.is_grid(side))
         for side, axis in summary_axes(summary).items()
-        if getattr(settings, "sides", "both") in ("both", side)
+        if settings.study_terms().shares(side)
     }
 
 
@@ -219,8 +219,10 @@ def _strays(summaries: Mapping[str, Outlined], settings: Settings) -> list[str]:
 
 
 def _check_preparation(summary: Outlined, settings: Settings, name: str) -> None:
-    for setting in (setting for setting, meaning in Settings.meanings().items() if meaning.agreed):
-        own, wanted = getattr(summary.settings, setting), getattr(settings, setting)
+    agreed = {setting for setting, meaning in Settings.meanings().items() if meaning.agreed}
+    used = summary.settings.model_dump(include=agreed)
+    for setting, wanted in settings.model_dump(include=agreed).items():
+        own = used[setting]
         if own != wanted and not (setting == "standardize" and settings.detect_units):
             raise InputError(
                 f"The study has {setting}={wanted!r}, but {name} was made with {setting}={own!r}. "

@@ -62,9 +62,9 @@ def integrate(
         He, Li, Liu, Qin and Xie, "Representational Transfer Learning for Matrix Completion".
     """
     named = _named(summaries)
-    check_kind("settings", settings, Settings)
-    dimensions = getattr(settings, "dimensions", None) if dimensions is None else dimensions
-    tau = getattr(settings, "tau", None) if tau is None else tau
+    terms = (check_kind("settings", settings, Settings) or Settings()).study_terms()
+    dimensions = terms.dimensions if dimensions is None else dimensions
+    tau = terms.tau if tau is None else tau
     wanted = [
         None if d is None else check_whole("dimensions", d, least=1)
         for d in per_side("dimensions", dimensions)
@@ -166,7 +166,7 @@ def _settled(settings: Settings, summaries: list[Summary]) -> Settings:
 
 def _minimum(given: int | None, settings: Settings | None) -> int:
     """A minimum protects the sites, so an argument cannot lower one that the study states."""
-    of_study: int = getattr(settings, "minimum_sites", 1)
+    of_study = (settings or Settings()).study_terms().minimum_sites
     if given is None:
         return of_study
     given = check_whole("minimum_sites", given, least=1)

@@ -78,7 +78,7 @@ def for_member(
     if not own_sides:
         return representation
     # A file of format 1 does not state its minimum.
-    least = others_needed(max(representation.minimum_sites, getattr(settings, "minimum_sites", 1)))
+    least = others_needed(max(representation.minimum_sites, settings.study_terms().minimum_sites))
     index = representation.sites.index(site)
     needed = {name: summaries[name] for name in summaries_needed(representation, site)}
     changed: dict[SideName, SharedSide | WithheldSide] = {}

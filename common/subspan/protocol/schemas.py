@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from subspan.errors import InputError
-from subspan.settings import Meaning, Settings, SideName, Sides
+from subspan.settings import Meaning, Settings, SideName, Sides, StudyTerms
 
 PROTOCOL = "1"
 PROTOCOL_HEADER = "Subspan-Protocol"
@@ -93,6 +93,9 @@ class StudySettings(Settings):
     tau: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
         None, description="The most of a kept site's rank outside the others'. Default: from the data."
     )
+
+    def study_terms(self) -> StudyTerms:
+        return StudyTerms(self.sides, self.minimum_sites, self.dimensions, self.tau)
 
 
 class StudyRequest(Request):

@@ -15,7 +15,7 @@ from subspan.source.leverage import singled_out
 from subspan.source.policy import Policy, PolicyError
 from subspan.source.preparation import prepare_site
 from subspan.source.subspaces import SolverName
-from subspan.source.summarize import allowed_sides, announced_sides, summarize, summary_of
+from subspan.source.summarize import allowed_sides, announced_sides, summarize, summarize_site
 from subspan.source.summary import Summary, summary_objections
 from subspan.wording import option
 
@@ -60,9 +60,9 @@ def summarize_under(
         )
     is_table = site.settings.standardize and shared == "columns"
     limit = _allowed_rank(policy, rank, max(_smaller_side(each, is_table=is_table) for each in site.matrices))
-    summary = summary_of(site, rank, shared, **fitting)
+    summary = summarize_site(site, rank, shared, **fitting)
     if any(basis.shape[1] > limit for basis in _bases(summary)):
-        summary = summary_of(site, limit, shared, **fitting)
+        summary = summarize_site(site, limit, shared, **fitting)
     return _release(policy, summary, site.matrices)
 
 

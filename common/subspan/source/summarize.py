@@ -82,14 +82,14 @@ def summarize(
         )
     site = prepare_site(matrices, settings)
     sides = announced_sides(site, sides)
-    return summary_of(site, rank, sides, solver=solver, seed=seed, executor=executor, progress=progress)
+    return summarize_site(site, rank, sides, solver=solver, seed=seed, executor=executor, progress=progress)
 
 
 def allowed_sides(sides: Sides | None, settings: Settings) -> Sides | None:
     """Those that are asked for, within those that a study shares. None leaves it to the data."""
     if sides is not None:
         check_choice("sides", sides, ("both", *SIDE_NAMES))
-    shared: Sides = getattr(settings, "sides", "both")
+    shared = settings.study_terms().sides
     if sides not in (None, "both", shared) and shared != "both":
         raise InputError(f"The study shares only its {shared}. Leave out {option('sides', sides)}.")
     return sides if shared == "both" else shared
@@ -109,7 +109,7 @@ def announced_sides(site: PreparedSite, sides: Sides | None) -> Sides:
     return sides or ("columns" if site.has_own_rows else "both")
 
 
-def summary_of(
+def summarize_site(
     site: PreparedSite,
     rank: int | None,
     sides: Sides,

@@ -5,8 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Header, Response
 from fastapi.concurrency import run_in_threadpool
 
+from subspan.compat import NeedsNewerFormatError
 from subspan.errors import InputError
-from subspan.io.subspace_files import NeedsNewerFormatError, as_format_1, decode_summary
+from subspan.io.subspace_files import as_format_1, decode_summary
 from subspan.protocol.fitting import outline
 from subspan.protocol.schemas import FILE_MEDIA_TYPE, REPRESENTATION_HEADER, AxisOutline, Delivery
 from subspan.settings import SideName
