@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Atomic writing, so that a file is either complete or absent."""
 
 import os
 import secrets
@@ -14,7 +14,7 @@ from subspan.errors import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` once it is written, with the permissions that it had."""
+    """Open a new file that replaces `path`, and keeps its permissions, once it has been written."""
     try:
         if path.exists() and not path.is_file():
             # A pipe or a terminal cannot be replaced, only written to.
@@ -22,22 +22,22 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 yield file
             return
         target = path.resolve()
-        draft = target.with_name(f".{secrets.token_hex(8)}.part")
+        temporary = target.with_name(f".{secrets.token_hex(8)}.part")
         try:
-            with draft.open("xb") as file:
+            with temporary.open("xb") as file:
                 if target.exists():
-                    shutil.copymode(target, draft)
+                    shutil.copymode(target, temporary)
                 yield file
                 finish(file)
-            draft.replace(target)
+            temporary.replace(target)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {str(path)!r}: {error.strerror}. Check the path.") from None
 
 
 def finish(file: IO[bytes]) -> None:
-    """Put what was written on the disk, and close the file."""
+    """Flush a file to the disk and close it."""
     if not file.closed:
         file.flush()
         if stat.S_ISREG(os.fstat(file.fileno()).st_mode):

@@ -1,4 +1,4 @@
-"""A query on a site's own database. Nothing is changed there, and no message shows the password."""
+"""Reading a table from a site's own database. Access is read-only, and no message shows the password."""
 
 import os
 import re
@@ -29,9 +29,9 @@ _CONNECT_SECONDS = 30
 _ROWS_AT_ONCE = 2000
 
 
-def run_query(given: str, query: str | None, limits: Limits) -> Table:
-    """The rows of a SELECT statement or of a named table, under a header. A lone table needs no name."""
-    url = _url(given)
+def run_query(address: str, query: str | None, limits: Limits) -> Table:
+    """Return the rows of a SELECT statement or a named table. A database's only table needs no name."""
+    url = _url(address)
     engine = _engine(url)
     try:
         # The transaction is never committed.
@@ -42,7 +42,7 @@ def run_query(given: str, query: str | None, limits: Limits) -> Table:
             builder.add_lines(_lines(connection, _statement(connection, query)), typed=True)
     except sql.exc.SQLAlchemyError as error:
         raise InputError(
-            f"The database said: {_words(error, url)}. Check the URL and {option('query')}."
+            f"The database said: {_driver_message(error, url)}. Check the URL and {option('query')}."
         ) from None
     finally:
         engine.dispose()
@@ -51,13 +51,13 @@ def run_query(given: str, query: str | None, limits: Limits) -> Table:
     return builder.finish(implied={"header": True})
 
 
-def _url(given: str) -> sql.URL:
+def _url(address: str) -> sql.URL:
     try:
-        url = sql.make_url(given)
+        url = sql.make_url(address)
     except (sql.exc.ArgumentError, ValueError):
         url = None
-    # What follows a bare @ in a password would be taken for the host, and shown.
-    if url is None or (not given.startswith("sqlite") and "@" in f"{url.host}{url.database}"):
+    # The text after an unescaped @ in a password would be taken for the host, and shown in messages.
+    if url is None or (not address.startswith("sqlite") and "@" in f"{url.host}{url.database}"):
         raise InputError(
             "The URL is malformed. Write it as postgresql://user:password@host:5432/name, with %40 for @ "
             "and %2F for / in the password."
@@ -67,7 +67,7 @@ def _url(given: str) -> sql.URL:
     if url.get_backend_name() == "postgresql" and url.get_driver_name().startswith("psycopg"):
         return url.set(query={"connect_timeout": str(_CONNECT_SECONDS), **url.query})
     if url.get_backend_name() == "sqlite" and "uri" not in url.query:
-        # SQLite would make an empty database under a mistyped name.
+        # Given a mistyped name, SQLite would create an empty database.
         if not os.path.isfile(url.database or ""):  # noqa: PTH113 (Path.is_file may raise)
             raise InputError(
                 "There is no such file. An absolute path takes four slashes: sqlite:////data/a.db."
@@ -81,13 +81,13 @@ def _engine(url: sql.URL) -> sql.Engine:
         with needing("postgres" if url.drivername == "postgresql+psycopg" else None, "PostgreSQL databases"):
             return sql.create_engine(url, poolclass=sql.NullPool)
     except ModuleNotFoundError as error:
-        raise InputError(f"Its driver, {error.name}, is not installed. Install that with pip.") from None
+        raise InputError(f"The driver {error.name} is not installed. Install it with pip.") from None
     except sql.exc.NoSuchModuleError:
         raise InputError(
             f"SQLAlchemy knows no database {url.drivername!r}. Check the URL, or install that dialect."
         ) from None
     except sql.exc.ArgumentError as error:
-        raise InputError(f"The URL is malformed: {_words(error, url)}.") from None
+        raise InputError(f"The URL is malformed: {_driver_message(error, url)}.") from None
 
 
 def _statement(connection: sql.Connection, query: str | None) -> str:
@@ -111,14 +111,14 @@ def _statement(connection: sql.Connection, query: str | None) -> str:
             f"The tables are {listed(names)}."
         )
     table = sql.table(name, schema=schema or None)
-    # Without an order, a database may give the rows in another one each time.
+    # Without ORDER BY, a database may return the rows in a different order each time.
     key = inspector.get_pk_constraint(name, schema or None)["constrained_columns"]
     select: Any = sql.select(sql.text("*")).select_from(table).order_by(*map(sql.column, key))
     return str(select.compile(connection)).replace("%%", "%")
 
 
 def _lines(connection: sql.Connection, statement: str) -> Iterator[list[Any]]:
-    # As typed: neither ":" nor "%" in the statement is a parameter. Rows come in batches, for the limits.
+    # Neither ":" nor "%" marks a parameter. Rows are streamed, so that the limits can stop a large result.
     options = {"no_parameters": True, "stream_results": True, "max_row_buffer": _ROWS_AT_ONCE}
     with connection.exec_driver_sql(statement, execution_options=options) as rows:
         yield list(rows.keys())
@@ -134,10 +134,13 @@ def _cell(value: Any) -> Any:
     return str(value) if type(value).__name__ == "UUID" else value
 
 
-def _words(error: Exception, url: sql.URL) -> str:
-    """The first line of the driver's message. Later ones may quote rows."""
+def _driver_message(error: Exception, url: sql.URL) -> str:
+    """Return the first line of the driver's message, without passwords. Later lines may quote rows."""
     text = (str(getattr(error, "orig", None) or error).strip().splitlines() or ["nothing"])[0]
-    hidden = [url.password, *(own for name, own in url.query.items() if re.search("(?i)pass|pwd|odbc", name))]
+    hidden = [
+        url.password,
+        *(value for name, value in url.query.items() if re.search("(?i)pass|pwd|odbc", name)),
+    ]
     for secret in filter(None, hidden):
         text = text.replace(str(secret), "***")
     return text[:300].rstrip(".")

@@ -1,4 +1,4 @@
-"""A study's dictionary: a small table with a line for each column of the data."""
+"""Reading a study's data dictionary, which is a small table that describes each column of the data."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from subspan.io.registry import split_extension
 from subspan.io.tables.table import Table
 from subspan.settings import Column
 
-# For each field, the headings that people give it. Where a table has two of them, the earlier counts.
+# These are the headings that people use for each field. If a table has two of them, the earlier one wins.
 _HEADINGS = {
     "name": "name, column name, variable name, field name, variable field name, column, variable, field, var",
     "kind": "kind, type, data type, variable type, column type, field type, measure",
@@ -35,9 +35,10 @@ _KINDS = {
     "carried": "carried, carry, ignore, ignored, id, identifier, free text, date, datetime, time",
 }
 _KIND_OF = {word: kind for kind, words in _KINDS.items() for word in words.split(", ")}
-_STORAGE = ("text", "string", "character")  # These may hold levels or remarks: the data will tell.
+# These types may hold either levels or free text, so the kind is left for the data to decide.
+_TEXT_TYPES = ("text", "string", "character")
 _NUMBERS = ("lower", "upper", "typical", "spread")
-_NOTHING = ("na", "n/a", "nan", "null", "none", "-", "—", ".")
+_BLANKS = ("na", "n/a", "nan", "null", "none", "-", "—", ".")
 _EXAMPLE = "name,kind,levels,lower,upper,typical,spread,aliases"
 
 
@@ -45,11 +46,11 @@ def read_dictionary(path: FilePath) -> dict[str, Column]:
     """Read a dictionary from a table in any format, for `Settings(columns=...)`.
 
     Args:
-        path: A table with a line for each column of the data, under the headings name, kind, levels, lower,
-            upper, typical, spread and aliases. Only name is needed. Levels and aliases are parted by "|".
+        path: A table with a row for each column of the data, under the headings name, kind, levels, lower,
+            upper, typical, spread and aliases. Only name is required. Separate several values with "|".
 
     Returns:
-        Each column's `Column`, by its name.
+        A `Column` for each column, keyed by name.
 
     Raises:
         InputError: The file cannot be read, or a line is wrong. The message names the line.
@@ -63,7 +64,7 @@ def read_dictionary(path: FilePath) -> dict[str, Column]:
 
 
 def parse_dictionary(content: bytes, name: str) -> dict[str, Column]:
-    """`read_dictionary` for an upload. `name` only hints at the format and names the file in errors."""
+    """Read a dictionary from an upload. `name` only suggests the format and identifies it in errors."""
     with blaming(f"The dictionary {quoted(name)}"):
         found = decode(content, name, _options(content, name), Limits())[0].found
         if not isinstance(found, Table):
@@ -71,11 +72,11 @@ def parse_dictionary(content: bytes, name: str) -> dict[str, Column]:
         entries = list(_entries(found))
         if not entries:
             raise InputError("It has headings but no lines. Add a line for each column.")
-        spellings = [(text, place) for own, column, place in entries for text in _spellings(own, column)]
+        spellings = [(text, place) for label, column, place in entries for text in _spellings(label, column)]
         if repeat := first_repeat([text for text, _ in spellings]):
-            (text, first), (_, second) = (spellings[at] for at in repeat)
+            (text, first), (_, second) = (spellings[position] for position in repeat)
             raise InputError(f"The name {quoted(text)} is on {first} and on {second}. Keep one of them.")
-        return {own: column for own, column, _ in entries}
+        return {label: column for label, column, _ in entries}
 
 
 def _spellings(name: str, column: Column) -> list[str]:
@@ -83,7 +84,7 @@ def _spellings(name: str, column: Column) -> list[str]:
 
 
 def _options(content: bytes, name: str) -> ReadOptions:
-    """The reader finds a separator by the numbers that it parts. A dictionary may have only words."""
+    """Find the delimiter from the headings, since the usual detection needs numbers, which may be absent."""
     if split_extension(name)[1]:
         return ReadOptions(skip=0)
     for line in content[: 2**14].replace(b"\0", b"").decode("ascii", errors="ignore").splitlines():
@@ -93,17 +94,17 @@ def _options(content: bytes, name: str) -> ReadOptions:
     return ReadOptions(skip=0)
 
 
-def _words(cell: Any) -> str:
+def _normalised(cell: Any) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label_text(cell)).casefold()))
 
 
 def _fields(headings: list[Any]) -> dict[int, str]:
-    words = ["" if cell is None else _words(cell) for cell in headings]
+    words = ["" if cell is None else _normalised(cell) for cell in headings]
     found = {
         field: next((words.index(heading) for heading in known.split(", ") if heading in words), None)
         for field, known in _HEADINGS.items()
     }
-    return {at: field for field, at in found.items() if at is not None}
+    return {position: field for field, position in found.items() if position is not None}
 
 
 def _entries(table: Table) -> Iterator[tuple[str, Column, str]]:
@@ -120,7 +121,7 @@ def _entries(table: Table) -> Iterator[tuple[str, Column, str]]:
             continue
         place = table.place(line)
         if any(cell is not None for cell in cells[width:]):
-            raise InputError(f"There are more fields on {place} than headings. Part levels by |, as in a|b.")
+            raise InputError(f"There are more fields on {place} than headings. Write levels as a|b|c.")
         entry = {field: cells[at] for at, field in fields.items() if cells[at:] and cells[at] is not None}
         if "name" not in entry:
             raise InputError(f"There is no name on {place}. Give it one, or delete the line.")
@@ -132,26 +133,26 @@ def _entries(table: Table) -> Iterator[tuple[str, Column, str]]:
 
 
 def _check_headings(cells: list[Any], fields: dict[int, str]) -> None:
-    """Headings such as "unit" are passed over, but a slip such as "uper" would lose a bound in silence."""
+    """Refuse a likely typo such as "uper", which would silently lose a bound. Other headings are ignored."""
     import difflib
 
     absent = [field for field in _HEADINGS if field not in fields.values()]
-    for at, cell in enumerate(cells):
-        is_unknown = cell is not None and at not in fields
-        if is_unknown and (near := difflib.get_close_matches(_words(cell), absent, 1, 0.8)):
+    for position, cell in enumerate(cells):
+        is_unknown = cell is not None and position not in fields
+        if is_unknown and (near := difflib.get_close_matches(_normalised(cell), absent, 1, 0.8)):
             raise InputError(f"The heading {quoted(label_text(cell))} is not known. Rename it {near[0]!r}.")
     if len(fields) == 1:
-        raise InputError(f"No heading but the name's is known. Use some of {_EXAMPLE}.")
+        raise InputError(f"Only the heading 'name' was recognised. Add some of {_EXAMPLE}.")
 
 
 def _column(entry: dict[str, Any]) -> Column:
-    entry = {field: cell for field, cell in entry.items() if str(cell).casefold() not in _NOTHING}
+    entry = {field: cell for field, cell in entry.items() if str(cell).casefold() not in _BLANKS}
     fields: dict[str, Any] = {field: _number(field, entry[field]) for field in _NUMBERS if field in entry}
     fields |= {field: _items(entry[field], field) for field in ("levels", "aliases") if field in entry}
-    if "kind" in entry and (word := _words(entry["kind"])) not in _STORAGE:
+    if "kind" in entry and (word := _normalised(entry["kind"])) not in _TEXT_TYPES:
         if word not in _KIND_OF:
             raise InputError(f"The kind {quoted(str(entry['kind']))} is not known. Use {listed(_KINDS)}.")
-        # "integer" with the levels 1|2|3 says how the levels are stored.
+        # When levels such as 1|2|3 are given, "integer" only says how they are stored.
         if not (word in ("integer", "int", "numeric", "number") and "levels" in fields):
             fields["kind"] = _KIND_OF[word]
     return Column(**fields)
@@ -160,7 +161,7 @@ def _column(entry: dict[str, Any]) -> Column:
 def _number(field: str, cell: Any) -> float | None:
     text = str(cell).replace("−", "-")
     if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
-        raise InputError(f"Its {field} {quoted(text)} is ambiguous. Write it with a point, or with no mark.")
+        raise InputError(f"Its {field} {quoted(text)} is ambiguous. Use a decimal point, or no separator.")
     if (field, text.casefold().removesuffix("inity").removeprefix("+")) in (
         ("lower", "-inf"),
         ("upper", "inf"),
@@ -169,18 +170,16 @@ def _number(field: str, cell: Any) -> float | None:
     try:
         return float(text.replace(",", "."))
     except ValueError:
-        raise InputError(
-            f"Its {field} {quoted(text)} is not a number. Correct it, or leave it blank."
-        ) from None
+        raise InputError(f"Its {field} {quoted(text)} is not a number. Fix it, or leave it blank.") from None
 
 
 def _items(cell: Any, field: str) -> tuple[str, ...]:
-    """A list, or text parted by the first of | ; and , that it has. Levels may also read "low < high"."""
+    """Split a cell into items at the first kind of separator that it contains."""
     if isinstance(cell, list):
         return tuple(map(label_text, cell))
     text = label_text(cell)
     mark = next((mark for mark in ("|", "\n", ";", " < ", ",") if mark in text), "|")
     items = [item.strip() for item in text.split(mark) if item.strip()]
-    # A codebook's "1=male|2=female", or REDCap's "1, male | 2, female": the data holds the codes.
+    # In a codebook's "1=male|2=female", or REDCap's "1, male | 2, female", the data holds the codes.
     codes = [re.fullmatch(r"(-?\d+) ?(?:=|, )\s*\S.*", item) for item in items]
     return tuple(code[1] for code in codes if code) if field == "levels" and all(codes) else tuple(items)

@@ -1,4 +1,4 @@
-"""Which encoding a text file is in."""
+"""Detecting the encoding of a text file."""
 
 import codecs
 import re
@@ -16,19 +16,19 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "big5"]
-_TELLING_WORDS = 50  # empirical: with fewer, the detector often takes one code page for another
+_ENOUGH_WORDS = 50  # This is empirical. With fewer words, the detector often confuses code pages.
 _WESTERN = re.compile(r"[\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž\xa0€£°µ–—‘’“”«»§©®±·‰×…]|[²³](?![a-z])")
 
 
 def find_encoding(content: bytes, declared: str | None) -> tuple[str, bytes]:
-    """An encoding that decodes all of `content`, and the byte-order mark that it starts with, if any."""
+    """Return an encoding that decodes all of `content`, and its byte-order mark if it has one."""
     mark = next((mark for mark in _MARKS if content.startswith(mark)), b"")
     encoding = _MARKS.get(mark) or declared or _unmarked_utf16(content[:4096]) or "utf-8"
     try:
         content.decode(encoding)
     except UnicodeError as error:
         if mark or declared or encoding != "utf-8" or _is_partly_utf8(content):
-            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            line = content.count(b"\n", 0, error.start if isinstance(error, UnicodeDecodeError) else 0) + 1
             raise InputError(
                 f"Line {line} is not valid {encoding} text. "
                 f"Save the file as UTF-8, or give {option('encoding')}."
@@ -37,10 +37,10 @@ def find_encoding(content: bytes, declared: str | None) -> tuple[str, bytes]:
     return encoding, mark
 
 
-def doubt_about(content: bytes, encoding: str, declared: str | None) -> tuple[str, ...]:
-    """A warning, if `encoding` is a code page that was guessed, and the guess could well be wrong.
+def encoding_warnings(content: bytes, encoding: str, declared: str | None) -> tuple[str, ...]:
+    """Return a warning if `encoding` is a guessed code page and the guess could well be wrong.
 
-    Western accents are taken on trust, but for those that are common letters in Central Europe's page.
+    Western European accents are trusted, unless their bytes are also common letters in cp1250.
     """
     if declared or encoding.startswith("utf") or not (sample := _sample(content)):
         return ()
@@ -48,15 +48,15 @@ def doubt_about(content: bytes, encoding: str, declared: str | None) -> tuple[st
     if encoding == "cp1252" and _is_western(sample):
         words = [word for word in words if re.search(rb"[\xec\xf2\xf9\xe8\xf8\xe6\xf5\xfb\xf0\xfe]", word)]
         words = words if re.search(rb"[\x8a\x8e\x9a\x9e\xfd]", sample) else []
-    elif len(words) >= _TELLING_WORDS:
+    elif len(words) >= _ENOUGH_WORDS:
         words = []
     if not words:
         return ()
     example = quoted(max(words, key=len).decode(encoding, errors="replace"))
     others = [other for other in (*_detected(sample), "cp1250", "cp1251") if other != encoding]
     return (
-        f"The file is not UTF-8, and has few words to tell its encoding by. It was read as {encoding}, which "
-        f"gives {example}. If that is wrong, name the right one, as in {option('encoding', others[0])}.",
+        f"The file is not UTF-8, and has too few words to detect its encoding. It was read as {encoding}, "
+        f"which gives {example}. If that is wrong, name another, as in {option('encoding', others[0])}.",
     )
 
 
@@ -69,12 +69,12 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 def _is_partly_utf8(content: bytes) -> bool:
     text = content[: 2**20].decode(errors="replace")
-    faults = text.count("\ufffd")
-    return len(text) - len(text.encode("ascii", errors="ignore")) - faults > 2 * faults
+    invalid = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) - invalid > 2 * invalid
 
 
 def _sample(content: bytes) -> bytes:
-    """The words that are not ASCII. Digits say nothing of a language, and would drown the few that do."""
+    """Return the distinct non-ASCII words. The many numbers in a table would hide the language."""
     words = dict.fromkeys(re.findall(rb"[^\x00-\x2c;]+", content[: 2**22]))
     return b" ".join(word for word in words if not word.isascii())[:20_000]
 
@@ -85,7 +85,7 @@ def _is_western(sample: bytes) -> bool:
 
 
 def _is_cyrillic(sample: bytes) -> bool:
-    """Whether cp1251 gives words with a capital first and their share of vowels, which chance seldom does."""
+    """Return whether cp1251 gives capitalised words with a plausible proportion of vowels."""
     words = sample.decode("cp1251", errors="replace").split()
     letters = re.findall(r"[^\W\d_a-zA-Z]|\ufffd", "".join(words))
     vowels = sum(letter.lower() in "аеёиоуыэюяіїє" for letter in letters) / max(1, len(letters))
@@ -98,7 +98,7 @@ def _code_page(content: bytes) -> str:
     if _is_western(sample):
         candidates = ["cp1252"]
     else:
-        # The detector goes by the frequencies of letters, which a word or two do not show.
+        # The detector relies on letter frequencies, which one or two words cannot show.
         candidates = ["cp1251"] * _is_cyrillic(sample) + [*_detected(sample), "cp1252"]
     for encoding in candidates:
         try:

@@ -1,4 +1,4 @@
-"""How large an input may be. Each check comes before the memory is taken."""
+"""Limits on the size of an input. Each is checked before the memory is allocated."""
 
 import json
 import math
@@ -25,7 +25,7 @@ _UNITS = {
 
 
 class Limits(BaseSettings):
-    """The limits on one file. Each is read from its variable: SUBSPAN_MAX_BYTES, SUBSPAN_MAX_CELLS..."""
+    """The limits on one file. Each has an environment variable, such as SUBSPAN_MAX_CELLS."""
 
     model_config = SettingsConfigDict(env_prefix="SUBSPAN_MAX_", env_ignore_empty=True, frozen=True)
 
@@ -43,7 +43,7 @@ class Limits(BaseSettings):
             raise InputError(f"Correct the SUBSPAN_MAX_* limits: {explain(error)}.") from None
 
     def check(self, limit: str, amount: int) -> None:
-        """Raise `LimitError` if `amount` is past the limit of that name."""
+        """Raise `LimitError` if `amount` exceeds the named limit."""
         if amount > getattr(self, limit):
             raise LimitError(
                 f"The input has at least {amount:,} {_UNITS[limit]}, and the limit is "
@@ -55,7 +55,7 @@ class Limits(BaseSettings):
         self.check("axis_length", max(rows, columns))
 
     def check_array(self, shape: tuple[int, ...], item_bytes: int = 1) -> None:
-        """Check an array that stores every entry."""
+        """Check the size of a dense array."""
         self.check("values", math.prod(shape))
         self.check("axis_length", max(shape, default=0))
         self.check("unpacked_bytes", math.prod(shape) * item_bytes)
@@ -73,19 +73,21 @@ def parse_json(content: bytes | str, limits: Limits | None = None) -> Any:
         raise
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        cure = "Put all the records in one list." if error.msg == "Extra data" else "Correct it there."
-        raise InputError(f"The JSON is not valid at {place}: {error.msg}. {cure}") from None
+        fix = "Put all the records in one list." if error.msg == "Extra data" else "Fix it there."
+        raise InputError(f"The JSON is not valid at {place}: {error.msg}. {fix}") from None
     except UnicodeError:
         raise InputError("The JSON is not valid Unicode text. Save it as UTF-8.") from None
     except ValueError:
-        raise InputError("The JSON holds a number with thousands of digits. Correct it.") from None
+        raise InputError("The JSON holds a number with thousands of digits. Shorten it.") from None
 
 
-def _check_structure(bare: str, limits: Limits) -> None:
+def _check_structure(without_strings: str, limits: Limits) -> None:
     import numpy as np
 
-    brackets = np.frombuffer(bare.encode(errors="ignore").translate(None, _NOT_BRACKETS), dtype=np.uint8)
-    limits.check("values", bare.count(",") + len(brackets) // 2)
+    brackets = np.frombuffer(
+        without_strings.encode(errors="ignore").translate(None, _NOT_BRACKETS), dtype=np.uint8
+    )
+    limits.check("values", without_strings.count(",") + len(brackets) // 2)
     steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
     limits.check("json_depth", int(steps.cumsum(dtype=np.int32).max(initial=0)))
 

@@ -1,4 +1,4 @@
-"""What a user can say about a file, where the file does not say it itself."""
+"""The options with which a user describes a file's layout and conventions."""
 
 import codecs
 from typing import Annotated, Any, Literal, Self
@@ -17,9 +17,9 @@ _Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 
 
 class ReadOptions(Options):
-    """How to read a file. Whatever is left out is detected. Each field is also a flag of the same name.
+    """Options for reading a file. Anything left out is detected. Each is also a flag of the same name.
 
-    A list takes a sequence, or one text with commas: `rows="year,month,day"`.
+    A list may be given as a sequence or as one comma-separated string: `rows="year,month,day"`.
     """
 
     layout: Literal["wide", "long"] | None = Field(
@@ -54,7 +54,7 @@ class ReadOptions(Options):
     skip: int | None = Field(None, ge=0, description="The number of lines above the table.")
     delimiter: str | None = Field(None, description="The character between fields, or 'tab' or 'space'.")
     trailing_separator: bool | None = Field(
-        None, description="Whether each line ends in a separator, as against an empty last column."
+        None, description="Whether each line ends in a separator, rather than in an empty column."
     )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     encoding: str | None = Field(None, description="The text encoding, such as cp1250.")
@@ -62,7 +62,7 @@ class ReadOptions(Options):
         None, description="How to read a date such as 01/02/2024."
     )
     guess: bool = Field(
-        True, description="Whether the layout may be guessed from the data. It is not under privacy."
+        True, description="Whether the layout may be guessed from the data. Privacy turns this off."
     )
 
     @field_validator("sheet", "values", "fold", mode="before")

@@ -1,4 +1,4 @@
-"""Where data is read from: a file, a folder, standard input or a database."""
+"""The places that data is read from: a file, a folder, standard input or a database."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from subspan.io.limits import Limits
 FilePath = str | os.PathLike[str]
 
 _URL = re.compile(r"([A-Za-z][\w+.-]+)://")
-# What pathlib leaves of a database's URL, whose password must not be shown as part of a file's name.
+# This matches a database URL that pathlib has mangled. Its password must not be shown as a file's name.
 _MANGLED = re.compile(
     r"(?:sqlite|postgres|mysql|mariadb|mssql|oracle)[\w+]*:[/\\]|[\w+]{2,}:[/\\][^/\\]*:.*@"
 )
@@ -22,7 +22,7 @@ _DOWNLOADS = ("http", "https", "ftp", "sftp", "s3", "gs", "az", "abfs", "hdfs", 
 
 @dataclass(frozen=True)
 class Place:
-    """The data that a user named. As text it never shows a password, so it is safe in a message or a log.
+    """The location that a user named. Its string form has no password, so it is safe in messages and logs.
 
     Attributes:
         path: The file or folder; None for standard input and a database.
@@ -42,7 +42,7 @@ class Place:
 
     @property
     def name(self) -> str:
-        """A short name for it, fit for a file's name."""
+        """Return a short name that is safe to use in a file's name."""
         return self.path.name if self.path else "database" if self.url else "stdin"
 
     def __str__(self) -> str:
@@ -51,24 +51,24 @@ class Place:
         scheme, _, rest = self.url.partition("://")
         if scheme.startswith("sqlite") and rest.startswith("/"):
             return self.url.partition("?")[0]
-        # A password may hold any character, and may also stand among the parameters after "?".
+        # A password may contain any character, and may also be among the parameters after "?".
         host = rest.rpartition("@")[2] if "@" not in rest.partition("?")[2] else ""
         plain = re.fullmatch(r"[\w.\[\]-]*(?::\d{1,5})?/[\w.-]*", host.partition("?")[0])
         return f"{scheme}://{plain[0] if plain else '...'}"
 
 
-def locate(given: FilePath | Place) -> Place:
-    """The place that a command's argument names. Give the text as it was typed: a `Path` mangles a URL.
+def locate(location: FilePath | Place) -> Place:
+    """Interpret a path, "-" or a database URL. Pass a URL as a string, because `Path` would mangle it.
 
     >>> str(locate("postgresql://ann:secret@db.example.org/clinic")), str(locate("-"))
     ('postgresql://db.example.org/clinic', 'standard input')
     """
-    if isinstance(given, Place):
-        return given
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"A {type(given).__name__} is not a path. Give the name of a file or a folder.")
-    text = os.fspath(given)
-    if given == "-":
+    if isinstance(location, Place):
+        return location
+    if not isinstance(location, str | os.PathLike):
+        raise InputError(f"A {type(location).__name__} is not a path. Give the name of a file or a folder.")
+    text = os.fspath(location)
+    if location == "-":
         return Place()
     if url := _URL.match(text):
         if url[1].lower() in _DOWNLOADS:
@@ -80,7 +80,7 @@ def locate(given: FilePath | Place) -> Place:
 
 
 def content_of(place: Place, limits: Limits) -> bytes:
-    """The bytes of a file or of standard input, within the limit."""
+    """Read a file or standard input, up to the size limit."""
     try:
         if place.path is not None:
             with place.path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""The one reader, for the library, the commands, the node and uploads."""
+"""Reading data. The library, the commands, the node and uploads all use this module."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ from subspan.io.registry import EXTENSIONS, FORMATS, identify, split_extension
 from subspan.io.tables.interpret import interpret
 from subspan.io.tables.numbers import is_missing_code
 from subspan.io.tables.table import Table
-from subspan.io.unpacking import companions, is_aside, member_beside, names_member, unpack
+from subspan.io.unpacking import companions, is_auxiliary, member_beside, names_member, unpack
 from subspan.settings import Settings
 from subspan.wording import option
 
@@ -40,16 +40,16 @@ def read(
 ) -> Matrices:
     """Read a matrix or a table from a file, a folder, standard input or a database.
 
-    Whatever is not given is found from the data. docs/formats.md lists the formats, and docs/layouts.md says
-    how a table is understood.
+    Anything that is not specified is detected. docs/formats.md lists the formats, and docs/layouts.md
+    explains how a table's layout is found.
 
     Args:
         path: A file; a folder of files; "-" for standard input; or, as text, a database's SQLAlchemy URL.
         mask: An image or array of the same size, white or non-zero where a cell is missing.
         join: Whether a folder's files are parts of one matrix, such as its months. With "auto" they are
             joined if each brings new labels on one side, and they share those of the other.
-        settings: The study's. The kinds and levels that its dictionary declares are obeyed.
-        **options: What the file does not say itself, such as `header`, `rows`, `columns`, `values`, `ignore`,
+        settings: The study's settings. The kinds and levels that its dictionary declares are applied.
+        **options: Facts about the file's layout, such as `header`, `rows`, `columns`, `values`, `ignore`,
             `missing`, `sheet`, `decimal` or a database's `query`. `subspan.io.options.ReadOptions` describes
             them all.
 
@@ -58,8 +58,8 @@ def read(
         array or a stack of images gives a list of them.
 
     Raises:
-        InputError: The data cannot be read, or could be read in two ways. The message names the cure.
-        LimitError: It is past one of the SUBSPAN_MAX_* limits.
+        InputError: The data cannot be read, or could be read in two ways. The message gives the fix.
+        LimitError: The data exceeds one of the SUBSPAN_MAX_* limits.
 
     Example:
         >>> subspan.read("air.csv", rows=["Date", "Time"], ignore=["notes"]).shape  # doctest: +SKIP
@@ -101,7 +101,7 @@ def read_bytes(
     settings: Settings | None = None,
     beside: Beside = nothing_beside,
 ) -> Matrices:
-    """Read an upload. `name` only hints at the format and names the file in errors: nothing is opened."""
+    """Read a file's content. `name` only suggests the format and identifies it in errors."""
     options, limits = options or ReadOptions(), limits or Limits()
     if options.query is not None:
         raise InputError(f"{option('query')} is for a database's URL, and this is a file. Leave it out.")
@@ -114,46 +114,46 @@ def read_bytes(
 
 
 def one_matrix(found: Matrices) -> Observations:
-    """What was read, as a target. A stack is refused with the option that picks one matrix from it."""
+    """Return the single matrix that was read. For a stack, raise an error that says how to pick one."""
     matrices = as_matrices(found)
     if len(matrices) == 1:
         return matrices[0]
-    origin, cure = origin_of(matrices[0]), "Give them one at a time."
+    origin, fix = origin_of(matrices[0]), "Give them one at a time."
     if origin.page is not None:
-        cure = f"Pick one by its number, as in {option('sheet', (len(matrices) + 1) // 2)}."
+        fix = f"Pick one by its number, as in {option('sheet', (len(matrices) + 1) // 2)}."
     if dimension := origin.stack_dimension:
-        cure += f" Or take them all as one matrix, a row for each, with {option('rows', dimension)}."
-    raise InputError(f"The data holds {len(matrices)} matrices where one is needed. {cure}")
+        fix += f" Or take them all as one matrix, a row for each, with {option('rows', dimension)}."
+    raise InputError(f"The data holds {len(matrices)} matrices where one is needed. {fix}")
 
 
 def decode(
     content: bytes, name: str, options: ReadOptions, limits: Limits, beside: Beside = nothing_beside
 ) -> tuple[Decoded, FileOrigin]:
-    """A file's cells or numbers, before they are given a meaning, and where they came from."""
+    """Decompress and decode a file. Return its cells or numbers, not yet interpreted, and its origin."""
     limits.check("bytes", len(content))
     whole, (content, packing, member) = content, unpack(content, limits, options.sheet)
     if member is not None:
         beside = partial(member_beside, whole, member)
-    if member is not None and names_member(options.sheet, member):
-        options = options.model_copy(update={"sheet": None})
+        if names_member(options.sheet, member):
+            options = options.model_copy(update={"sheet": None})
     if not content:
         raise InputError("The file is empty. Export it again.")
     if packing and unpack(content, limits).packing:
-        raise InputError("The file is packed twice over. Unpack it, and give the file inside.")
+        raise InputError("The file is compressed twice. Unpack it, and give the file inside.")
     extension = split_extension(member or name)[0]
     found = identify(content, extension)
-    # Text under a name of its own, such as "ratings.base", can be written back under that name.
-    is_own = extension[1:].isalnum() and extension not in EXTENSIONS and not (found.recognises or packing)
-    if extension not in found.extensions and not is_own:
+    # Text with an unfamiliar extension, such as "ratings.base", is written back with that extension.
+    is_custom = extension[1:].isalnum() and extension not in EXTENSIONS and not (found.recognises or packing)
+    if extension not in found.extensions and not is_custom:
         extension = found.extensions[0]
     decoded = codec_of(found).read(Input(content, found, options, limits, beside=beside))
     return decoded, FileOrigin(found.name, extension + packing, decoded.form, member=member)
 
 
 def matrix_files(folder: FilePath) -> list[Path]:
-    """The files of a folder that hold matrices, by name. Hidden files and notes are passed over."""
+    """List a folder's data files in order of name, skipping hidden files and notes such as a README."""
     try:
-        files = sorted(path for path in Path(folder).iterdir() if not is_aside(path.name))
+        files = sorted(path for path in Path(folder).iterdir() if not is_auxiliary(path.name))
         known = [path for path in files if not path.is_dir() and _is_data(path)]
     except OSError as error:
         raise InputError(f"Cannot list {str(folder)!r}: {error.strerror}. Check the path.") from None
@@ -164,7 +164,7 @@ def matrix_files(folder: FilePath) -> list[Path]:
 
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """Put the name of what is being read before each error's message."""
+    """Prefix the message of any `InputError` with the name of what is being read."""
     try:
         yield
     except InputError as error:
@@ -220,7 +220,7 @@ def _as_matrices(
         )
         return replace(observations, origin=replace(origin, layout=layout, gathered=layout.gathered))
     if isinstance(found, Observations):
-        return _noted(_without(replace(found, origin=origin), mask, options), decoded)
+        return _with_notes(_with_gaps(replace(found, origin=origin), mask, options), decoded)
     values = as_floats(found)
     if values.ndim > 1:
         limits.check_shape(*values.shape[-2:])
@@ -230,9 +230,9 @@ def _as_matrices(
     (rows, columns), grid = decoded.labels, FORMATS[origin.format].holds == "image"
 
     def matrix(array: Floats, page: int | None) -> Observations:
-        own = replace(origin, page=page, stack_dimension=decoded.stack_dimension)
-        return _noted(
-            from_dense(array, row_labels=rows, column_labels=columns, grid=grid, origin=own), decoded
+        page_origin = replace(origin, page=page, stack_dimension=decoded.stack_dimension)
+        return _with_notes(
+            from_dense(array, row_labels=rows, column_labels=columns, grid=grid, origin=page_origin), decoded
         )
 
     if values.ndim != 3 or not len(values):
@@ -244,14 +244,15 @@ def _as_matrices(
     return matrix(values[int(options.sheet) - 1], int(options.sheet) - 1)
 
 
-def _noted(observations: Observations, decoded: Decoded) -> Observations:
+def _with_notes(observations: Observations, decoded: Decoded) -> Observations:
     if not decoded.notes:
         return observations
-    own = observations.annotations
-    return replace(observations, annotations=replace(own, notes=(*decoded.notes, *own.notes)))
+    annotations = observations.annotations
+    return replace(observations, annotations=replace(annotations, notes=(*decoded.notes, *annotations.notes)))
 
 
-def _without(observations: Observations, mask: Booleans | None, options: ReadOptions) -> Observations:
+def _with_gaps(observations: Observations, mask: Booleans | None, options: ReadOptions) -> Observations:
+    """Turn the masked cells and the missing-value codes of a sparse matrix into gaps."""
     hidden = is_missing_code(observations.values, options)
     if mask is not None:
         if mask.shape != observations.shape:

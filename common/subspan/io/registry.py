@@ -1,7 +1,8 @@
-"""The formats. Reading, writing, help texts and the upload form all draw on this one list.
+"""The list of file formats, and how to recognise each from a file's first bytes or its name.
 
-A format is a line of `FORMATS` and a module of `subspan.io.formats`, whose `base` says what the module gives.
-A module is imported when a file needs it, so that this one loads no heavy library.
+Reading, writing, the help texts and the upload form all use this list. A format's module is imported only
+when a file needs it, so importing this one loads no large library. Well-known formats that Subspan does not
+read are listed too, so that the error can name the format and say how to convert it.
 """
 
 import re
@@ -11,27 +12,27 @@ from typing import Literal, NamedTuple
 
 from subspan.errors import InputError
 
-Test = Callable[[bytes], bool]
-# Enough for the signatures that stand furthest in: those of tar (257) and NIfTI-1 (344).
+_Test = Callable[[bytes], bool]
+# This covers the signatures that lie furthest into a file: those of tar (257) and NIfTI-1 (344).
 _HEAD = 1024
 _CSV = "Export the table as CSV."
 
 
 @dataclass(frozen=True)
 class Format:
-    """A format of files.
+    """A file format.
 
     Attributes:
-        name: Its key.
-        title: What people call it. Formats that they do not tell apart share one.
+        name: Its key in `FORMATS`.
+        title: The name that users know. Related formats, such as .xls and .xlsx, share one.
         module: The module of `subspan.io.formats` that reads and writes it.
-        extensions: The usual one first.
-        recognises: Whether a file's bytes are of this format. None for text, which has no signature.
-        holds: A "table" has typed or text cells, an "array" numbers, and an "image" numbers on a grid.
-        media_type: Of a download.
-        intervals: Where they go: "inside" the result, "beside" it in the same format, or in a "csv" file.
+        extensions: Its extensions, with the usual one first.
+        recognises: Tests whether a file's bytes are in this format. None for text, which has no signature.
+        holds: A "table" has typed or text cells, an "array" has numbers, and an "image" has pixels.
+        media_type: The Content-Type of a download.
+        intervals: Whether they go "inside" the result, "beside" it in the same format, or in a "csv" file.
         written_as: For a format that is only read, the extension that its results take.
-        extra: The extra of the package that installs its library.
+        extra: The optional dependency group that installs its library.
     """
 
     name: str
@@ -46,33 +47,30 @@ class Format:
     extra: str | None = None
 
 
-def starts(pattern: bytes) -> Test:
-    """A test of whether a file starts with `pattern`, after any byte-order mark of UTF-8."""
+def starts(pattern: bytes) -> _Test:
+    """Return a test of whether a file starts with `pattern`, ignoring a UTF-8 byte-order mark."""
     return lambda content: bool(re.match(pattern, content[:_HEAD].removeprefix(b"\xef\xbb\xbf"), re.DOTALL))
 
 
-def zip_with(name: bytes) -> Test:
-    """A test of whether a file is a zip archive with a member whose name matches `name`."""
-
-    def test(content: bytes) -> bool:
-        return content.startswith(b"PK\x03\x04") and any(re.fullmatch(name, own) for own in _members(content))
-
-    return test
+def _zip_with(name: bytes) -> _Test:
+    """Return a test of whether a file is a zip archive with a member whose name matches `name`."""
+    matches = re.compile(name).fullmatch
+    return lambda content: content.startswith(b"PK\x03\x04") and any(map(matches, _members(content)))
 
 
-def compound_with(*streams: str) -> Test:
-    """A test of whether a file is one of Microsoft's compound files, with a stream of one of those names."""
+def _compound_with(*streams: str) -> _Test:
+    """Return a test of whether a file is a Microsoft compound file that has one of these streams."""
     names = [f"{stream}\0".encode("utf-16-le") for stream in streams]
     return lambda content: content.startswith(b"\xd0\xcf\x11\xe0") and any(name in content for name in names)
 
 
 def is_json_lines(text: str) -> bool:
-    """Within one JSON document, a bracket that closes a line is never followed by one that opens."""
+    """Detect a closing bracket followed by an opening one on a new line, which one document cannot have."""
     return bool(re.match(r"\s*+[\[{][^\r\n]*[\]}][ \t]*+[\r\n]\s*+[\[{]", text))
 
 
 def _members(content: bytes) -> list[bytes]:
-    """The names in an archive's directory; or, if it is cut short and has none, before its members."""
+    """List an archive's members. A truncated archive has no directory, so its local headers are used."""
     import io
     import zipfile
 
@@ -80,12 +78,14 @@ def _members(content: bytes) -> list[bytes]:
         return [name.encode(errors="replace") for name in zipfile.ZipFile(io.BytesIO(content)).namelist()]
     except (zipfile.BadZipFile, ValueError, NotImplementedError):
         headers = re.finditer(rb"PK\x03\x04.{22}(..)..", content[: 2**24], re.DOTALL)
-        return [content[at.end() : at.end() + int.from_bytes(at[1], "little")] for at in headers]
+        return [
+            content[header.end() : header.end() + int.from_bytes(header[1], "little")] for header in headers
+        ]
 
 
 _XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 _TEXT = (".csv", ".txt", ".dat", ".data", ".asc", ".prn", ".rdb")
-# Version 4 has no text: it starts with an array's type, its sides, a flag and the length of its name.
+# Version 4 has no text header. It starts with an array's type, dimensions, a flag and the name's length.
 _MATLAB = rb"MATLAB [57]\.\d MAT-file|.{124}(?:\0\x01IM|\x01\0MI)|"
 _MATLAB += rb"(?:.\0\0\0|\0\0[\x03\x04].).{8}\0{4}.{4}[A-Za-z]\w*\0"
 _DICOM = rb".{128}DICM|\x02\0\0\0UL|\x08\0[\0\x05\x08]\0(?:UL|CS|.\0\0\0)"
@@ -94,9 +94,9 @@ _DICOM = rb".{128}DICM|\x02\0\0\0UL|\x08\0[\0\x05\x08]\0(?:UL|CS|.\0\0\0)"
 _FORMATS = (
     Format("csv", "CSV", "delimited", _TEXT, media_type="text/csv"),
     Format("tsv", "TSV", "delimited", (".tsv", ".tab", ".gct"), media_type="text/tab-separated-values"),
-    Format("xlsx", "Excel", "excel", (".xlsx",), zip_with(rb"xl/workbook\.xml"), media_type=_XLSX,
+    Format("xlsx", "Excel", "excel", (".xlsx",), _zip_with(rb"xl/workbook\.xml"), media_type=_XLSX,
            intervals="inside"),
-    Format("xls", "Excel", "excel", (".xls",), compound_with("Workbook", "Book"), written_as=".xlsx"),
+    Format("xls", "Excel", "excel", (".xls",), _compound_with("Workbook", "Book"), written_as=".xlsx"),
     Format("parquet", "Parquet", "parquet", (".parquet", ".pq"), starts(rb"PAR1"),
            media_type="application/vnd.apache.parquet"),
     Format("json", "JSON", "json_tables", (".json",), media_type="application/json"),
@@ -113,10 +113,10 @@ _FORMATS = (
     Format("netcdf", "NetCDF", "netcdf", (".nc", ".nc4", ".cdf", ".h5", ".hdf5"),
            starts(rb"CDF[\x01\x02\x05]|\x89HDF\r\n"), "array", "application/x-netcdf", extra="netcdf"),
     Format("npy", "NumPy", "numpy_files", (".npy",), starts(rb"\x93NUMPY"), "array"),
-    Format("npz", "NumPy", "numpy_files", (".npz",), zip_with(rb"[^/]*\.npy"), "array"),
+    Format("npz", "NumPy", "numpy_files", (".npz",), _zip_with(rb"[^/]*\.npy"), "array"),
     Format("mtx", "Matrix Market", "matrix_market", (".mtx",), starts(rb"%%MatrixMarket"), "array",
            "text/plain", "csv"),
-    # Before TIFF, which a DICOM file's first bytes may imitate.
+    # DICOM must come before TIFF, because a DICOM file may start with TIFF's signature.
     Format("dicom", "DICOM", "dicom", (".dcm", ".dicom", ".ima"), starts(_DICOM), "image",
            "application/dicom", "csv", extra="scans"),
     Format("nifti", "NIfTI", "nifti", (".nii",), starts(rb".{344}n\+1\0|.{4}n\+2\0"), "image",
@@ -137,15 +137,15 @@ PACKINGS = {
     ".xz": "application/x-xz",
     ".zip": "application/zip",
 }
-"""The wrappers that any format may come in, with their media types."""
+"""The kinds of compression that any format may have, with their media types."""
 
 
 class _Unsupported(NamedTuple):
-    """A format that is not read. Its `extensions` name it where it has no signature to go by."""
+    """A format that Subspan does not read. `extensions` identify it when no signature matches."""
 
     title: str
-    test: Test | None
-    cure: str = _CSV
+    test: _Test | None
+    fix: str = _CSV
     extensions: tuple[str, ...] = ()
 
 
@@ -154,17 +154,17 @@ _PICTURE = "Save it as PNG or TIFF."
 _FROM_R = "In R, save the table with write.csv or arrow::write_parquet."
 _UNSUPPORTED = (
     _Unsupported(
-        "a workbook with a password", compound_with("EncryptedPackage"), "Save it with no password."
+        "a workbook with a password", _compound_with("EncryptedPackage"), "Save it with no password."
     ),
-    _Unsupported("a binary Excel workbook (.xlsb)", zip_with(rb"xl/workbook\.bin"), "Save it as .xlsx."),
-    _Unsupported("an OpenDocument file", zip_with(rb"META-INF/manifest\.xml"), "Save it as .xlsx or CSV."),
-    _Unsupported("a Word document", zip_with(rb"word/document\.xml")),
-    _Unsupported("a PowerPoint presentation", zip_with(rb"ppt/presentation\.xml")),
+    _Unsupported("a binary Excel workbook (.xlsb)", _zip_with(rb"xl/workbook\.bin"), "Save it as .xlsx."),
+    _Unsupported("an OpenDocument file", _zip_with(rb"META-INF/manifest\.xml"), "Save it as .xlsx or CSV."),
+    _Unsupported("a Word document", _zip_with(rb"word/document\.xml")),
+    _Unsupported("a PowerPoint presentation", _zip_with(rb"ppt/presentation\.xml")),
     _Unsupported(
-        "an Apple Numbers document", zip_with(rb"Index/Document\.iwa"), "Export it as .xlsx or CSV."
+        "an Apple Numbers document", _zip_with(rb"Index/Document\.iwa"), "Export it as .xlsx or CSV."
     ),
-    _Unsupported("a PyTorch file", zip_with(rb".*/data\.pkl"), "Save the tensor with numpy.save."),
-    _Unsupported("a Word document", compound_with("WordDocument")),
+    _Unsupported("a PyTorch file", _zip_with(rb".*/data\.pkl"), "Save the tensor with numpy.save."),
+    _Unsupported("a Word document", _compound_with("WordDocument")),
     _Unsupported("a PDF document", starts(rb"%PDF-")),
     _Unsupported("an RTF document", starts(rb"\{\\rtf")),
     _Unsupported("a web page (HTML)", starts(rb"(?i)\s*<(?:!doctype html|html|head|table|meta|!--)[\s>]")),
@@ -225,7 +225,7 @@ _UNSUPPORTED = (
 
 
 def format_titles(*, written: bool = False) -> str:
-    """The formats that are read, or those that are `written`, as a phrase for a help text.
+    """List the formats that can be read, or `written`, as a phrase for a help text.
 
     >>> format_titles()[:24]
     'CSV, TSV, Excel, Parquet'
@@ -235,31 +235,31 @@ def format_titles(*, written: bool = False) -> str:
 
 
 def known_extensions(*, written: bool = False) -> list[str]:
-    """The extensions that are read, or `written`, with the packings': what a file chooser should offer."""
+    """List the extensions that can be read, or `written`, including those of compressed files."""
     return [name for name, entry in EXTENSIONS.items() if not (written and entry.written_as)] + [*PACKINGS]
 
 
 def split_extension(name: str) -> tuple[str, str]:
-    """A name's extension in lower case, and the packing that follows it.
+    """Return a name's extension in lower case, and the compression extension that follows it.
 
     >>> split_extension("Visits.CSV.gz"), split_extension("visits.zip")
     (('.csv', '.gz'), ('', '.zip'))
     """
     packing = next((packing for packing in PACKINGS if name.lower().endswith(packing)), "")
     _, dot, extension = name.lower().removesuffix(packing).rpartition(".")
-    # What stands before a packing is often part of the name: "visits.2024.zip".
+    # The text before a compression extension is often just part of the name, as in "visits.2024.zip".
     return (dot + extension if dot and (not packing or dot + extension in EXTENSIONS) else ""), packing
 
 
 def result_name(name: str) -> str:
-    """The name for the result of the file `name`: its own, unless its format is only read."""
+    """Return the name for a file's result. It differs only if the file's format cannot be written."""
     extension, packing = split_extension(name)
     other = EXTENSIONS[extension].written_as if extension in EXTENSIONS else None
     return name if other is None else name[: -len(extension + packing)] + other + packing
 
 
 def identify(content: bytes, extension: str) -> Format:
-    """The format of a file. Its first bytes count for more than its name."""
+    """Identify a file's format. Its first bytes take precedence over its extension."""
     for entry in _FORMATS:
         if entry.recognises and entry.recognises(content):
             return entry
@@ -276,8 +276,8 @@ def identify(content: bytes, extension: str) -> Format:
 
 
 def refuse_unsupported(content: bytes, extension: str) -> None:
-    """Raise `InputError` if the file is of a well-known format that is not read, and name it."""
+    """Raise an `InputError` that names the format, if it is a well-known one that Subspan does not read."""
     by_content = (entry for entry in _UNSUPPORTED if entry.test and entry.test(content))
     by_name = (entry for entry in _UNSUPPORTED if extension in entry.extensions)
     if entry := next(by_content, None) or next(by_name, None):
-        raise InputError(f"The file is {entry.title}. Subspan does not read that. {entry.cure}")
+        raise InputError(f"The file is {entry.title}. Subspan does not read that. {entry.fix}")

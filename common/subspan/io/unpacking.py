@@ -1,4 +1,4 @@
-"""Opening compressed files without trusting what they say of their size, and packing results again."""
+"""Decompressing inputs without trusting the sizes that they declare, and compressing results."""
 
 import bz2
 import gzip
@@ -21,33 +21,33 @@ from subspan.io.limits import Limits
 from subspan.io.registry import EXTENSIONS, FORMATS, refuse_unsupported, split_extension, starts
 from subspan.wording import option
 
-CHUNK = 2**22
+_CHUNK = 2**22
 
 _NOTE = re.compile(r"(?:read_?me|licen[cs]e|notes|citation|terms)(?:\.(?:txt|md))?")
 _METADATA = re.compile(r"(?i)metadat(?:a|en)[_ -].*|.*[_ -]metadata\.\w+")
 
 
-class _Stream(NamedTuple):
+class _Compression(NamedTuple):
     title: str
     recognises: Callable[[bytes], bool]
     reader: Callable[[IO[bytes]], Any]
     writer: Callable[[IO[bytes]], Any]
 
 
-_STREAMS = {
-    ".gz": _Stream(
+_COMPRESSIONS = {
+    ".gz": _Compression(
         "gzip",
         starts(rb"\x1f\x8b"),
         gzip.open,
         lambda file: gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0),
     ),
-    ".bz2": _Stream("bzip2", starts(rb"BZh\d1AY&SY"), bz2.open, partial(bz2.open, mode="wb")),
-    ".xz": _Stream("xz", starts(rb"\xfd7zXZ\0"), lzma.open, partial(lzma.open, mode="wb", preset=1)),
+    ".bz2": _Compression("bzip2", starts(rb"BZh\d1AY&SY"), bz2.open, partial(bz2.open, mode="wb")),
+    ".xz": _Compression("xz", starts(rb"\xfd7zXZ\0"), lzma.open, partial(lzma.open, mode="wb", preset=1)),
 }
 
 
 class Unpacked(NamedTuple):
-    """A file without its wrapper. `packing` is the wrapper's extension, and `member` the name in a zip."""
+    """A decompressed file, the extension of its compression (`packing`), and its name in a zip archive."""
 
     content: bytes
     packing: str = ""
@@ -55,8 +55,8 @@ class Unpacked(NamedTuple):
 
 
 def unpack(content: bytes, limits: Limits, choice: str | None = None) -> Unpacked:
-    """Take off one wrapper, if there is one. `choice` may name a member of a zip archive."""
-    for packing, stream in _STREAMS.items():
+    """Remove one layer of compression, if there is one. `choice` may name a member of a zip archive."""
+    for packing, stream in _COMPRESSIONS.items():
         if stream.recognises(content):
             return Unpacked(_inflate(content, stream, limits), packing)
     is_format = (entry.recognises and entry.recognises(content) for entry in FORMATS.values())
@@ -70,7 +70,7 @@ def unpack(content: bytes, limits: Limits, choice: str | None = None) -> Unpacke
 
 @contextmanager
 def packed(file: IO[bytes], packing: str, member: str) -> Iterator[IO[bytes]]:
-    """A stream that writes into `file` through the wrapper `packing`, if that names one."""
+    """Open a stream that writes to `file` with the compression that `packing` names, if any."""
     if packing == ".zip":
         with (
             zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive,
@@ -78,31 +78,31 @@ def packed(file: IO[bytes], packing: str, member: str) -> Iterator[IO[bytes]]:
         ):
             yield stream
     elif packing:
-        with _STREAMS[packing].writer(file) as stream:
+        with _COMPRESSIONS[packing].writer(file) as stream:
             yield stream
     else:
         yield file
 
 
 def open_zip(content: bytes, limits: Limits, title: str) -> zipfile.ZipFile:
-    """An archive whose members have all been shown to unpack to the sizes that they declare."""
+    """Open an archive, after checking that every member decompresses to the size that it declares."""
     with parsing(title):
         archive = zipfile.ZipFile(io.BytesIO(content))
     limits.check("unpacked_bytes", sum(member.file_size for member in archive.infolist()))
     for member in archive.infolist():
         if member.flag_bits & 1:
             raise InputError("The archive has a password. Unpack it, and give the file inside.")
-        # Python unpacks the other methods without a bound.
+        # Python decompresses the other methods without a size limit.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError("The archive is damaged, or packed in an unusual way. Unpack it first.")
         with parsing(title), archive.open(member) as stream:
-            while stream.read(CHUNK):
+            while stream.read(_CHUNK):
                 pass
     return archive
 
 
-def is_aside(name: str) -> bool:
-    """Whether a file of a folder or an archive is hidden, or is a note on the others."""
+def is_auxiliary(name: str) -> bool:
+    """Return whether a file in a folder or an archive is hidden, or is a note such as a README."""
     return name.startswith((".", "~$")) or bool(_NOTE.fullmatch(name.lower()))
 
 
@@ -111,35 +111,35 @@ def names_member(choice: str | None, member: str) -> bool:
 
 
 def companions(name: str, extension: str) -> list[str]:
-    """What a file that goes with `name` may be called. SAS names its catalog of value labels "formats"."""
+    """List the possible names of a companion file. SAS calls its catalog of value labels "formats"."""
     return [name.partition(".")[0] + extension, "formats" + extension]
 
 
 def member_beside(content: bytes, member: str, extension: str) -> bytes | None:
-    """The file that goes with `member`, in an archive that `unpack` has checked."""
+    """Return the companion file of `member`, from an archive that `unpack` has already checked."""
     archive, path = zipfile.ZipFile(io.BytesIO(content)), PurePosixPath(member)
     names = (str(path.with_name(name)) for name in companions(path.name, extension))
     return next((archive.read(name) for name in names if name in archive.namelist()), None)
 
 
 def check_deflated(stream: bytes | memoryview, limits: Limits, size: int = 0, *, bare: bool = False) -> int:
-    """`size` plus what a zlib stream unpacks to, which is not kept. A `bare` stream has no header."""
+    """Check the decompressed size of a zlib stream, and add it to `size`. A `bare` stream has no header."""
     inflater = zlib.decompressobj(-zlib.MAX_WBITS if bare else zlib.MAX_WBITS)
     with parsing("compressed"):
-        while not inflater.eof and (chunk := inflater.decompress(stream, CHUNK)):
+        while not inflater.eof and (chunk := inflater.decompress(stream, _CHUNK)):
             limits.check("unpacked_bytes", size := size + len(chunk))
             stream = inflater.unconsumed_tail
     return size
 
 
-def _inflate(content: bytes, stream: _Stream, limits: Limits) -> bytes:
-    # A gzip trailer's size refuses most large files at once. It can lie, so count as well, keeping nothing.
+def _inflate(content: bytes, stream: _Compression, limits: Limits) -> bytes:
+    # The size in a gzip trailer rejects most oversized files at once. It may be false, so count as well.
     declared = int.from_bytes(content[-4:], "little") if stream.title == "gzip" else 0
-    if declared <= 1032 * len(content):  # the most that deflate can pack into a byte
+    if declared <= 1032 * len(content):  # Deflate's highest compression ratio is 1032.
         limits.check("unpacked_bytes", declared)
     size = 0
     with parsing(stream.title), stream.reader(io.BytesIO(content)) as file:
-        while chunk := file.read(CHUNK):
+        while chunk := file.read(_CHUNK):
             size += len(chunk)
             limits.check("unpacked_bytes", size)
         file.seek(0)
@@ -148,19 +148,19 @@ def _inflate(content: bytes, stream: _Stream, limits: Limits) -> bytes:
 
 def _choose_member(archive: zipfile.ZipFile, choice: str | None) -> str:
     names = {name: PurePosixPath(name).name for name in archive.namelist() if not name.endswith("/")}
-    files = [name for name, own in names.items() if not is_aside(own)]
+    files = [name for name, base_name in names.items() if not is_auxiliary(base_name)]
     for name in files:
         if names_member(choice, name):
             return name
     known = [name for name in files if split_extension(name)[0] in EXTENSIONS] or files
-    # Agencies pack the descriptions of stations and indicators beside the table.
+    # Agencies often put descriptions of their stations or indicators beside the table.
     tables = [name for name in known if not _METADATA.fullmatch(names[name])] or known
     if not tables:
         raise InputError("The archive holds no table. Give a file such as .csv or .xlsx.")
     if len(tables) > 1:
-        fault = "holds several files" if choice is None else f"has no file {quoted(choice)}"
+        problem = "holds several files" if choice is None else f"has no file {quoted(choice)}"
         raise InputError(
-            f"The archive {fault}. Unpack it, or name one with {option('sheet', tables[0])}. "
+            f"The archive {problem}. Unpack it, or name one with {option('sheet', tables[0])}. "
             f"It has {listed(tables)}."
         )
     return tables[0]

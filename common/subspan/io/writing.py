@@ -1,4 +1,4 @@
-"""The one writer: a result goes back in its input's layout, and in its format unless another is named."""
+"""Writing results. A result keeps its input's layout, and its format unless another is named."""
 
 import io
 import os
@@ -23,7 +23,7 @@ from subspan.io.registry import EXTENSIONS, FORMATS, PACKINGS, known_extensions,
 from subspan.io.unpacking import packed
 from subspan.wording import option
 
-_ANY_LEVEL = 0.95  # for a check, which does not depend on the level
+_ANY_LEVEL = 0.95  # `check_output` needs a confidence level, but does not depend on its value.
 _MOST_DRAWS = 1000
 
 
@@ -35,7 +35,7 @@ class Download(NamedTuple):
 
 @dataclass(frozen=True)
 class _File:
-    """An output, and the two parts of its name's ending: ".csv" and ".gz"."""
+    """An output, with its format's extension and its compression's, such as ".csv" and ".gz"."""
 
     output: Output
     extension: str
@@ -47,7 +47,7 @@ class _File:
 
 @dataclass(frozen=True)
 class _PendingResult:
-    """An input whose result is not known yet: enough to work out the size of what will be written."""
+    """A stand-in for a result that is not computed yet, which is enough to check the output's size."""
 
     observations: Observations
 
@@ -73,20 +73,20 @@ def write(
 ) -> list[Path]:
     """Write a completed matrix or table. Each file appears whole or not at all.
 
-    In the input's own format, everything but the filled cells is as it was. In another, the result is a plain
+    In the input's format, only the filled cells change. In another format, the result is written as a plain
     table or array. docs/formats.md lists the formats, and what each keeps.
 
     Args:
-        result: What `subspan.complete` returned, or one of its draws.
+        result: What `subspan.complete` returned, or one of its imputations.
         path: The extension names the format, and may be followed by .gz, .bz2, .xz or .zip. Without an
             extension, the format is the input's.
-        intervals: True for a second sheet of a workbook, or else a file NAME.intervals.EXT; or a path.
-        level: The intervals' coverage, between 0 and 1.
-        draws: How many completed copies to write as well, for multiple imputation: NAME.draw-1.EXT and so on.
-        seed: Of the draws.
+        intervals: A path for the intervals, or True for NAME.intervals.EXT (a second sheet in a workbook).
+        level: The confidence level of the intervals, between 0 and 1.
+        draws: The number of imputations to write as well, for multiple imputation: NAME.draw-1.EXT and so on.
+        seed: The random seed of the imputations.
 
     Returns:
-        The files that were written: the result's, any file of intervals, and then those of the draws.
+        The files that were written: the result, any file of intervals, and then the imputations.
 
     Raises:
         InputError: The path cannot be written, or its format cannot hold the result.
@@ -105,10 +105,10 @@ def write(
             raise InputError("This result has no draws. Give what subspan.complete returned.")
         results = chain(results, result.draw_results(draws, seed))
     with ExitStack() as stack:
-        for (target, file), own in zip(files.items(), results, strict=True):
+        for (target, file), content in zip(files.items(), results, strict=True):
             destination = stack.enter_context(replacing(target))
-            _write(file.of(own), destination, _stem(target.name))
-            # The files take their places together, at the end. So many must not all stay open till then.
+            _write(file.of(content), destination, _stem(target.name))
+            # All files are renamed into place at the end. There may be too many to keep open until then.
             finish(destination)
     return list(files)
 
@@ -116,18 +116,15 @@ def write(
 def check_output(
     observations: Observations, path: FilePath, intervals: bool | FilePath = False, draws: int = 0
 ) -> list[Path]:
-    """Raise now what `write` would raise after the work is done, and return the files that it will write."""
+    """Check a destination before the completion runs, and return the files that `write` will create."""
     return list(_plan(_PendingResult(observations), path, intervals, _ANY_LEVEL, draws))
 
 
 def write_bytes(
     result: Completed, extension: str | None = None, *, intervals: bool = False, level: float = 0.95
 ) -> Download:
-    """A result to download; or, with `intervals`, its intervals. A workbook then holds both.
-
-    Nothing is written to a disk.
-    """
-    file = _named(result, f".{extension.lstrip('.')}" if extension else "")
+    """Return a result, or its `intervals`, as a download made in memory. A workbook holds both."""
+    file = _file_for(result, f".{extension.lstrip('.')}" if extension else "")
     if intervals:
         file = _with_intervals(file, level)
     _check(file)
@@ -141,7 +138,7 @@ def write_bytes(
 def write_draws(
     results: Iterable[Completed], count: int, extension: str | None = None, *, stem: str = "completed"
 ) -> Download:
-    """`count` draws to download: a zip archive of STEM.draw-1.EXT and so on, made in memory."""
+    """Return `count` imputations as a zip archive of STEM.draw-1.EXT and so on, made in memory."""
     with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=4) as archive:
         for name, result in zip(_draw_stems(stem, count), results, strict=True):
             file = write_bytes(result, extension)
@@ -150,7 +147,7 @@ def write_draws(
 
 
 def _draw_stems(stem: str, count: int) -> list[str]:
-    """Padded with zeros, so that the files sort in order."""
+    """Name the imputations' files, padding the numbers with zeros so that they sort in order."""
     return [f"{stem}.draw-{number:0{len(str(count))}}" for number in range(1, count + 1)]
 
 
@@ -158,14 +155,20 @@ def _stem(name: str) -> str:
     return name[: len(name) - len("".join(split_extension(name)))]
 
 
-def _named(result: Completed, name: str) -> _File:
-    """The file of the matrix that `name` asks for."""
+def _file_for(result: Completed, name: str) -> _File:
+    """Choose the format and compression that a file's name asks for."""
     origin = origin_of(result.observations)
-    (extension, packing), (own, own_packing) = split_extension(name), split_extension(origin.extension)
-    own_format = FORMATS.get(origin.format, FORMATS["csv"])
+    (extension, packing), (input_extension, input_packing) = (
+        split_extension(name),
+        split_extension(origin.extension),
+    )
+    input_format = FORMATS.get(origin.format, FORMATS["csv"])
     if not extension:
-        extension, packing = own_format.written_as or own or own_format.extensions[0], packing or own_packing
-    chosen = own_format if extension == own else EXTENSIONS.get(extension)
+        extension, packing = (
+            input_format.written_as or input_extension or input_format.extensions[0],
+            packing or input_packing,
+        )
+    chosen = input_format if extension == input_extension else EXTENSIONS.get(extension)
     if chosen is None:
         raise InputError(
             f"The extension {quoted(extension)} names no format. "
@@ -179,7 +182,7 @@ def _named(result: Completed, name: str) -> _File:
 
 
 def _with_intervals(file: _File, level: float) -> _File:
-    """Where the intervals go when they are given no path: into `file` itself, or one of their own."""
+    """Choose where intervals go when they have no path: inside `file`, or in a file of their own."""
     output = replace(file.output, level=level, matrix=file.output.format.intervals == "inside")
     if output.format.intervals == "csv":
         return _File(replace(output, format=FORMATS["csv"]), ".csv", "")
@@ -187,10 +190,11 @@ def _with_intervals(file: _File, level: float) -> _File:
 
 
 def _plan(
-    result: Completed, given: FilePath, intervals: bool | FilePath, level: float, draws: int
+    result: Completed, destination: FilePath, intervals: bool | FilePath, level: float, draws: int
 ) -> dict[Path, _File]:
-    path = Path(given).expanduser()
-    files = {path: (first := _named(result, path.name))}
+    """Check and return every file to write, keyed by its path."""
+    path = Path(destination).expanduser()
+    files = {path: (first := _file_for(result, path.name))}
     if intervals is True:
         second = _with_intervals(files[path], level)
         name = f"{_stem(path.name)}.intervals{second.extension}{second.packing}"
@@ -199,7 +203,7 @@ def _plan(
         other = Path(intervals).expanduser()
         if os.path.realpath(other) == os.path.realpath(path):
             raise InputError("The result and its intervals have the same path. Give each its own.")
-        second = _named(result, other.name)
+        second = _file_for(result, other.name)
         files[other] = replace(second, output=replace(second.output, matrix=False, level=level))
     if isinstance(draws, bool) or not isinstance(draws, Integral) or not 0 <= draws <= _MOST_DRAWS:
         raise InputError(f"Give a whole number of draws up to {_MOST_DRAWS}, as in {option('draws', 20)}.")
@@ -232,15 +236,17 @@ def _check(file: _File) -> None:
 
 def _write(file: _File, destination: IO[bytes], stem: str) -> None:
     output = file.output
-    own = output.origin.member if output.form is not None else None
-    # A member's folders are dropped: an upload could have named any.
-    member = PurePosixPath(own.replace("\\", "/")).name if own else stem + file.extension
+    original = output.origin.member if output.form is not None else None
+    # A member's folders are dropped, because an upload could have named any path.
+    member = PurePosixPath(original.replace("\\", "/")).name if original else stem + file.extension
     with packed(destination, file.packing, member) as stream:
-        codec_of(output.format).write(output, cast(IO[bytes], _Forwards(stream)) if file.packing else stream)
+        codec_of(output.format).write(
+            output, cast(IO[bytes], _Unseekable(stream)) if file.packing else stream
+        )
 
 
-class _Forwards(io.RawIOBase):
-    """A compressed stream that owns up to being unable to go back, so that a zip writer does not try."""
+class _Unseekable(io.RawIOBase):
+    """Marks a compressed stream as not seekable, so that a zip writer does not try to seek in it."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         self.stream, self.position = stream, 0

@@ -209,7 +209,7 @@ def test_a_folder_or_a_stack_is_many_matrices(tmp_path):
         ("x.json", "[[1, 2], [3, true]]", "not a number"),
         ("x.json", '{"a": {"x": 1, "x": 2}}', "'x' is repeated"),
         ("x.json", '{"name": "x"}', "not a matrix"),
-        ("x.json", r'[["\ud83d", 1, 2]]', "half of a character"),
+        ("x.json", r'[["\ud83d", 1, 2]]', "unpaired surrogate"),
         ("x.json", "[[1, 2],]", "line 1, column"),
         ("x.npy", saved(lambda file: np.save(file, np.array([[{}]]))), "Python objects"),
         ("x.npz", saved(lambda file: np.savez(file, a=VALUES, b=VALUES)), "values='a': one of 'a', 'b'"),

@@ -1,4 +1,4 @@
-"""A result as plain numbers, for the formats that hold nothing else."""
+"""Code shared by the formats that hold arrays of numbers, such as NumPy, MATLAB, NetCDF and images."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -17,7 +17,7 @@ LABEL_NAMES = (("row_labels", "rows", "index"), ("column_labels", "columns", "co
 
 
 def choose_array(names: list[str], source: Input) -> str:
-    """Which of a file's matrices to read: the one that was named, or the only one."""
+    """Return the name of the array to read: the one that the user named, or else the only one."""
     name = source.options.values or (names[0] if len(names) == 1 else "values")
     if not names:
         raise InputError("The file holds no matrix of numbers. Save one with two dimensions.")
@@ -27,7 +27,7 @@ def choose_array(names: list[str], source: Input) -> str:
 
 
 def label_arrays(observations: Observations) -> list[Any]:
-    """The labels of the rows and of the columns, each as an array of numbers or of text, or None."""
+    """Return the row labels and the column labels, each as an array of numbers or text, or as None."""
     arrays = []
     for side in ("rows", "columns"):
         axis, texts = observations.axis(side), observations.labels(side)
@@ -37,20 +37,21 @@ def label_arrays(observations: Observations) -> list[Any]:
 
 
 def result_type(array: Any) -> str:
+    """Return the type in which to write the result: single precision only if the input had no more."""
     return "<f4" if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else "<f8"
 
 
 def check_numbers(output: Output) -> None:
-    """Refuse a result with text among its cells, which an array would lose."""
+    """Refuse a result that has text or censored values, because an array cannot hold them."""
     _level_numbers(output)
     censored = output.observations.annotations.censored
     if len(censored.rows):
         cell = output.observations.name_cell(censored.rows[0], censored.columns[0])
-        raise _only_numbers(output, f"{cell} is known only to lie beyond a limit")
+        raise _not_numeric_error(output, f"{cell} is known only to lie beyond a limit")
 
 
 def number_blocks(output: Output) -> Iterator[Block]:
-    """The result's blocks, with each level's own number in place of its code."""
+    """Yield the result in blocks of rows, with each level's code replaced by its numeric value."""
     levels, known = _level_numbers(output), output.observations
     for block in output.result.blocks(output.level):
         filled = block.filled
@@ -60,7 +61,9 @@ def number_blocks(output: Output) -> Iterator[Block]:
             cells = known.rows[within] - block.start, known.columns[within]
             filled[cells] = np.where(np.isnan(filled[cells]), known.values[within], filled[cells])
         parts = (filled, block.lower, block.upper)
-        yield Block(block.start, *(part if part is None else _decoded(part, levels) for part in parts))  # type: ignore[arg-type]
+        yield Block(
+            block.start, *(part if part is None else _with_level_numbers(part, levels) for part in parts)
+        )  # type: ignore[arg-type]
 
 
 def named_arrays(output: Output, name: str = "values") -> dict[str, Iterator[Any]]:
@@ -74,7 +77,7 @@ def named_arrays(output: Output, name: str = "values") -> dict[str, Iterator[Any
 
 
 def number_matrix(output: Output) -> Floats:
-    """The whole result, for a library that takes nothing less."""
+    """Return the whole result as one array, for libraries that cannot write in blocks."""
     matrix = np.empty(output.observations.shape)
     for block in number_blocks(output):
         matrix[block.start : block.start + len(block.filled)] = block.filled
@@ -82,20 +85,20 @@ def number_matrix(output: Output) -> Floats:
 
 
 def gap_mask(output: Output) -> Booleans:
-    """The cells that the input did not hold."""
+    """Return a mask that is true for the cells that were missing in the input."""
     gaps = np.ones(output.observations.shape, bool)
     gaps[output.observations.rows, output.observations.columns] = False
     return gaps
 
 
 def as_stored(values: Floats, dtype: Any) -> Any:
-    """The nearest values that `dtype` can hold."""
+    """Convert values to the nearest ones that `dtype` can hold."""
     dtype = np.dtype(dtype)
     if dtype.kind == "f":
         return values.astype(dtype)
     if np.isnan(values).any():
         raise InputError("Some gaps could not be filled, and this format cannot mark them. Write .npy.")
-    # The largest 64-bit integers round up as floats, and would wrap.
+    # The largest 64-bit integers round up when converted to floats, and would overflow.
     largest = min(float(np.iinfo(dtype).max), np.nextafter(np.iinfo(dtype).max + 1.0, 0))
     return np.round(values).clip(np.iinfo(dtype).min, largest).astype(dtype)
 
@@ -114,11 +117,11 @@ def _level_numbers(output: Output) -> dict[int, Floats]:
         except (TypeError, ValueError):
             labels = output.observations.labels("columns")
             name = quoted(labels[column]) if labels else column + 1
-            raise _only_numbers(output, f"column {name} holds text") from None
+            raise _not_numeric_error(output, f"column {name} holds text") from None
     return numbers
 
 
-def _decoded(part: Floats, levels: dict[int, Floats]) -> Floats:
+def _with_level_numbers(part: Floats, levels: dict[int, Floats]) -> Floats:
     part = part.copy() if levels else part
     for column, numbers in levels.items():
         coded = ~np.isnan(part[:, column])
@@ -126,8 +129,8 @@ def _decoded(part: Floats, levels: dict[int, Floats]) -> Floats:
     return part
 
 
-def _only_numbers(output: Output, fault: str) -> InputError:
+def _not_numeric_error(output: Output, problem: str) -> InputError:
     return InputError(
-        f"A {output.format.extensions[0]} file holds only numbers, and {fault}. "
+        f"A {output.format.extensions[0]} file holds only numbers, and {problem}. "
         "Write a table, such as .csv, .xlsx or .parquet."
     )

@@ -1,4 +1,4 @@
-"""What a format's module is given, and what it gives back."""
+"""The contract between a format's module and the code that reads and writes files."""
 
 import importlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,25 +16,27 @@ from subspan.io.registry import FORMATS, Format
 if TYPE_CHECKING:
     from subspan.io.tables.interpret import Layout
     from subspan.io.tables.sheet import Sheet
+
 Beside = Callable[[str], bytes | None]
 
 
 def nothing_beside(extension: str) -> None:
-    """What lies beside an upload."""
+    """Find no companion file. An upload arrives alone."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FileOrigin:
-    """What it takes to write a result the way that its input was written.
+    """The facts about an input file that are needed to write its result in the same way.
 
     Attributes:
-        format: A key of `FORMATS`.
-        extension: The file's, followed by that of its packing if it had one.
-        form: The format's own details, such as a CSV dialect or a sheet's name.
-        layout: Where a table's cells were.
-        gathered: Whether the labels were gathered from the lines of a long table.
+        format: The format's key in `FORMATS`.
+        extension: The file's extension, followed by that of its compression if it was compressed.
+        form: Details that only the format's module understands, such as a CSV dialect or a sheet's name.
+        layout: For a table, where each cell of the matrix stood in the file.
+        gathered: Whether the labels were collected from the lines of a long table.
         member: The file's name inside its zip archive.
-        page: Which of a stack's matrices it is, from 0.
+        page: The position of this matrix in a stack of matrices, counted from 0.
+        stack_dimension: The name of the dimension along which the matrices are stacked, if it has one.
     """
 
     format: str
@@ -49,11 +51,11 @@ class FileOrigin:
 
 @dataclass(frozen=True, repr=False)
 class Input:
-    """A file to read, already unpacked.
+    """A file to read, which has already been decompressed.
 
     Attributes:
-        as_mask: Whether only light and dark matter in an image.
-        beside: Gives the content of the file with some extension that lies beside this one, if there is one.
+        as_mask: Whether the file is a mask, so that an image may be in colour.
+        beside: Given an extension, returns the content of the companion file that has it, or None.
     """
 
     content: bytes
@@ -65,13 +67,14 @@ class Input:
 
 
 class Decoded(NamedTuple):
-    """What a file holds.
+    """The contents of a file.
 
     Attributes:
-        found: A `Table`; an array of two or three dimensions, with NaN for a gap; or `Observations`.
-        form: Whatever the writer needs to give the file back as it was. It must pickle.
-        labels: Those of an array's rows and columns.
-        notes: Warnings for the report.
+        found: A `Table`, `Observations`, or an array of two or three dimensions with NaN for a gap.
+        form: Whatever the writer needs to reproduce the file. It must be picklable.
+        labels: The labels of an array's rows and of its columns.
+        notes: Warnings to show in the report.
+        stack_dimension: The name of a three-dimensional array's first dimension, if it has one.
     """
 
     found: Any
@@ -83,7 +86,7 @@ class Decoded(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Output:
-    """A file to write. It holds the `matrix`, or the intervals at `level`, or both."""
+    """A file to write. It holds the completed `matrix`, the intervals at confidence `level`, or both."""
 
     result: Completed
     format: Format
@@ -100,13 +103,15 @@ class Output:
 
     @property
     def form(self) -> Any:
-        """The input's `Decoded.form`, if this file is that input completed. Otherwise None."""
-        own = FORMATS.get(self.origin.format)
-        is_own = own is self.format or (own is not None and own.written_as in self.format.extensions)
-        return self.origin.form if self.matrix and is_own else None
+        """Return the input's form if this file is the completed input in the same format, or else None."""
+        input_format = FORMATS.get(self.origin.format)
+        is_same = input_format is self.format or (
+            input_format is not None and input_format.written_as in self.format.extensions
+        )
+        return self.origin.form if self.matrix and is_same else None
 
     def sheet(self) -> "Sheet":
-        """The lines of a table: the input's own if it has a `form`, or else those of a plain table."""
+        """Return the table to write. It follows the input's layout where there is one."""
         from subspan.io.tables.sheet import interval_sheet, wide_sheet
 
         if not self.matrix and self.level is not None:
@@ -140,23 +145,23 @@ def codec_of(file_format: Format) -> Codec:
 
 
 def origin_of(observations: Observations) -> FileOrigin:
-    """Where the observations were read from. Those that came from no file count as a plain CSV file."""
+    """Return the file that the observations came from. Data from no file counts as a plain CSV file."""
     origin = observations.origin
     return origin if isinstance(origin, FileOrigin) else FileOrigin("", ".csv")
 
 
 def listed(names: Iterable[str]) -> str:
-    """The first of some names, for a message that offers a choice."""
+    """Join the first twenty names, for a message that offers a choice."""
     names = list(names)
     return ", ".join(map(quoted, names[:20])) + ", ..." * (len(names) > 20)
 
 
 class Revision(NamedTuple):
-    """One line of the result.
+    """One line of a result, expressed as changes to the input.
 
     Attributes:
-        line: The input's line that it stands for, from 0; or None, if it is new.
-        changes: The cells that differ from the input's, by field.
+        line: The position of the input's line, counted from 0, or None if the line is new.
+        changes: The new cells, keyed by field.
     """
 
     line: int | None
@@ -164,7 +169,7 @@ class Revision(NamedTuple):
 
 
 def revisions(output: Output) -> Iterator[Revision]:
-    """Every line of a result that goes back in its input's own format."""
+    """Yield every line of a result as changes, so that a writer can leave all other cells untouched."""
     edits, layout, done = output.sheet().edits, output.origin.layout, 0
     assert edits is not None
     assert layout is not None
@@ -176,7 +181,7 @@ def revisions(output: Output) -> Iterator[Revision]:
 
 
 def revised_columns(output: Output, columns: list[list[Any]]) -> list[list[Any]]:
-    """The input's `columns`, which stood under one line of header, with the changes and the new lines."""
+    """Apply the changes and the new lines to the input's `columns`, which stood below a one-line header."""
     rows: list[int | None] = []
     changed = []
     for line, changes in revisions(output):

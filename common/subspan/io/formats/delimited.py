@@ -1,4 +1,9 @@
-"""Reading CSV, TSV and their dialects."""
+"""CSV, TSV and other delimited text.
+
+The reader detects the file's `Dialect`. A result in the input's format is a copy of the file in which only
+the gaps change. Text that a spreadsheet would run as a formula is escaped with an apostrophe when it is
+written, and unescaped when it is read.
+"""
 
 import contextlib
 import csv
@@ -18,7 +23,7 @@ import pyarrow.compute as pc
 
 from subspan.data.labels import label_text
 from subspan.errors import InputError
-from subspan.io.encoding import doubt_about, find_encoding
+from subspan.io.encoding import encoding_warnings, find_encoding
 from subspan.io.formats.base import Codec, Decoded, Input, Output
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
@@ -28,15 +33,15 @@ from subspan.io.tables.sheet import Edit, Sheet
 from subspan.io.tables.table import TableBuilder
 from subspan.wording import option
 
-# Apostrophes before the sign count too, so that the label '=x and the guarded label =x stay apart.
+# Leading apostrophes match too, so that the label '=x stays distinct from the escaped label =x.
 _FORMULA = r"'*\s*[=+\-@]"
-# No text holds this, so a field that ends in it ran to the end of the file.
+# This sentinel occurs in no real text, so a field that ends in it has run to the end of the file.
 _END = "\uffff"
 _SAMPLED_LINES = 500
 _CHUNK = 2**20  # characters
 _STARTS_FORMULA = re.compile(_FORMULA).match
-# A spreadsheet can run none of these: "---", "++", "-1.5e-3", "-6.3 b", "+44 20 7946", "-ve", "- see above".
-_IS_INERT = re.compile(
+# These look like formulas but are harmless: "---", "-1.5e-3", "-6.3 b", "+44 20 7946", "-ve", "- see above".
+_IS_HARMLESS = re.compile(
     r"[-+]+|[-+] ?(?:[0-9.,' ]+(?:[eE][+-]?[0-9]+)?(?: [a-z]{1,3}| ?\*+|%)?|[^\W\d_]+(?:[ ,.]+[^\W\d_]*)*+)"
 ).fullmatch
 _FORMULA_IN_TITLE = re.compile(r'(?:^|(?<=[,;\t]))(?=[\s"]*(?:[=@]|[+-](?![-+\s]*$)))')
@@ -44,15 +49,15 @@ _FORMULA_IN_TITLE = re.compile(r'(?:^|(?<=[,;\t]))(?=[\s"]*(?:[=@]|[+-](?![-+\s]
 
 @dataclass(frozen=True)
 class Dialect:
-    """How a text file is spelled.
+    """The conventions that a delimited text file follows.
 
     Attributes:
-        mark: Its byte-order mark.
-        preamble: How many lines are not parted into fields: Excel's "sep=;", comments and titles.
-        header_mark: The "# " before a header.
-        quoted_fields: Those that are in quotes even where they need none.
-        content: The file itself, of which a result changes only the gaps.
-        spans: How many lines of text each of the table's lines has, where a quoted field makes them several.
+        mark: The byte-order mark.
+        preamble: The number of leading lines that have no fields: Excel's "sep=;", comments and titles.
+        header_mark: The comment marker, such as "# ", that precedes the header.
+        quoted_fields: The fields that are quoted even where they need no quotes.
+        content: The original file.
+        spans: For each record with a line break inside quotes, the number of lines of text that it takes.
     """
 
     delimiter: str = ","
@@ -100,7 +105,7 @@ def read(source: Input) -> Decoded:
     table = builder.finish(source="text", delimiter=dialect.delimiter)
     if pc.any(pc.starts_with(table.texts, "'")).as_py():
         table = replace(table, texts=pc.replace_substring_regex(table.texts, f"^'({_FORMULA})", r"\1"))
-    return Decoded(table, dialect, notes=doubt_about(content, encoding, options.encoding))
+    return Decoded(table, dialect, notes=encoding_warnings(content, encoding, options.encoding))
 
 
 def _check_lengths(lines: list[str], dialect: Dialect, limits: Limits) -> None:
@@ -109,7 +114,7 @@ def _check_lengths(lines: list[str], dialect: Dialect, limits: Limits) -> None:
 
 
 def _add_unquoted(builder: TableBuilder, lines: list[str], delimiter: str) -> None:
-    """Lines without quotes need no parser, and Arrow parts them several times as fast."""
+    """Split lines that have no quotes with Arrow, which is several times as fast as the csv module."""
     texts = pa.array(lines, pa.large_string())
     if delimiter == " ":
         texts = pc.replace_substring_regex(pc.utf8_trim_whitespace(texts), "  +", " ")
@@ -123,7 +128,7 @@ def _add_unquoted(builder: TableBuilder, lines: list[str], delimiter: str) -> No
 def _records(
     lines: list[str], rest: IO[str], first: int, dialect: Dialect, limits: Limits
 ) -> Iterator[list[str]]:
-    """The records that start on `lines`, the first of which is line `first` of the table."""
+    """Parse the records that start in `lines`. `first` is the position of the first one in the table."""
 
     def more() -> Iterator[str]:
         while line := rest.readline():
@@ -149,7 +154,7 @@ def _records(
             if done >= len(lines):
                 return
     line = first + sum(dialect.spans.values()) - len(dialect.spans) + 1
-    raise InputError(f"Line {line} opens a quote that is never closed, or has a huge field. Correct it.")
+    raise InputError(f"Line {line} opens a quote that is never closed, or has a huge field. Fix that line.")
 
 
 def _find_dialect(start: str, options: ReadOptions) -> Dialect:
@@ -166,12 +171,12 @@ def _find_dialect(start: str, options: ReadOptions) -> Dialect:
     used = [line for line in texts[preamble.lines :] if delimiter in line] or lines
     split = [cell.findall(line) for line in used[:1] + used[1:][-20:]] or [[""]]
     names = [text for text in split[0] if text]
-    # A field votes only where it could do without quotes.
+    # Only a cell that could do without quotes shows whether its field is always quoted.
     votes: Counter[int] = Counter()
     for line in split[len(split) // 2 :]:
-        for at, text in enumerate(line):
+        for position, text in enumerate(line):
             if text and delimiter not in text and '"' not in text[1:-1]:
-                votes[at] += 1 if text.startswith('"') else -1
+                votes[position] += 1 if text.startswith('"') else -1
     line_end = re.search(r"\r\n?|\n", start)
     return Dialect(
         delimiter,
@@ -184,23 +189,26 @@ def _find_dialect(start: str, options: ReadOptions) -> Dialect:
 
 
 def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
-    """The first candidate that parts most lines and sets numbers or blanks apart. Commas may be decimal."""
+    """Return the first delimiter that splits most lines and isolates some numbers or blanks.
+
+    The comma is tried late, because it may be a decimal mark.
+    """
     if not options.guess:
-        # The first line alone decides. If it is a record, every other line must have as many fields.
+        # Only the first line is used, so that the choice does not depend on the values below it.
         return next((mark for mark in "\t;|, " if mark in "".join(lines[:1]).strip(" ")), ",")
     lines = [line[:10_000] for line in lines[len(lines) // 3 :]]
     commas = [match[1] for line in lines if (match := re.fullmatch(r"-?\d+(,\d+)?", line))]
     if len(commas) == len(lines) and any(commas) and not all(commas):
-        return ";"  # one column, with decimal commas
+        return ";"  # This is a single column with decimal commas.
     for delimiter in "\t;|, ":
         records = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines]
-        parted = [record for record in records if len(record) > 1]
+        split = [record for record in records if len(record) > 1]
         # A blank at the very end may be a stray tab or semicolon after the last comma-separated field.
         cells = [
-            cell.strip() for record in parted for cell in record[: -1 if not record[-1].strip() else None]
+            cell.strip() for record in split for cell in record[: -1 if not record[-1].strip() else None]
         ]
         _, words = glance(pa.array([cell or "NA" for cell in cells], pa.large_string()), options)
-        if len(parted) >= 0.5 * len(records) and not words.all():
+        if len(split) >= 0.5 * len(records) and not words.all():
             return delimiter
     return max(",;\t", key="".join(lines).count)
 
@@ -231,6 +239,7 @@ def charset(output: Output) -> str:
 
 
 def _dialect(output: Output) -> Dialect:
+    """Return the input's dialect if the result keeps its format, or else the standard dialect."""
     origin = output.origin
     if origin.format != output.format.name or origin.form is None or origin.layout is None:
         return Dialect("\t" if output.format.name == "tsv" else ",")
@@ -241,16 +250,19 @@ def _dialect(output: Output) -> Dialect:
 
 
 class _LineFormatter:
+    """Formats a result as lines of text in one dialect."""
+
     def __init__(self, dialect: Dialect) -> None:
         self.dialect, self.delimiter = dialect, dialect.delimiter
         mark = re.escape(dialect.delimiter)
-        # A spreadsheet in another locale parts a line at other marks, and would run what follows them.
+        # A spreadsheet in another locale splits at other delimiters, and would run a formula that follows
+        # one.
         self.needs_quotes = re.compile(rf'[{mark}"\r\n]|[,;\t]\s*[-=+@]').search
-        # Each field with the spaces around it. Where spaces part the fields, a field has all but one of them.
+        # A field includes its padding. If the delimiter is a space, that is every space but one.
         self.fields = re.compile(rf'(?:^|{mark})( *(?:"(?:[^"]|"")*+")?[^{mark}]*)').findall
         if dialect.delimiter == " ":
             self.fields = re.compile(r'(?:^| )(\s*(?="|\S)(?:"(?:[^"]|"")*+")?[^ ]*(?: +$)?)').findall
-        self.may_run = re.compile(
+        self.may_have_formula = re.compile(
             r"(?:^|[,;\t|" + mark + r'])[\s"]*(?:[=@+]|-(?![0-9.]+(?:' + mark + r"|\s*$)))"
         ).search
         # A long table repeats each label on thousands of lines.
@@ -265,7 +277,7 @@ class _LineFormatter:
             yield self._new_line(line, quoted)
 
     def edited(self, edits: Iterable[Edit], width: int) -> Iterator[str]:
-        lines, done, last = self._own_lines(), 0, "\n"
+        lines, done, last = self._input_lines(), 0, "\n"
         for line, fields, cells, added in edits:
             if line > done:
                 for last in islice(lines, line - done):
@@ -279,40 +291,40 @@ class _LineFormatter:
                     new[position] = cell
                 yield self._new_line(new, self.dialect.quoted_fields)
                 continue
-            own, done = next(lines), done + 1
-            parts = self._split(bare := own.rstrip("\r\n"))
+            original, done = next(lines), done + 1
+            parts = self._split(bare := original.rstrip("\r\n"))
             for position, cell in zip(fields, cells, strict=True):
                 parts += [""] * (position + 1 - len(parts))
-                spelled = self._cell(cell, position in self.dialect.quoted_fields)
+                formatted = self._cell(cell, position in self.dialect.quoted_fields)
                 parts[position] = (
-                    _padded_like(parts[position], spelled) if " " in parts[position] else spelled
+                    _padded_like(parts[position], formatted) if " " in parts[position] else formatted
                 )
-            yield (last := self.delimiter.join(parts) + own[len(bare) :])
+            yield (last := self.delimiter.join(parts) + original[len(bare) :])
         yield from lines
 
-    def _own_lines(self) -> Iterator[str]:
-        """The input's lines, but that a formula becomes text."""
+    def _input_lines(self) -> Iterator[str]:
+        """Yield the input's records as text, with any formula escaped."""
         text, spans = self.dialect.open(), self.dialect.spans
         for number, line in zip(count(), text):
             if number in spans:
                 line += "".join(islice(text, spans[number] - 1))
             if number < self.dialect.preamble:
                 line = _FORMULA_IN_TITLE.sub("'", line)
-            elif ("-" in line or "=" in line or "+" in line or "@" in line) and self.may_run(line):
+            elif ("-" in line or "=" in line or "+" in line or "@" in line) and self.may_have_formula(line):
                 bare = line.rstrip("\r\n")
-                line = self.delimiter.join(map(self._guarded, self._split(bare))) + line[len(bare) :]
+                line = self.delimiter.join(map(self._escaped, self._split(bare))) + line[len(bare) :]
             yield line
 
     def _split(self, line: str) -> list[str]:
         return self.fields(line) if '"' in line or self.delimiter == " " else line.split(self.delimiter)
 
-    def _guarded(self, field: str) -> str:
+    def _escaped(self, field: str) -> str:
         text = field.strip()
         if is_quoted := text.startswith('"'):
             text = text[1:].removesuffix('"').replace('""', '"').strip()
-        if not text.startswith("'") and _can_run(text):
+        if not text.startswith("'") and _is_formula(text):
             return self.text(text, is_quoted)
-        if not is_quoted and any(map(_can_run, re.split("[,;\t]", text)[1:])):
+        if not is_quoted and any(map(_is_formula, re.split("[,;\t]", text)[1:])):
             return self.text(text, True)
         return field
 
@@ -329,16 +341,16 @@ class _LineFormatter:
         return self.text(label_text(cell) if isinstance(cell, date | time) else str(cell), in_quotes)
 
     def _text(self, text: str, in_quotes: bool) -> str:
-        text = "'" + text if _can_run(text) else text
+        text = "'" + text if _is_formula(text) else text
         return '"' + text.replace('"', '""') + '"' if in_quotes or self.needs_quotes(text) else text
 
 
-def _can_run(text: str) -> bool:
-    return bool(_STARTS_FORMULA(text)) and not _IS_INERT(text)
+def _is_formula(text: str) -> bool:
+    return bool(_STARTS_FORMULA(text)) and not _IS_HARMLESS(text)
 
 
 def _padded_like(old: str, new: str) -> str:
-    """A fill in a column that is lined up with spaces stays lined up, if there is room."""
+    """Pad a filled cell like the one that it replaces, so that aligned columns stay aligned."""
     left, right = len(old) - len(old.lstrip(" ")), len(old) - len(old.rstrip(" "))
     if left == len(old):
         return new.rjust(left) if left > 1 else " " + new

@@ -1,4 +1,4 @@
-"""Greyscale DICOM images. Only the pixels and their geometry are kept, and no field of the patient's."""
+"""Greyscale DICOM images. Only the pixels and their geometry are kept, and nothing about the patient."""
 
 import contextlib
 import io
@@ -19,7 +19,7 @@ from subspan.io.formats.images import IN_COLOUR, Depth
 from subspan.io.formats.libraries import parsing, silenced
 from subspan.io.unpacking import check_deflated
 
-# Each holds numbers alone.
+# These attributes hold only numbers, so they cannot carry a name or a date.
 _GEOMETRY = (
     *("PixelSpacing", "SliceThickness", "SliceLocation", "ImagePositionPatient", "ImageOrientationPatient"),
     *("WindowCenter", "WindowWidth"),
@@ -29,7 +29,7 @@ _DEPTHS = ("uint8", "int8", "uint16", "int16")
 
 
 class _DicomDetails(NamedTuple):
-    """A pixel's value is `slope` times the stored number, plus `intercept`."""
+    """The attributes that a result keeps. A pixel's value is slope × stored number + intercept."""
 
     slope: float = 1.0
     intercept: float = 0.0
@@ -40,7 +40,7 @@ class _DicomDetails(NamedTuple):
 def read(source: Input) -> Decoded:
     with _quiet():
         _check_deflated(source)
-        # The library parses a field only when it is asked for.
+        # pydicom parses an attribute only when it is accessed, so every access is inside `parsing`.
         with _parsing():
             image = pydicom.dcmread(io.BytesIO(source.content), force=True)
             if not any(name in image for name in _PIXELS):
@@ -57,12 +57,12 @@ def read(source: Input) -> Decoded:
         pixels = stored.astype(np.float64) * details.slope + details.intercept
     if (details.slope, details.intercept) == (1, 0):
         return Decoded(pixels, Depth(stored.dtype.name, details))
-    # Rescaled values need not fit the stored type, so another format of images takes them as fractions.
+    # Rescaled values may not fit the stored type, so other image formats write them as floats.
     return Decoded(pixels, Depth("float64", details, stored.dtype.name))
 
 
 def write(output: Output, file: IO[bytes]) -> None:
-    """A derived image of its own, which belongs to no patient, study or series."""
+    """Write a derived image that is linked to no patient, study or series."""
     dtype, details = _storage(output)
     image = pydicom.Dataset()
     image.SOPClassUID, image.Modality, image.ConversionType = uid.SecondaryCaptureImageStorage, "OT", "WSD"
@@ -92,7 +92,7 @@ def _quiet() -> contextlib.AbstractContextManager[None]:
 
 
 def _check_deflated(source: Input) -> None:
-    """The library unpacks a deflated file with no bound."""
+    """Check the decompressed size of a deflated file, because pydicom decompresses it without a limit."""
     content = source.content
     start = 132 if content[128:132] == b"DICM" else 0
     if uid.DeflatedExplicitVRLittleEndian.encode() in content:
@@ -117,19 +117,20 @@ def _stored(image: Any) -> Any:
         raise InputError("The image's compression needs one more package. Run: pip install python-gdcm")
     try:
         return pixel_array(image)
-    except RuntimeError:  # every decoder that is installed has failed, as on JPEG of 12 bits
+    except RuntimeError:  # Every installed decoder has failed, as happens with 12-bit JPEG.
         raise InputError("The image's compressed pixels cannot be decoded. Export it uncompressed.") from None
 
 
 def _details(image: Any) -> _DicomDetails:
-    # An enhanced image keeps its scale in a group of fields, for all frames or for each.
+    # An enhanced image keeps its scale in a functional group, either for all frames or for each.
     groups = [
         *image.get("SharedFunctionalGroupsSequence", ()),
         *image.get("PerFrameFunctionalGroupsSequence", ()),
     ]
-    owners = [own for group in groups for own in group.get("PixelValueTransformationSequence", ())] or [image]
+    items = [item for group in groups for item in group.get("PixelValueTransformationSequence", ())]
     scales = {
-        (float(own.get("RescaleSlope") or 1), float(own.get("RescaleIntercept") or 0)) for own in owners
+        (float(item.get("RescaleSlope") or 1), float(item.get("RescaleIntercept") or 0))
+        for item in items or [image]
     }
     if len(scales) > 1:
         raise InputError("The frames differ in their scale. Export each as a file of its own, in one folder.")
@@ -143,15 +144,15 @@ def _details(image: Any) -> _DicomDetails:
 
 
 def _storage(output: Output) -> tuple[str, _DicomDetails]:
-    """The input's own type and scale, or else the smallest type that holds the observed values."""
-    own = output.form
-    if own is not None and (own.stored or own.dtype) in _DEPTHS:
-        return own.stored or own.dtype, own.details
+    """Choose how to store the pixels: as the input did, or else in the smallest type that is exact."""
+    form = output.form
+    if form is not None and (form.stored or form.dtype) in _DEPTHS:
+        return form.stored or form.dtype, form.details
     if (dtype := smallest_exact_type(output, _DEPTHS)) and max(output.observations.shape) < 2**16:
-        return dtype, _DicomDetails() if own is None else own.details._replace(slope=1.0, intercept=0.0)
+        return dtype, _DicomDetails() if form is None else form.details._replace(slope=1.0, intercept=0.0)
     raise InputError(
-        "A DICOM image holds whole numbers of 16 bits, and the observed values are not such. "
-        "Write a .nii or a .tif."
+        "A DICOM image holds 16-bit whole numbers, and the observed values do not fit those. "
+        "Write a .nii or .tif file instead."
     )
 
 

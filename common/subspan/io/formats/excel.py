@@ -1,4 +1,7 @@
-"""Excel workbooks (.xlsx)."""
+"""Excel workbooks. Both .xlsx and the older .xls are read, and results are written as .xlsx.
+
+Where it can, `excel_editing` fills the input's own workbook. Otherwise a new one is written here.
+"""
 
 import io
 import re
@@ -25,14 +28,14 @@ from subspan.io.tables.table import TableBuilder
 from subspan.io.unpacking import open_zip
 from subspan.wording import option
 
-_LARGEST = (1_048_576, 16_384)
+_LARGEST_SHEET = (1_048_576, 16_384)
 _FORMULA = re.compile(rb"<c\b([^<>]*+)><f\b[^<>]*?(?:/>|>[^<]*+</f>)(?:<v ?/>|<v>([^<]*+)</v>)?</c>")
 _LAST_DAY = 2_958_465  # 31 December 9999
-_FEWEST_NUMBERS = 4  # a cover sheet may have a year and a version
+_FEWEST_NUMBERS = 4  # A title sheet may have a few numbers, such as a year and a version.
 
 
 class _Worksheet(NamedTuple):
-    """A sheet. `lines` reads its cells anew at each call."""
+    """A sheet of a workbook. Each call of `lines` reads its cells again."""
 
     title: str
     visible: bool
@@ -41,7 +44,7 @@ class _Worksheet(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class _WorkbookForm:
-    """The sheet that was read. For an .xlsx file also the file, and the sheet's part in its archive."""
+    """The title of the sheet that was read and, for .xlsx, the file and the sheet's path inside it."""
 
     title: str
     content: bytes | None = None
@@ -63,8 +66,8 @@ def _read_xlsx(source: Input) -> Decoded:
                 io.BytesIO(content), read_only=True, data_only=True, keep_links=False
             )
         tabs = [
-            _Worksheet(own.title, own.sheet_state == "visible", partial(_xlsx_lines, own, limits))
-            for own in book.worksheets
+            _Worksheet(sheet.title, sheet.sheet_state == "visible", partial(_xlsx_lines, sheet, limits))
+            for sheet in book.worksheets
         ]
         mark = getattr(book.defined_names.get(COMPLETED), "value", "") if options.sheet is None else ""
         title = str(mark).rpartition("!")[0].removeprefix("'").removesuffix("'").replace("''", "'")
@@ -76,7 +79,7 @@ def _read_xlsx(source: Input) -> Decoded:
 
 
 def _xlsx_lines(sheet: Any, limits: Limits) -> Iterator[tuple[Any, ...]]:
-    # A sheet's own statement of its size is often wrong.
+    # The dimensions that a sheet declares are often wrong.
     sheet.reset_dimensions()
     width = 0
     for height, line in enumerate(parsed("Excel", sheet.iter_rows(values_only=True)), start=1):
@@ -86,19 +89,19 @@ def _xlsx_lines(sheet: Any, limits: Limits) -> Iterator[tuple[Any, ...]]:
 
 
 def _refuse_uncomputed(archive: zipfile.ZipFile, part: str) -> None:
-    """A formula that no spreadsheet has computed yet would pass for a missing value, or for a zero.
+    """Refuse a formula that was never computed, because it would be read as missing or as zero.
 
-    openpyxl stores no value for it. XlsxWriter stores 0 for each, and asks for a computation on opening.
+    openpyxl stores no value for such a formula. XlsxWriter stores 0, and asks for a recalculation on opening.
     """
     with parsing("Excel"):
         sheet = archive.read(part)
-        is_awaited = re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
+        needs_recalculation = re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
     formulas = _FORMULA.findall(sheet) if b"</f>" in sheet else []
-    faults = [about for about, value in formulas if not value and b't="str"' not in about]
-    if is_awaited and all(value in (b"0", b"") for _, value in formulas):
-        faults = faults or [about for about, value in formulas if value]
-    if faults:
-        place = re.search(rb'\br="(\w+)"', faults[0])
+    uncomputed = [attributes for attributes, value in formulas if not value and b't="str"' not in attributes]
+    if needs_recalculation and all(value in (b"0", b"") for _, value in formulas):
+        uncomputed = uncomputed or [attributes for attributes, value in formulas if value]
+    if uncomputed:
+        place = re.search(rb'\br="(\w+)"', uncomputed[0])
         raise InputError(
             f"{f'Cell {place[1].decode()}' if place else 'A cell'} holds a formula that was never computed. "
             "Open the workbook in a spreadsheet program, recalculate it and save it."
@@ -119,24 +122,24 @@ def _read_xls(source: Input) -> Decoded:
             )
         except xlrd.XLRDError as error:
             if "encrypted" in str(error):
-                raise InputError("The workbook has a password. Save it with none.") from None
+                raise InputError("The workbook has a password. Save it without one.") from None
             raise
         states = book._sheet_visibility or [0] * book.nsheets
     tabs = [
-        _Worksheet(title, not state, partial(_xls_lines, book, at, source.limits))
-        for at, (title, state) in enumerate(zip(book.sheet_names(), states, strict=False))
+        _Worksheet(title, not state, partial(_xls_lines, book, position, source.limits))
+        for position, (title, state) in enumerate(zip(book.sheet_names(), states, strict=False))
     ]
     tab, builder = _choose_sheet(tabs, source.options), TableBuilder(source.limits)
     builder.add_lines(tab.lines(), typed=True)
     return Decoded(builder.finish(source="sheet"), _WorkbookForm(tab.title))
 
 
-def _xls_lines(book: Any, at: int, limits: Limits) -> Iterator[list[Any]]:
+def _xls_lines(book: Any, position: int, limits: Limits) -> Iterator[list[Any]]:
     # A sheet has at most 65,536 rows of 256 cells, and one is loaded at a time.
     with parsing("Excel"):
-        sheet = book.sheet_by_index(at)
+        sheet = book.sheet_by_index(position)
         if book.on_demand:
-            book.unload_sheet(at)
+            book.unload_sheet(position)
     limits.check_shape(sheet.nrows, sheet.ncols)
     for row in range(sheet.nrows):
         yield [_xls_value(cell, book.datemode) for cell in sheet.row(row)]
@@ -158,7 +161,7 @@ def _xls_value(cell: Any, epoch: int) -> Any:
 
 
 def _choose_sheet(tabs: list[_Worksheet], options: ReadOptions) -> _Worksheet:
-    """The sheet that was named, or else the only visible one that holds numbers."""
+    """Return the sheet that the user named, or else the only visible one that holds numbers."""
     if not tabs:
         raise InputError("The workbook has no sheet of cells. Export the table again.")
     if options.sheet is not None:
@@ -187,15 +190,15 @@ def _holds_numbers(tab: _Worksheet, options: ReadOptions) -> bool:
 
 def check(output: Output) -> None:
     for sheet in _sheets(output).values():
-        if sheet.shape[0] > _LARGEST[0] or sheet.shape[1] > _LARGEST[1]:
+        if sheet.shape[0] > _LARGEST_SHEET[0] or sheet.shape[1] > _LARGEST_SHEET[1]:
             raise InputError(
-                f"The result needs {sheet.shape[0]:,} lines of {sheet.shape[1]:,} cells, and a sheet holds "
-                f"{_LARGEST[0]:,} of {_LARGEST[1]:,}. Write it as .csv or .parquet."
+                f"The result needs {sheet.shape[0]:,} rows of {sheet.shape[1]:,} cells, and a sheet holds "
+                f"{_LARGEST_SHEET[0]:,} of {_LARGEST_SHEET[1]:,}. Write it as .csv or .parquet."
             )
 
 
 def write(output: Output, file: IO[bytes]) -> None:
-    """The input's own workbook with its gaps filled, where that can be done; or else a new one."""
+    """Write the input's workbook with its gaps filled where that is possible, or else a new workbook."""
     form: _WorkbookForm | None = output.form
     if not (form and form.content and (parts := patched_workbook(output, form.content, form.part))):
         _write_new(_sheets(output), file)
@@ -206,9 +209,9 @@ def write(output: Output, file: IO[bytes]) -> None:
 
 
 def _sheets(output: Output) -> dict[str, Sheet]:
-    sheets, own = {}, output.form and output.form.title
+    sheets, title = {}, output.form and output.form.title
     if output.matrix:
-        sheets[own if own and own.lower() != INTERVAL_SHEET else "completed"] = output.sheet()
+        sheets[title if title and title.lower() != INTERVAL_SHEET else "completed"] = output.sheet()
     if output.level is not None:
         sheets[INTERVAL_SHEET] = interval_sheet(output.result, output.level)
     return sheets
@@ -228,16 +231,16 @@ def _write_new(sheets: dict[str, Sheet], file: IO[bytes]) -> None:
                     if type(cell) is bool:
                         page.write_boolean(row, column, cell)
                     elif type(cell) is float or (type(cell) is int and abs(cell) <= 2**53):
-                        page.write_number(row, column, _Exact(cell))
+                        page.write_number(row, column, _ExactFloat(cell))
                     elif type(cell) in formats and _fits_excel(cell):
                         page.write_datetime(row, column, cell, formats[type(cell)])
                     elif cell is not None:
-                        # As a string, so that text which starts with = is never a formula.
+                        # Writing a string explicitly keeps text that starts with = from becoming a formula.
                         page.write_string(row, column, label_text(cell))
 
 
-class _Exact(float):
-    """XlsxWriter formats numbers with 16 digits, one too few to give every observed value back."""
+class _ExactFloat(float):
+    """A float that keeps all its digits. XlsxWriter writes 16, and an exact round trip needs 17."""
 
     def __format__(self, _: str) -> str:
         return repr(float(self)).upper().removesuffix(".0")

@@ -1,7 +1,7 @@
-"""Filling the cells of a workbook in place, so that its styles, formulas, charts and other sheets stay.
+"""Filling a workbook's cells in place, so that its styles, formulas, charts and other sheets survive.
 
-An .xlsx file is a zip archive of XML parts (ECMA-376, part 1, chapter 18). The parts are edited as text: the
-libraries that load a workbook drop its charts and its formulas' values, and save through temporary files.
+An .xlsx file is a zip archive of XML parts (ECMA-376, part 1, chapter 18). They are edited as text, because
+the libraries that load a workbook drop its charts and its formulas' values, and save through temporary files.
 """
 
 import io
@@ -18,7 +18,7 @@ from subspan.io.tables.wide_layout import WideLayout
 
 INTERVAL_SHEET = "intervals"
 COMPLETED = "SubspanCompleted"
-"""A hidden name in a result. It points at the sheet that was filled, so that the reader takes that one."""
+"""A hidden defined name that points at the filled sheet, so that reading a result picks that sheet."""
 
 _BOOK, _LINKS, _TYPES = "xl/workbook.xml", "xl/_rels/workbook.xml.rels", "[Content_Types].xml"
 _RELATIONSHIPS = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
@@ -29,29 +29,29 @@ _SHEET = re.compile(r"<sheet\b[^<>]*/>")
 _INTERVAL_PART = "worksheets/subspan-intervals.xml"
 
 
-class _UnusualError(Exception):
+class _NotEditableError(Exception):
     """The workbook cannot safely be edited in place."""
 
 
 def patched_workbook(output: Output, content: bytes, part: str) -> dict[str, bytes] | None:
-    """The parts of the input's workbook, completed.
+    """Return the parts of the input's workbook, with the sheet at the path `part` filled.
 
-    None if it has macros, or XML in an unusual spelling, or if lines are added: these would move cells that
-    formulas refer to.
+    The result is None if the workbook has macros or unusual XML, or if rows were added, because new rows
+    would move the cells that formulas refer to.
     """
     archive = zipfile.ZipFile(io.BytesIO(content))
     parts = {name: archive.read(name) for name in archive.namelist()}
     try:
         texts = {name: parts[name].decode() for name in (_BOOK, _LINKS, _TYPES, part)}
         if f"{_SPREADSHEET}.sheet.main+xml" not in texts[_TYPES]:
-            raise _UnusualError
+            raise _NotEditableError
         texts[part] = _filled(texts[part], output)
         _put_first(texts, part)
         if output.level is not None:
             _add_sheet(texts, interval_sheet(output.result, output.level).lines)
-    except (_UnusualError, KeyError, UnicodeError):
+    except (_NotEditableError, KeyError, UnicodeError):
         return None
-    # The order of computation is rebuilt on opening. One that lists a formula that has gone counts as damage.
+    # Excel rebuilds the calculation chain on opening, and reports damage if it lists a removed formula.
     parts.pop("xl/calcChain.xml", None)
     for name in _LINKS, _TYPES:
         texts[name] = re.sub(r"<\w+\b[^<>]*calcChain\.xml[^<>]*/>", "", texts[name])
@@ -63,22 +63,24 @@ def patched_workbook(output: Output, content: bytes, part: str) -> dict[str, byt
 
 def _filled(sheet: str, output: Output) -> str:
     changes: dict[int, dict[int, Any]] = {}
-    for line, own in revisions(output):
+    for line, row_changes in revisions(output):
         if line is None:
-            raise _UnusualError
-        changes |= {line + 1: own} if own else {}
+            raise _NotEditableError
+        changes |= {line + 1: row_changes} if row_changes else {}
     head, start, rest = sheet.partition("<sheetData>")
     body, end, tail = rest.rpartition("</sheetData>")
     rows = {int(row[1]): row for row in _ROW.finditer(body)}
     if not end or len(rows) != body.count("<row"):
-        raise _UnusualError
+        raise _NotEditableError
     layout = output.origin.layout
     total = layout.total if isinstance(layout, WideLayout) else None
     texts = {number: row[0] for number, row in rows.items()}
-    for number, own in changes.items():
-        about, cells = (rows[number][2], rows[number][3] or "") if number in rows else ("", "")
-        about = re.sub(r' spans="[^"]*"', "", about)
-        texts[number] = f'<row r="{number}"{about}>{_cells(cells, number, own, number - 1 == total)}</row>'
+    for number, row_changes in changes.items():
+        attributes, cells = (rows[number][2], rows[number][3] or "") if number in rows else ("", "")
+        attributes = re.sub(r' spans="[^"]*"', "", attributes)
+        texts[number] = (
+            f'<row r="{number}"{attributes}>{_cells(cells, number, row_changes, number - 1 == total)}</row>'
+        )
     return head + start + "".join(texts[number] for number in sorted(texts)) + end + tail
 
 
@@ -87,15 +89,15 @@ def _cells(row: str, number: int, changes: dict[int, Any], is_total: bool) -> st
 
     found = {column_index_from_string(cell[1]) - 1: cell for cell in _CELL.finditer(row)}
     if len(found) != len(re.findall(r"<c\b", row)):
-        raise _UnusualError
+        raise _NotEditableError
     texts = {field: cell[0] for field, cell in found.items()}
     for field, value in changes.items():
-        about, inner = (found[field][2], found[field][3] or "") if field in found else ("", "")
+        attributes, inner = (found[field][2], found[field][3] or "") if field in found else ("", "")
         formula = re.search(r"<f\b[^<>]*?(?:/>|>[^<]*</f>)", inner)
         # Other cells depend on a formula that has a range.
         if formula and " ref=" in formula[0] and not is_total:
-            raise _UnusualError
-        style = "".join(re.findall(r' s="\d+"', about))
+            raise _NotEditableError
+        style = "".join(re.findall(r' s="\d+"', attributes))
         texts[field] = _cell(number, field, value, style, formula[0] if formula and is_total else "")
     return "".join(texts[field] for field in sorted(texts))
 
@@ -117,27 +119,29 @@ def _cell(number: int, field: int, value: Any, style: str = "", formula: str = "
 
 
 def _put_first(texts: dict[str, str], part: str) -> None:
-    """Programs read a result's first sheet, and a spreadsheet opens at the active one."""
+    """Make the filled sheet the first and active one, which is the one that programs read and open."""
     book, name = texts[_BOOK], re.escape(part.removeprefix("xl/"))
     link = re.search(rf'<Relationship\b(?=[^<>]*Target="(?:/xl/)?{name}")[^<>]*\bId=("[^"]*")', texts[_LINKS])
     sheets = _SHEET.findall(book)
-    at = next((at for at, sheet in enumerate(sheets) if link and f":id={link[1]}" in sheet), None)
-    if at is None or "</sheets>" not in book:
-        raise _UnusualError
-    order = [at, *(other for other in range(len(sheets)) if other != at)]
-    sheets[at] = re.sub(r' state="\w+"', "", sheets[at])
+    position = next(
+        (position for position, sheet in enumerate(sheets) if link and f":id={link[1]}" in sheet), None
+    )
+    if position is None or "</sheets>" not in book:
+        raise _NotEditableError
+    order = [position, *(other for other in range(len(sheets)) if other != position)]
+    sheets[position] = re.sub(r' state="\w+"', "", sheets[position])
     moved = (sheets[other] for other in order)
     book = re.sub(r' (?:activeTab|firstSheet)="\d+"', "", _SHEET.sub(lambda _: next(moved), book))
     places = {str(old): str(new) for new, old in enumerate(order)}
     book = re.sub(r'(?<=localSheetId=")\d+', lambda old: places.get(old[0], old[0]), book)
-    book = _marked(book, sheets[at])
+    book = _with_completed_name(book, sheets[position])
     # Formulas may depend on the filled cells.
     if "fullCalcOnLoad" not in book:
         book = book.replace("<calcPr", '<calcPr fullCalcOnLoad="1"')
     texts[_BOOK] = book
 
 
-def _marked(book: str, sheet: str) -> str:
+def _with_completed_name(book: str, sheet: str) -> str:
     book = re.sub(rf'<definedName name="{COMPLETED}".*?</definedName>|<definedNames ?/>', "", book)
     title = "".join(re.findall(r' name="([^"]*)"', sheet)).replace("&apos;", "'").replace("'", "''")
     mark = f"""<definedName name="{COMPLETED}" hidden="1">'{title}'!$A$1</definedName></definedNames>"""
@@ -153,7 +157,7 @@ def _add_sheet(texts: dict[str, str], lines: Iterable[list[Any]]) -> None:
         re.search(rf'(?i)<sheet\b[^<>]*name="{INTERVAL_SHEET}"', texts[_BOOK])
         or _INTERVAL_PART in texts[_LINKS]
     ):
-        raise _UnusualError
+        raise _NotEditableError
     rows = (
         f'<row r="{number}">{"".join(_cell(number, *cell) for cell in enumerate(line))}</row>'
         for number, line in enumerate(lines, start=1)
@@ -174,5 +178,5 @@ def _add_sheet(texts: dict[str, str], lines: Iterable[list[Any]]) -> None:
     }
     for (name, end), entry in entries.items():
         if end not in texts[name]:
-            raise _UnusualError
+            raise _NotEditableError
         texts[name] = texts[name].replace(end, entry + end)

@@ -1,4 +1,4 @@
-"""HDF5, in which NetCDF-4 and MATLAB 7.3 store their arrays."""
+"""Safe opening of HDF5 files, in which NetCDF-4 and MATLAB 7.3 store their arrays."""
 
 import io
 import math
@@ -13,14 +13,14 @@ from subspan.io.formats.libraries import damaged, parsing
 from subspan.io.limits import Limits
 
 _MOST_OBJECTS = 100_000
-# The HDF5 File Format Specification, III.E: a global heap, and each object in it, has a header of 16 bytes
-# that ends in its size. An object is padded to 8 bytes. That of index 0 is free space, and counts its header.
+# HDF5 File Format Specification, III.E: a global heap and each of its objects have a 16-byte header ending in
+# a size. Objects are padded to 8 bytes. Object 0 is free space, and its size includes its header.
 _HEAP, _HEAP_HEADER = b"GCOL\x01", 16
 
 
 @contextmanager
 def opened(content: bytes, title: str, limits: Limits) -> Iterator[Any]:
-    """The file, once it is known to refer to no other: an upload must not reach a server's own files."""
+    """Open a file after checking that it refers to no other, so that an upload cannot read server files."""
     with parsing(title):
         file = h5py.File(io.BytesIO(content), "r")
     with file:
@@ -34,25 +34,25 @@ def opened(content: bytes, title: str, limits: Limits) -> Iterator[Any]:
 
 
 def _has_endless_heap(content: bytes, size_bytes: int) -> bool:
-    """Heaps have no checksum, and the library never gets past an object in one whose size comes to 0."""
+    """Detect a heap object of size zero, on which the library would loop forever. Heaps have no checksum."""
 
     def size_at(start: int) -> int:
         return int.from_bytes(content[start + 8 : start + 8 + size_bytes], "little")
 
-    at = 0
-    while (start := content.find(_HEAP, at)) >= 0:
-        at, stop = start + _HEAP_HEADER, start + size_at(start)
-        while at + _HEAP_HEADER <= stop <= len(content):
-            size, is_free = size_at(at), content[at : at + 2] == b"\0\0"
+    offset = 0
+    while (start := content.find(_HEAP, offset)) >= 0:
+        offset, stop = start + _HEAP_HEADER, start + size_at(start)
+        while offset + _HEAP_HEADER <= stop <= len(content):
+            size, is_free = size_at(offset), content[offset : offset + 2] == b"\0\0"
             step = (size if is_free else _HEAP_HEADER + size + -size % 8) % 2**64
             if not step:
                 return True
-            at = min(at + step, stop)
+            offset = min(offset + step, stop)
     return False
 
 
 def _check(file: Any, limits: Limits) -> None:
-    # Each group comes with its ancestors, since a link may lead back to one.
+    # Each group is queued with its ancestors, because a link may lead back to one of them.
     waiting: list[tuple[Any, tuple[Any, ...]]] = [(file, (file.id,))]
     count = 0
     while waiting:
@@ -62,12 +62,12 @@ def _check(file: Any, limits: Limits) -> None:
             item: Any = group.get(name) if is_inside else None
             is_array = isinstance(item, h5py.Dataset)
             if not is_inside or (is_array and (item.external or item.is_virtual)):
-                raise InputError("The file keeps data in other files. Save it as one that stands alone.")
+                raise InputError("The file keeps data in other files. Save it as a self-contained file.")
             if is_array and item.chunks:
                 limits.check("unpacked_bytes", item.dtype.itemsize * math.prod(item.chunks))
             if isinstance(item, h5py.Group):
                 if item.id in ancestors:
-                    raise InputError("The file's groups link to each other in a ring. Save the array alone.")
+                    raise InputError("The file's groups link to each other in a loop. Save the array alone.")
                 waiting.append((item, (*ancestors, item.id)))
             if (count := count + 1) > _MOST_OBJECTS:
                 raise InputError(f"The file has over {_MOST_OBJECTS:,} parts. Save the array alone.")

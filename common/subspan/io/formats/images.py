@@ -16,14 +16,14 @@ from subspan.io.formats.libraries import parsing
 from subspan.wording import option
 
 IN_COLOUR = "The image is in colour. Convert it to greyscale, or give each channel as an image."
-_TRACE_OF_COLOUR = 4  # of 255; JPEG leaves this much in a grey picture
+_TRACE_OF_COLOUR = 4  # Out of 255. JPEG compression leaves this much colour in a grey picture.
 
 
 class _PillowFormat(NamedTuple):
-    # Image.open would apply a size limit of its own, which the user cannot set.
+    # Image.open is avoided because it applies its own size limit, which the user cannot set.
     opener: Any
     depths: tuple[str, ...]
-    saving: dict[str, Any]
+    save_options: dict[str, Any]
 
 
 _PILLOW_FORMATS = {
@@ -33,11 +33,11 @@ _PILLOW_FORMATS = {
 
 
 class Depth(NamedTuple):
-    """The type of an image's pixels, which it keeps in any format of images that has it.
+    """The type of an image's pixels, which a result keeps in any image format that supports it.
 
     Attributes:
-        details: What only its own format keeps.
-        stored: The type in the file, where that holds the pixels on another scale.
+        details: Further information that only the input's own format can keep.
+        stored: The type in the file, if the file stores rescaled values.
     """
 
     dtype: str
@@ -48,7 +48,7 @@ class Depth(NamedTuple):
 def read(source: Input) -> Decoded:
     with parsing(source.format.title):
         image = _PILLOW_FORMATS[source.format.name].opener(io.BytesIO(source.content))
-    # Pillow would drop the low byte of each pixel without a word.
+    # Pillow would silently drop the low byte of each pixel.
     if image.format == "PNG" and source.content[24] == 16 and source.content[25] != 0 and not source.as_mask:
         raise InputError(
             "A 16-bit PNG with transparency or colour cannot be read exactly. "
@@ -65,11 +65,11 @@ def read(source: Input) -> Decoded:
 
 def write(output: Output, file: IO[bytes]) -> None:
     image = Image.fromarray(as_stored(number_matrix(output), _depth(output)))
-    image.save(file, output.format.title, **_PILLOW_FORMATS[output.format.name].saving)
+    image.save(file, output.format.title, **_PILLOW_FORMATS[output.format.name].save_options)
 
 
 def grey_pixels(image: Any, source: Input) -> tuple[Floats, str]:
-    """The upright pixels of Pillow's `image`, with NaN for the missing ones, and their type."""
+    """Return the pixels of a Pillow image, turned upright and with NaN where missing, and their type."""
     with parsing(source.format.title):
         image = ImageOps.exif_transpose(image)
         is_deep = image.mode.startswith(("I", "F"))
@@ -77,8 +77,8 @@ def grey_pixels(image: Any, source: Input) -> tuple[Floats, str]:
     stored = np.asarray(image)
     if is_deep:
         pixels = stored.astype(np.float64)
-        if isinstance(clear := image.info.get("transparency"), int):
-            pixels[stored == clear] = np.nan
+        if isinstance(transparent := image.info.get("transparency"), int):
+            pixels[stored == transparent] = np.nan
         return pixels, stored.dtype.name
     opaque = stored[..., 3] == 255
     if not source.as_mask and np.ptp(stored[..., :3], axis=2)[opaque].max(initial=0) > _TRACE_OF_COLOUR:
@@ -87,15 +87,15 @@ def grey_pixels(image: Any, source: Input) -> tuple[Floats, str]:
 
 
 def _depth(output: Output) -> str:
-    """The input's own type, or else the smallest of the format's that holds the observed values."""
-    depths, own = _PILLOW_FORMATS[output.format.name].depths, output.origin.form
-    if isinstance(own, Depth) and own.dtype in depths:
-        return own.dtype
+    """Choose the type of the pixels: the input's, or else the smallest that holds the observed values."""
+    depths, form = _PILLOW_FORMATS[output.format.name].depths, output.origin.form
+    if isinstance(form, Depth) and form.dtype in depths:
+        return form.dtype
     if dtype := smallest_exact_type(output, depths):
         return dtype
     raise InputError(
         f"A {output.format.title} image holds whole numbers from 0 to {np.iinfo(depths[-1]).max}, and the "
-        "observed values are not such. Write a .tif, or plot the result."
+        "observed values do not fit those. Write a .tif file instead, or plot the result."
     )
 
 

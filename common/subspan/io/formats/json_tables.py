@@ -1,4 +1,7 @@
-"""JSON in the shapes that people and pandas give a table, and JSON Lines."""
+"""JSON tables, in the shapes that people and pandas commonly write, and JSON Lines.
+
+A result in the same format is the input's document with its gaps filled.
+"""
 
 import json
 import re
@@ -9,7 +12,7 @@ from typing import IO, Any, Literal
 
 from subspan.data.labels import label_text
 from subspan.errors import InputError
-from subspan.io.encoding import doubt_about, find_encoding
+from subspan.io.encoding import encoding_warnings, find_encoding
 from subspan.io.formats.base import Codec, Decoded, Input, Output, revised_columns, revisions
 from subspan.io.limits import Limits, parse_json
 from subspan.io.registry import is_json_lines
@@ -24,15 +27,16 @@ _KeyPath = tuple[str, ...]
 
 
 @dataclass(frozen=True, repr=False)
-class Notation:
-    """The shape of a document.
+class _JsonForm:
+    """The shape of a JSON document.
 
     Attributes:
-        shape: "rows" is [[...]], "records" [{...}], "columns" {name: {label: ...}}, "lists" {name: [...]}.
-        key: The member of the outer object that holds the table, if there is an outer object.
-        outer: That object's members, in order.
-        row_key: The member that holds the row labels; likewise `column_key`.
-        by_line: Whether each row or record is a document of its own, on its own line.
+        shape: "rows" is [[...]], "records" is [{...}], "columns" is {name: {label: ...}}, and "lists" is
+            {name: [...]}.
+        key: The key of the table in the enclosing object, if there is one.
+        outer: The members of the enclosing object, in order.
+        row_key: The key of the row labels in that object. `column_key` is that of the column labels.
+        by_line: Whether each row or record is a separate document on its own line.
         body: The input's table, as it was parsed.
     """
 
@@ -48,24 +52,24 @@ class Notation:
 def read(source: Input) -> Decoded:
     encoding, mark = find_encoding(source.content, source.options.encoding)
     text = source.content[len(mark) :].decode(encoding)
-    notes = doubt_about(source.content, encoding, source.options.encoding)
+    notes = encoding_warnings(source.content, encoding, source.options.encoding)
     by_line = source.format.name == "jsonl" or is_json_lines(text)
     document = parse_json(_as_one_list(text) if by_line else text, source.limits)
     if by_line and len(document) == 1 and _all_of(document[0], list, (list, dict)):
         document, by_line = document[0], False
     if _is_stack(document):
         return Decoded(document)
-    table, notation = _as_table(document, source.limits)
-    return Decoded(table, replace(notation, by_line=by_line), notes=notes)
+    table, form = _as_table(document, source.limits)
+    return Decoded(table, replace(form, by_line=by_line), notes=notes)
 
 
 def _as_one_list(text: str) -> str:
-    """With the same line breaks, so that an error names the right line."""
+    """Turn JSON Lines into one list. The line breaks are kept, so that an error names the right line."""
     return "[" + re.sub(r"(?<=[\]}])(?=[ \t]*+[\r\n]\s*+[\[{])", ",", text) + "]"
 
 
 def _is_stack(document: Any) -> bool:
-    """Whether the document is a list of matrices."""
+    """Return whether the document is a list of matrices."""
     for _ in range(3):
         if not isinstance(document, list) or not document:
             return False
@@ -73,7 +77,7 @@ def _is_stack(document: Any) -> bool:
     return True
 
 
-def _as_table(document: Any, limits: Limits) -> tuple[Table, Notation]:
+def _as_table(document: Any, limits: Limits) -> tuple[Table, _JsonForm]:
     key = _body_key(document)
     body, outer = (document, {}) if key is None else (document[key], document | {key: None})
     implied: dict[str, Any] = {"header": True}
@@ -83,18 +87,20 @@ def _as_table(document: Any, limits: Limits) -> tuple[Table, Notation]:
             next((name for name in names if isinstance(outer.get(name), list)), None)
             for names in (_ROW_KEYS, _COLUMN_KEYS)
         )
-        notation = Notation("rows", key, outer, row_key, column_key)
+        form = _JsonForm("rows", key, outer, row_key, column_key)
         lines, implied = _labelled_rows(body, outer.get(row_key), outer.get(column_key), key)
     elif _all_of(body, list, dict):
-        notation, records = Notation("records", key, outer), list(map(_flattened, body))
+        form, records = _JsonForm("records", key, outer), list(map(_flattened, body))
         paths = _keys(records, limits)
-        lines = chain([list(map(".".join, paths))], ([own.get(path) for path in paths] for own in records))
+        lines = chain(
+            [list(map(".".join, paths))], ([record.get(path) for path in paths] for record in records)
+        )
     elif _all_of(body, dict, dict):
-        notation, labels = Notation("columns", key, outer), _keys(list(body.values()), limits)
+        form, labels = _JsonForm("columns", key, outer), _keys(list(body.values()), limits)
         lines = chain([["", *body]], ([row, *(cells.get(row) for cells in body.values())] for row in labels))
         implied["label_column"] = True
     elif _all_of(body, dict, list) and len(set(map(len, body.values()))) == 1:
-        notation = Notation("lists", key, outer)
+        form = _JsonForm("lists", key, outer)
         lines = chain([list(body)], map(list, zip(*body.values(), strict=True)))
     else:
         raise InputError(f"The JSON is not a matrix. {_SHAPES}")
@@ -102,10 +108,8 @@ def _as_table(document: Any, limits: Limits) -> tuple[Table, Notation]:
     try:
         builder.add_lines(lines, typed=True)
     except UnicodeEncodeError:
-        raise InputError(
-            "The JSON holds half of a character, as an escape such as \\ud83d. Correct it."
-        ) from None
-    return builder.finish(implied=implied), replace(notation, body=body)
+        raise InputError("The JSON has an unpaired surrogate escape, such as \\ud83d. Remove it.") from None
+    return builder.finish(implied=implied), replace(form, body=body)
 
 
 def _all_of(body: Any, container: type[Any], member: type[Any] | tuple[type[Any], ...]) -> bool:
@@ -122,7 +126,7 @@ def _body_key(document: Any) -> str | None:
 
 
 def _flattened(record: dict[str, Any], above: _KeyPath = ()) -> dict[_KeyPath, Any]:
-    """A record's members, and those of the objects in it, each by the keys that lead to it."""
+    """Flatten a record with nested objects, keying each value by the path that leads to it."""
     members: dict[_KeyPath, Any] = {}
     for key, value in record.items():
         members |= (
@@ -140,8 +144,11 @@ def _keys(objects: list[dict[Any, Any]], limits: Limits) -> list[Any]:
 def _labelled_rows(
     body: list[list[Any]], rows: list[Any] | None, columns: list[Any] | None, key: str | None
 ) -> tuple[Iterable[list[Any]], dict[str, Any]]:
+    """Return a list of rows as a table's lines, with the read options that the document implies."""
     width = len(body[0] if columns is None else columns)
-    if (ragged := next((at for at, row in enumerate(body) if len(row) != width), None)) is not None:
+    if (
+        ragged := next((position for position, row in enumerate(body) if len(row) != width), None)
+    ) is not None:
         raise InputError(
             f"Row {ragged + 1} has {len(body[ragged])} entries for {width} columns. "
             "Give every row one entry for each column, with null for a gap."
@@ -162,69 +169,73 @@ def _labelled_rows(
 
 def write(output: Output, file: IO[bytes]) -> None:
     labels: list[Any] = []
-    notation = output.form
-    if notation is None:
-        notation, body = _new(output.sheet(), labels, by_line=output.format.name == "jsonl")
+    form = output.form
+    if form is None:
+        form, body = _new_document(output.sheet(), labels, by_line=output.format.name == "jsonl")
     else:
-        body = _REVISERS[notation.shape](output, notation, labels)
-    if notation.by_line:
+        body = _REVISERS[form.shape](output, form, labels)
+    if form.by_line:
         file.writelines(_dump(item) + b"\n" for item in body)
         return
     # The row labels are known once the rows are written, so they come after them.
-    before = {
-        name: own for name, own in notation.outer.items() if name not in (notation.key, notation.row_key)
-    }
-    if notation.key is not None:
-        file.write(_dump(before)[:-1] + b", " * bool(before) + _dump(notation.key) + b": ")
+    before = {name: value for name, value in form.outer.items() if name not in (form.key, form.row_key)}
+    if form.key is not None:
+        file.write(_dump(before)[:-1] + b", " * bool(before) + _dump(form.key) + b": ")
     if isinstance(body, dict):
         file.write(_dump(body))
     else:
         file.write(b"[")
         file.writelines((b",\n" if position else b"\n") + _dump(item) for position, item in enumerate(body))
         file.write(b"\n]")
-    if notation.row_key is not None:
-        file.write(b", " + _dump({notation.row_key: labels})[1:-1])
-    file.write(b"}\n" if notation.key is not None else b"\n")
+    if form.row_key is not None:
+        file.write(b", " + _dump({form.row_key: labels})[1:-1])
+    file.write(b"}\n" if form.key is not None else b"\n")
 
 
-def _new(sheet: Sheet, labels: list[Any], *, by_line: bool) -> tuple[Notation, Iterable[Any]]:
-    """A matrix of numbers is a list of rows. A table with other cells is a list of records."""
+def _new_document(sheet: Sheet, labels: list[Any], *, by_line: bool) -> tuple[_JsonForm, Iterable[Any]]:
+    """Choose the shape of a new document: rows for a matrix of numbers, and records for other tables."""
     lines, width = iter(sheet.lines), sheet.shape[1]
     names = ["" if name is None else label_text(name) for name in next(lines)] if sheet.header else []
     left = sheet.label_fields
     is_matrix = left < 2 and sheet.value_fields == list(range(left, width))
     if names and (sheet.long or by_line or not is_matrix):
-        keys = [name if name not in names[:at] else f"{name}_{at + 1}" for at, name in enumerate(names)]
-        return Notation("records", by_line=by_line), (dict(zip(keys, line, strict=False)) for line in lines)
+        keys = [
+            name if name not in names[:position] else f"{name}_{position + 1}"
+            for position, name in enumerate(names)
+        ]
+        return _JsonForm("records", by_line=by_line), (dict(zip(keys, line, strict=False)) for line in lines)
     if by_line or not is_matrix:
-        return Notation("rows", by_line=by_line), lines
+        return _JsonForm("rows", by_line=by_line), lines
     outer = {"column_labels": names[left:]} if names else {}
-    return Notation("rows", "matrix", outer, "row_labels" if left else None), _unlabelled(lines, left, labels)
+    return _JsonForm("rows", "matrix", outer, "row_labels" if left else None), _unlabelled(
+        lines, left, labels
+    )
 
 
 def _unlabelled(lines: Iterable[list[Any]], left: int, labels: list[Any]) -> Iterator[list[Any]]:
+    """Yield each line without its `left` label fields, which are appended to `labels`."""
     for line in lines:
         labels.extend(line[:left])
         yield line[left:]
 
 
-def _rows(output: Output, notation: Notation, labels: list[Any]) -> Iterator[list[Any]]:
-    header, left = int(notation.column_key is not None), int(notation.row_key is not None)
-    own_labels = notation.outer[notation.row_key] if notation.row_key else []
+def _revised_rows(output: Output, form: _JsonForm, labels: list[Any]) -> Iterator[list[Any]]:
+    header, left = int(form.column_key is not None), int(form.row_key is not None)
+    input_labels = form.outer[form.row_key] if form.row_key else []
 
     def lines() -> Iterator[list[Any]]:
         for line, changes in islice(revisions(output), header, None):
-            at = 0 if line is None else line - header
-            cells = [*own_labels[at : at + 1], *notation.body[at]]
+            position = 0 if line is None else line - header
+            cells = [*input_labels[position : position + 1], *form.body[position]]
             yield [changes.get(field, None if line is None else cell) for field, cell in enumerate(cells)]
 
     return _unlabelled(lines(), left, labels)
 
 
-def _records(output: Output, notation: Notation, labels: list[Any]) -> Iterator[dict[str, Any]]:
-    paths = list(dict.fromkeys(path for record in notation.body for path in _flattened(record)))
+def _revised_records(output: Output, form: _JsonForm, labels: list[Any]) -> Iterator[dict[str, Any]]:
+    paths = list(dict.fromkeys(path for record in form.body for path in _flattened(record)))
     for line, changes in islice(revisions(output), 1, None):
-        record = dict.fromkeys(path[0] for path in paths) if line is None else dict(notation.body[line - 1])
+        record = dict.fromkeys(path[0] for path in paths) if line is None else dict(form.body[line - 1])
         for position, cell in changes.items():
             *above, key = paths[position]
             owner: Any = record
@@ -235,21 +246,24 @@ def _records(output: Output, notation: Notation, labels: list[Any]) -> Iterator[
         yield record
 
 
-def _lists(output: Output, notation: Notation, labels: list[Any]) -> dict[str, Any]:
-    return dict(zip(notation.body, revised_columns(output, list(notation.body.values())), strict=True))
+def _revised_lists(output: Output, form: _JsonForm, labels: list[Any]) -> dict[str, Any]:
+    return dict(zip(form.body, revised_columns(output, list(form.body.values())), strict=True))
 
 
-def _columns(output: Output, notation: Notation, labels: list[Any]) -> dict[str, Any]:
-    keys = list(dict.fromkeys(key for cells in notation.body.values() for key in cells))
-    own = [[cells.get(key) for key in keys] for cells in notation.body.values()]
-    keys, *columns = revised_columns(output, [keys, *own])
-    keys = [str(at) if key is None else label_text(key) for at, key in enumerate(keys)]
-    return {
-        name: dict(zip(keys, cells, strict=True)) for name, cells in zip(notation.body, columns, strict=True)
-    }
+def _revised_keyed_columns(output: Output, form: _JsonForm, labels: list[Any]) -> dict[str, Any]:
+    keys = list(dict.fromkeys(key for cells in form.body.values() for key in cells))
+    originals = [[cells.get(key) for key in keys] for cells in form.body.values()]
+    keys, *columns = revised_columns(output, [keys, *originals])
+    keys = [str(position) if key is None else label_text(key) for position, key in enumerate(keys)]
+    return {name: dict(zip(keys, cells, strict=True)) for name, cells in zip(form.body, columns, strict=True)}
 
 
-_REVISERS = {"rows": _rows, "records": _records, "lists": _lists, "columns": _columns}
+_REVISERS = {
+    "rows": _revised_rows,
+    "records": _revised_records,
+    "lists": _revised_lists,
+    "columns": _revised_keyed_columns,
+}
 
 
 def _dump(value: Any) -> bytes:

@@ -1,4 +1,4 @@
-"""Keeping a library's remarks on a file off the terminal and out of the logs."""
+"""Helpers for calling the third-party libraries that parse and write files."""
 
 import ctypes
 import logging
@@ -19,10 +19,10 @@ _CLOSE_ON_EXEC = 1  # MFD_CLOEXEC in memfd_create(2)
 
 @contextmanager
 def parsing(title: str, *, private: bool = False) -> Iterator[None]:
-    """Report whatever a library raises on a file's bytes as damage to the file.
+    """Report any exception that a library raises while parsing as damage to the file.
 
-    Only the library's calls belong inside, so that a fault of Subspan's own is never blamed on the file.
-    With `private` the library's words are dropped, since they may quote a patient's fields.
+    Put only the library's calls inside, so that a bug in Subspan is never blamed on the file. With `private`,
+    the library's message is left out, because it may quote a patient's data.
     """
     try:
         yield
@@ -33,7 +33,7 @@ def parsing(title: str, *, private: bool = False) -> Iterator[None]:
 
 
 def parsed(title: str, items: Iterable[T]) -> Iterator[T]:
-    """The items of a library's lazy reader, under `parsing`. What the caller does with them is not."""
+    """Iterate over a library's lazy reader inside `parsing`. The caller's loop body stays outside it."""
     with parsing(title):
         yield from items
 
@@ -44,7 +44,7 @@ def damaged(title: str, detail: str = "") -> InputError:
 
 
 @contextmanager
-def needing(extra: str | None, users: str) -> Iterator[None]:
+def needing(extra: str | None, purpose: str) -> Iterator[None]:
     """Turn a failed import into an `InputError` with the command that installs the extra."""
     try:
         yield
@@ -52,14 +52,14 @@ def needing(extra: str | None, users: str) -> Iterator[None]:
         if extra is None or (error.name or "").startswith("subspan"):
             raise
         raise InputError(
-            f"{users} need the package {error.name}, which is not installed. "
+            f"{purpose} need the package {error.name}, which is not installed. "
             f'In Subspan\'s folder, run: pip install ".[{extra}]"'
         ) from None
 
 
 @contextmanager
 def silenced(*loggers: logging.Logger) -> Iterator[None]:
-    """Drop warnings, and the records of `loggers`. They quote a file's fields, which may be a patient's."""
+    """Suppress warnings and the records of `loggers`, because they may quote a patient's data."""
 
     def drop(record: logging.LogRecord) -> bool:
         return False
@@ -76,9 +76,10 @@ def silenced(*loggers: logging.Logger) -> Iterator[None]:
 
 @contextmanager
 def scratch_path() -> Iterator[Path]:
-    """The path of an empty file. On Linux it is in memory, and has no name in any folder.
+    """Provide the path of an empty file, for C libraries that can only write to a path.
 
-    Other systems have no such file. There it is in a folder that only this user can open, which is removed.
+    On Linux the file is in memory, so the data never reaches a disk. Elsewhere it is in a temporary folder
+    that only this user can open.
     """
     if (descriptor := _file_in_memory()) is not None:
         with os.fdopen(descriptor, "rb") as file:
@@ -89,10 +90,8 @@ def scratch_path() -> Iterator[Path]:
 
 
 def _file_in_memory() -> int | None:
-    """The descriptor of a new one, where the system has such files.
-
-    The C library is asked, since conda's builds of Python lack `os.memfd_create`.
-    """
+    """Create an anonymous file in memory and return its descriptor, or None if the system cannot."""
+    # The C library is called directly, because conda's builds of Python lack os.memfd_create.
     if not Path("/proc/self/fd").is_dir() or not hasattr(library := ctypes.CDLL(None), "memfd_create"):
         return None
     descriptor: int = library.memfd_create(b"subspan", _CLOSE_ON_EXEC)

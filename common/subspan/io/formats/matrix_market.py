@@ -17,7 +17,7 @@ _HEAD = re.compile(rb"(?:[ \t\r]*+(?:%.*)?\n)*+.*")
 
 
 def read(source: Input) -> Decoded:
-    """The matrix, and whether it was stored as "coordinate" or as "array"."""
+    """Read the matrix. Its form is the file's kind of storage, "coordinate" or "array"."""
     content, limits = source.content.removeprefix(b"\xef\xbb\xbf"), source.limits
     with parsing("Matrix Market"):
         height, width, entries, storage, field, _ = mminfo(io.BytesIO(content))
@@ -34,21 +34,21 @@ def read(source: Input) -> Decoded:
 
 
 def _check_entries(content: bytes, storage: str, *, whole: bool) -> None:
-    """SciPy reads "1,5" as 1 and "1.2.3" as 1.2, and passes over the rest of a line."""
+    """Refuse malformed entries, since SciPy would read "1,5" as 1 and ignore the rest of the line."""
     entry = rb"(?:\d++[ \t]++){2}" * (storage == "coordinate") + (rb"[-+]?\d++(?:\.0*+)?" if whole else _REAL)
     head = _HEAD.match(content)
     strays = re.compile(rb"(?im)^(?![ \t]*+(?:%b)?[ \t\r]*+$).+" % entry)
     if stray := strays.search(content, head.end() if head else 0):
         line = content.count(b"\n", 0, stray.start()) + 1
         wanted = "a row, a column and " * (storage == "coordinate") + f"one {'whole ' * whole}number"
-        raise InputError(f"Line {line} should hold {wanted}. Correct it.")
+        raise InputError(f"Line {line} should hold {wanted}. Fix that line.")
 
 
 def write(output: Output, file: IO[bytes]) -> None:
     (height, width), storage = output.observations.shape, output.form or "coordinate"
     file.write(f"%%MatrixMarket matrix {storage} real general\n".encode())
     if storage == "array":
-        # This form goes column by column. Its input held every cell too, so the whole matrix fits in memory.
+        # This storage goes column by column. The input held every cell too, so the matrix fits in memory.
         file.write(f"{height} {width}\n".encode())
         for column in number_matrix(output).T:
             file.write("".join(f"{value!r}\n" for value in column.tolist()).encode())

@@ -1,4 +1,4 @@
-"""NetCDF and plain HDF5, with coordinates, fill values and packing as the CF conventions have them."""
+"""NetCDF and plain HDF5 files. Coordinates, fill values and packing follow the CF conventions."""
 
 import contextlib
 import io
@@ -31,20 +31,19 @@ from subspan.io.formats.base import Codec, Decoded, Input, Output, listed
 from subspan.io.formats.libraries import damaged, parsing, scratch_path, silenced
 from subspan.wording import option
 
-_ONE_AT_A_TIME = threading.RLock()  # the C library is not safe for threads
-# The attributes by which a variable names others that only describe it.
+_LIBRARY_LOCK = threading.RLock()  # The C library is not thread-safe.
+# These attributes name the variables that only describe another variable.
 _DESCRIBING = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures", "grid_mapping")
-_MOST_CHARACTERS = 2**26  # of all the names along a dimension
+_MOST_CHARACTERS = 2**26  # This limits the total length of the labels along one dimension.
 
 
 @dataclass(frozen=True, repr=False)
 class _NetcdfForm:
-    """What was read from a file.
+    """A file, and the variables that were read from it.
 
     Attributes:
-        names: One variable; or several that run along one dimension, each a column.
-        order: The variable's axes: those of the stack, then of the rows, then of the columns.
-        dimensions: The names of the stack's axes.
+        names: One variable that is a matrix, or several one-dimensional variables that are its columns.
+        order: For a matrix, its axes in the order stack, rows, columns.
     """
 
     content: bytes
@@ -59,7 +58,7 @@ def read(source: Input) -> Decoded:
     with _opened(source.content) as dataset:
         with parsing("NetCDF"):
             variables = _data_variables(dataset)
-        ranks = {name: sum(size > 1 for size in own.shape) for name, own in variables.items()}
+        ranks = {name: sum(size > 1 for size in variable.shape) for name, variable in variables.items()}
         matrices = [name for name, rank in ranks.items() if rank > 1]
         if not matrices:
             return _read_series({name: variables[name] for name in ranks if ranks[name] == 1}, source)
@@ -70,29 +69,29 @@ def read(source: Input) -> Decoded:
 
 
 def write(output: Output, file: IO[bytes]) -> None:
-    """The input with its gaps filled; or a new file with "values", or with "lower" and "upper"."""
-    own = output.form
-    if own is None:
+    """Write the input with its gaps filled, or else a new file with "values", or "lower" and "upper"."""
+    form = output.form
+    if form is None:
         file.write(_new_file(output))
         return
     fills, stored = np.where(gap_mask(output), number_matrix(output), np.nan), {}
-    with _opened(own.content) as dataset:
-        for at, name in enumerate(own.names):
+    with _opened(form.content) as dataset:
+        for column, name in enumerate(form.names):
             variable = dataset[name]
-            if own.order:
-                shape = [variable.shape[axis] for axis in own.order]
+            if form.order:
+                shape = [variable.shape[axis] for axis in form.order]
                 stack = np.full((math.prod(shape) // fills.size, *fills.shape), np.nan)
                 stack[output.origin.page or 0] = fills
-                whole = stack.reshape(shape).transpose(np.argsort(own.order))
+                whole = stack.reshape(shape).transpose(np.argsort(form.order))
             else:
-                whole = fills[:, at].reshape(variable.shape)
+                whole = fills[:, column].reshape(variable.shape)
             stored[name] = _packed_like(variable, whole)
-    file.write(_replaced(own.content, stored))
+    file.write(_replaced(form.content, stored))
 
 
 @contextmanager
 def _opened(content: bytes) -> Iterator[Any]:
-    with _ONE_AT_A_TIME, silenced():
+    with _LIBRARY_LOCK, silenced():
         with parsing("NetCDF"):
             dataset = netCDF4.Dataset("input.nc", memory=content)
         with dataset:
@@ -101,7 +100,7 @@ def _opened(content: bytes) -> Iterator[Any]:
 
 def _values(variable: Any, source: Input) -> Floats:
     source.limits.check_array(variable.shape, 8)
-    # The classic formats have no compression, and the library makes up whatever a short file lacks.
+    # The classic formats are not compressed, and the library invents the values that a short file lacks.
     if source.content.startswith(b"CDF") and variable.size * variable.dtype.itemsize > len(source.content):
         raise damaged("NetCDF")
     with parsing("NetCDF"):
@@ -109,19 +108,20 @@ def _values(variable: Any, source: Input) -> Floats:
 
 
 def _is_blank(variable: Any, source: Input) -> bool:
-    """Whether a small variable was never written. A large one is not read just to find that out."""
+    """Return whether a small variable holds no values. A large one is not read just to find out."""
     return math.prod(variable.shape) <= 2**16 and bool(np.isnan(_values(variable, source)).all())
 
 
 def _read_variable(name: str, variable: Any, source: Input) -> Decoded:
     names, options = variable.dimensions, source.options
     sides = [
-        [own.strip() for text in side for own in text.split(",")] for side in (options.rows, options.columns)
+        [part.strip() for text in side for part in text.split(",")]
+        for side in (options.rows, options.columns)
     ]
-    chosen = [own for side in sides for own in side]
+    chosen = [part for side in sides for part in side]
     if not set(chosen) <= set(names) or len(set(chosen)) < len(chosen):
         raise InputError(f"Give {option('rows')} and {option('columns')} different ones of {listed(names)}.")
-    rows, columns = ([names.index(own) for own in side] for side in sides)
+    rows, columns = ([names.index(part) for part in side] for side in sides)
     rest = [axis for axis, size in enumerate(variable.shape) if size > 1 and axis not in rows + columns]
     if not chosen:
         rows, columns = rest[-2:-1], rest[-1:]
@@ -140,17 +140,17 @@ def _read_variable(name: str, variable: Any, source: Input) -> Decoded:
 
 
 def _read_series(variables: dict[str, Any], source: Input) -> Decoded:
-    """A station's file: the variables along its longest dimension are the columns."""
+    """Read a station's file, in which the variables along the longest dimension are the columns."""
     use, ignore = (
-        {own for text in names for own in text.split(",")}
+        {name for text in names for name in text.split(",")}
         for names in (source.options.use, source.options.ignore)
     )
     if unknown := (use | ignore) - set(variables):
         raise InputError(f"There is no variable {listed(sorted(unknown))}. The file has {listed(variables)}.")
     variables = {
-        name: own for name, own in variables.items() if name in (use or variables) and name not in ignore
+        name: variables[name] for name in variables if name in (use or variables) and name not in ignore
     }
-    along = {name: own.dimensions[int(np.argmax(own.shape))] for name, own in variables.items()}
+    along = {name: series.dimensions[int(np.argmax(series.shape))] for name, series in variables.items()}
     longest = max(variables, key=lambda name: max(variables[name].shape), default="")
     names = [name for name in variables if along[name] == along[longest]]
     if len(names) < 2:
@@ -163,18 +163,19 @@ def _read_series(variables: dict[str, Any], source: Input) -> Decoded:
 
 
 def _replaced(content: bytes, stored: dict[str, Any]) -> bytes:
-    """The file with those variables' stored numbers replaced, and all else as it was."""
+    """Return the file with the stored numbers of some variables replaced, and everything else unchanged."""
     if not content.startswith(b"CDF"):
         with h5py.File(whole := io.BytesIO(content), "r+") as file:
             for name, array in stored.items():
-                # A variable that has a dimension's name, and is not its coordinate, is stored under another.
-                group, slash, own = name.rpartition("/")
-                target = file.get(f"{group}{slash}_nc4_non_coord_{own}", file[name])
+                # A variable that shares a dimension's name without being its coordinate is stored with a
+                # prefix.
+                group, slash, leaf = name.rpartition("/")
+                target = file.get(f"{group}{slash}_nc4_non_coord_{leaf}", file[name])
                 if target.shape != array.shape:
                     target.resize(array.shape)
                 target[...] = array
         return whole.getvalue()
-    with _ONE_AT_A_TIME, scratch_path() as path:
+    with _LIBRARY_LOCK, scratch_path() as path:
         path.write_bytes(content)
         with netCDF4.Dataset(path, "r+") as dataset:
             dataset.set_auto_maskandscale(False)
@@ -184,9 +185,8 @@ def _replaced(content: bytes, stored: dict[str, Any]) -> bytes:
 
 
 def _new_file(output: Output) -> bytes:
-    parts = {"values": "filled"} if output.matrix else {"lower": "lower", "upper": "upper"}
     sides = zip(("row", "column"), output.observations.shape, label_arrays(output.observations), strict=True)
-    with _ONE_AT_A_TIME:
+    with _LIBRARY_LOCK:
         dataset = netCDF4.Dataset("output.nc", "w", memory=1)
         for name, size, labels in sides:
             dataset.createDimension(name, size)
@@ -194,27 +194,29 @@ def _new_file(output: Output) -> bytes:
                 is_text = labels.dtype.kind == "U"
                 coordinate = dataset.createVariable(name, str if is_text else labels.dtype, (name,))
                 coordinate[:] = labels.astype(object) if is_text else labels
-        for name in parts:
+        names = ("values",) if output.matrix else ("lower", "upper")
+        for name in names:
             dataset.createVariable(name, "f8", ("row", "column"), fill_value=np.nan)
         for block in number_blocks(output):
-            for name, part in parts.items():
-                dataset[name][block.start : block.start + len(block.filled)] = getattr(block, part)
+            parts = (block.filled,) if output.matrix else (block.lower, block.upper)
+            for name, part in zip(names, parts, strict=True):
+                dataset[name][block.start : block.start + len(block.filled)] = part
         return bytes(dataset.close())
 
 
 def _data_variables(group: Any) -> dict[str, Any]:
-    """The variables of numbers, in this group and those below, that are neither coordinates nor flags."""
+    """Return the numeric variables of a group and its subgroups, leaving out coordinates and flags."""
     variables = group.variables
     describing = {
         name
-        for own in variables.values()
+        for member in variables.values()
         for key in _DESCRIBING
-        for name in str(_attribute(own, key, "")).split()
+        for name in str(_attribute(member, key, "")).split()
     }
     found = {
-        f"{group.path}/{name}".lstrip("/"): own
-        for name, own in variables.items()
-        if _kind(own) in "iuf" and own.dimensions != (name,) and name not in describing
+        f"{group.path}/{name}".lstrip("/"): member
+        for name, member in variables.items()
+        if _kind(member) in "iuf" and member.dimensions != (name,) and name not in describing
     }
     for child in group.groups.values():
         found |= _data_variables(child)
@@ -222,21 +224,22 @@ def _data_variables(group: Any) -> dict[str, Any]:
 
 
 def _axis_labels(variable: Any, axes: list[int]) -> list[Any] | None:
-    """The labels of the side that these axes make. Several are joined, as in "52.5/13.25"."""
+    """Return the labels along some axes. Those of several axes are joined, as in "52.5/13.25"."""
     with parsing("NetCDF"):
         found = [_coordinate(variable.get_dims()[axis]) for axis in axes]
-    if len(found) == 1 or all(own is None for own in found):
+    if len(found) == 1 or all(labels is None for labels in found):
         return found[0] if found else None
     texts = [
-        map(label_text, own or range(variable.shape[axis])) for own, axis in zip(found, axes, strict=True)
+        map(label_text, labels or range(variable.shape[axis]))
+        for labels, axis in zip(found, axes, strict=True)
     ]
     return ["/".join(parts) for parts in itertools.product(*texts)]
 
 
 def _packed_like(variable: Any, fills: Floats) -> Any:
-    """The variable's stored numbers with `fills` put in, where those are not NaN.
+    """Return the variable's stored numbers, with `fills` inserted wherever they are not NaN.
 
-    stored = (value - add_offset) / scale_factor, within the valid range, and never a code for a gap.
+    stored = (value - add_offset) / scale_factor, kept within the valid range and off the missing-value codes.
     """
     variable.set_auto_maskandscale(False)
     raw, where = np.array(variable[...]), ~np.isnan(fills)
@@ -244,9 +247,9 @@ def _packed_like(variable: Any, fills: Floats) -> Any:
     stored = raw.view(raw.dtype.str.replace("i", "u")) if is_unsigned else raw
 
     def numbers(name: str, default: Any) -> Any:
-        own = np.ravel(_attribute(variable, name, default))
-        own = own if own.dtype.kind in "iuf" else np.ravel(default)
-        return own.astype(stored.dtype) if is_unsigned and own.dtype == raw.dtype else own
+        value = np.ravel(_attribute(variable, name, default))
+        value = value if value.dtype.kind in "iuf" else np.ravel(default)
+        return value.astype(stored.dtype) if is_unsigned and value.dtype == raw.dtype else value
 
     exact = (fills[where] - numbers("add_offset", 0)[0]) / numbers("scale_factor", 1)[0]
     valid = numbers("valid_range", [numbers("valid_min", -math.inf)[0], numbers("valid_max", math.inf)[0]])
@@ -256,7 +259,7 @@ def _packed_like(variable: Any, fills: Floats) -> Any:
         *numbers("missing_value", []),
     ]
     if stored.dtype.kind != "f":
-        # Step towards the middle of the range, where the codes are not.
+        # A fill that lands on a code is moved towards the middle of the range, where there are no codes.
         kind = np.iinfo(stored.dtype)
         middle = (max(valid[0], kind.min) + min(valid[-1], kind.max)) / 2
         is_high = new > middle
@@ -273,26 +276,34 @@ def _attribute(variable: Any, name: str, default: Any = None) -> Any:
 
 
 def _kind(variable: Any) -> str:
-    """NumPy's letter for the type, with "U" for strings and "O" for the types that a file defines."""
+    """Return NumPy's letter for a variable's type, with "U" for strings and "O" for user-defined types."""
     return "U" if variable.dtype is str else getattr(variable.datatype, "kind", "O")
 
 
 def _coordinate(dimension: Any) -> list[Any] | None:
-    """The variable of the dimension's own name; or else one of names along it, as stations have."""
+    """Return a dimension's labels, from its coordinate variable or else from one of names or times."""
     variables, size = dimension.group().variables, len(dimension)
     along = {
-        name: own
-        for name, own in variables.items()
-        if own.dimensions[:1] == (dimension.name,)
+        name: variable
+        for name, variable in variables.items()
+        if variable.dimensions[:1] == (dimension.name,)
         and (
-            own.ndim == 1
-            or (own.ndim == 2 and _kind(own) == "S" and math.prod(own.shape) <= _MOST_CHARACTERS)
+            variable.ndim == 1
+            or (
+                variable.ndim == 2
+                and _kind(variable) == "S"
+                and math.prod(variable.shape) <= _MOST_CHARACTERS
+            )
         )
     }
     for name in sorted(along, key=lambda name: name != dimension.name):
-        own = along[name]
-        if name == dimension.name or _kind(own) in "SU" or " since " in str(_attribute(own, "units")):
-            labels = _read_labels(own)
+        variable = along[name]
+        if (
+            name == dimension.name
+            or _kind(variable) in "SU"
+            or " since " in str(_attribute(variable, "units"))
+        ):
+            labels = _read_labels(variable)
             if len(labels) == size and None not in labels and not first_repeat(list(map(label_text, labels))):
                 return labels
     return None
@@ -309,13 +320,13 @@ def _read_labels(variable: Any) -> list[Any]:
     if " since " in units:
         with contextlib.suppress(ValueError, OverflowError, TypeError):
             moments: Any = netCDF4.num2date(values, units, _attribute(variable, "calendar", "standard"))
-            return [_moment(own) for own in np.ravel(moments)]
-    # As text first, so that 0.1 in single precision is not 0.10000000149.
-    return [float(str(own)) for own in values] if values.dtype.kind == "f" else list(values.tolist())
+            return [_time_label(value) for value in np.ravel(moments)]
+    # Going through text keeps a single-precision 0.1 from becoming 0.10000000149.
+    return [float(str(value)) for value in values] if values.dtype.kind == "f" else list(values.tolist())
 
 
-def _moment(moment: Any) -> str:
-    """To the second, since fractions of a day are seldom exact. A model's calendar may have a 30 February."""
+def _time_label(moment: Any) -> str:
+    """Format a time to the nearest second. It stays text, since a model's calendar may have 30 February."""
     text = (moment + timedelta(microseconds=500_000)).strftime("%Y-%m-%d %H:%M:%S")
     return str(text.removesuffix(":00").removesuffix(" 00:00"))
 

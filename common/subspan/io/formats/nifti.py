@@ -16,12 +16,12 @@ from subspan.io.formats.libraries import damaged, parsing, silenced
 
 # Converters put names, dates and whole DICOM headers in these fields, and in the header's extensions.
 _FREE_TEXT = ("descrip", "aux_file", "intent_name", "db_name", "data_type", "unused_str")
-_LONGEST_SIDE = 2**15 - 1  # of NIfTI-1
+_LONGEST_SIDE = 2**15 - 1  # This is the limit of NIfTI-1.
 
 
 @dataclass(frozen=True, repr=False)
 class _Volume:
-    """A header without its text, and the stored numbers as (rows, columns, slices)."""
+    """The header without its free text, and the stored numbers with shape (rows, columns, slices)."""
 
     header: Any
     stored: Any
@@ -41,7 +41,7 @@ def read(source: Input) -> Decoded:
     start = max(start, kind.single_vox_offset)
     if min(shape) < 1 or start + math.prod(shape) * dtype.itemsize > len(content):
         raise damaged("NIfTI")
-    # A single slice may stand in any plane.
+    # A single slice may lie in any plane.
     sides = [size for size in shape if size > 1]
     plane = sides if len(sides) == 2 else shape[:2]
     stored = np.frombuffer(content, dtype, math.prod(shape), start).reshape((*plane, -1), order="F")
@@ -54,7 +54,7 @@ def read(source: Input) -> Decoded:
 
 
 def write(output: Output, file: IO[bytes]) -> None:
-    """The input's whole volume, with the one slice filled; or else a new image of one slice."""
+    """Write the input's whole volume with one slice filled, or else a new image of one slice."""
     pixels = number_matrix(output)
     if output.form is None:
         kind: Any = nibabel.Nifti1Image if max(pixels.shape) <= _LONGEST_SIDE else nibabel.Nifti2Image

@@ -1,4 +1,4 @@
-"""NumPy's .npz, with any labels beside the values, and SciPy's sparse .npz."""
+"""NumPy's .npy and .npz files, and SciPy's sparse .npz files. Nothing is ever unpickled."""
 
 import io
 import zipfile
@@ -22,7 +22,7 @@ from subspan.io.unpacking import open_zip
 
 @dataclass(frozen=True)
 class _NumpyForm:
-    """The type of a file's numbers, and the names of its arrays of values and of labels."""
+    """The type of a file's numbers, and the names of the arrays that hold its values and its labels."""
 
     dtype: str = "<f8"
     name: str = "values"
@@ -109,7 +109,7 @@ def _add(
 
 
 def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
-    """An array's shape and type."""
+    """Return an array's shape and type without loading it."""
     with parsing("NumPy"):
         parse = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = parse(stream)

@@ -1,4 +1,8 @@
-"""Parquet files, with the index and the categories that pandas stores in them."""
+"""Parquet files, including the index and the categories that pandas stores in them.
+
+Reading turns Arrow's typed columns into a table's cells. A result in the same format keeps the input's
+schema, except that an integer column becomes a float column if a fill has a fraction.
+"""
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,7 +33,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, repr=False)
 class _ParquetForm:
-    """A file, and its column for each field of the table. None is an index that pandas keeps as a range."""
+    """A file, and the column behind each field of the table. None stands for a pandas RangeIndex."""
 
     content: bytes
     order: list[int | None]
@@ -54,11 +58,11 @@ def read(source: Input) -> Decoded:
         order, names = [None, *order], [index[0]["name"] or "", *names]
     if len(first) > 1:
         names = [name or f"level_{field}" if field < len(first) else name for field, name in enumerate(names)]
-    implied = _implied(names, max(len(first), steps is not None))
+    implied = _implied_options(names, max(len(first), steps is not None))
     builder = TableBuilder(limits)
     categories: dict[int, dict[Any, None]] = {}
     builder.add_lines([names] * implied["header"], typed=True)
-    # Kept as dictionaries, texts that repeat can be measured before they are spelled out.
+    # Strings are read as dictionaries, so that their size can be checked before they are expanded.
     texts, done = [field.name for field in schema if field.type in _STRINGS], 0
     with parsing("Parquet"):
         file = pq.ParquetFile(pa.BufferReader(content), read_dictionary=texts)
@@ -75,21 +79,21 @@ def read(source: Input) -> Decoded:
                     dict.fromkeys(batch[at].dictionary[: MOST_LEVELS + 1].to_pylist())
                 )
     levels = {
-        field: Levels(tuple(name.strip() for name in own), schema.types[order[field]].ordered)
-        for field, own in categories.items()
-        if _are_levels(list(own)) and not names_an_identifier(names[field])
+        field: Levels(tuple(name.strip() for name in names_seen), schema.types[order[field]].ordered)
+        for field, names_seen in categories.items()
+        if _are_levels(list(names_seen)) and not names_an_identifier(names[field])
     }
     return Decoded(
         builder.finish(implied=implied, levels=levels), _ParquetForm(content, order, implied["header"])
     )
 
 
-def _implied(names: list[str], indexes: int) -> dict[str, Any]:
-    """The read options that the file settles. The first `indexes` of its fields are pandas' index."""
+def _implied_options(names: list[str], indexes: int) -> dict[str, Any]:
+    """Return the read options that the file implies. Its first `indexes` fields are the pandas index."""
     labelled = int(indexes == 1)
     if names[labelled:] == _default_names(len(names) - labelled):
         return {"header": False, "layout": "wide", "label_column": bool(labelled)}
-    # With one column beside it, an index of several levels is that of a long table.
+    # A MultiIndex with only one other column describes a long table, so it is left to that reader.
     if 1 < indexes < len(names) - 1:
         return {"header": True, "rows": tuple(names[:indexes])}
     return {"header": True} | ({"label_column": True} if labelled else {})
@@ -125,17 +129,17 @@ def _default_names(count: int) -> list[str]:
 
 
 def _period_frequency(field: Any) -> str | None:
-    """pandas stores a period as a count of its steps from 1970. Arrow may not know that type."""
+    """Return the frequency of a pandas period column, which is stored as a count of steps from 1970."""
     if isinstance(field.type, pa.BaseExtensionType):
         return str(field.type.freq) if field.type.extension_name == "pandas.period" else None
-    about = field.metadata or {}
-    if about.get(b"ARROW:extension:name") != b"pandas.period":
+    metadata = field.metadata or {}
+    if metadata.get(b"ARROW:extension:name") != b"pandas.period":
         return None
-    return str(json.loads(about[b"ARROW:extension:metadata"])["freq"])
+    return str(json.loads(metadata[b"ARROW:extension:metadata"])["freq"])
 
 
 def _as_texts(array: Any, frequency: str | None = None) -> tuple[Any, Kind]:
-    """Each cell's text, and the kind of them all."""
+    """Return the text of each cell in a column, and the kind of cell that the column holds."""
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if frequency is not None:
@@ -166,20 +170,22 @@ def write(output: Output, file: IO[bytes]) -> None:
     if output.form is None:
         _write_new(output, file)
         return
-    own: _ParquetForm = output.form
-    source = pq.ParquetFile(pa.BufferReader(own.content))
-    table = source.read(use_threads=False).replace_schema_metadata(source.schema_arrow.metadata)
-    table = _widened(table.unify_dictionaries().combine_chunks(), _fractional(output, own, table))
-    lines = islice(revisions(output), own.header, None)
+    form: _ParquetForm = output.form
+    original = pq.ParquetFile(pa.BufferReader(form.content))
+    table = original.read(use_threads=False).replace_schema_metadata(original.schema_arrow.metadata)
+    table = _widened(table.unify_dictionaries().combine_chunks(), _fractional(output, form, table))
+    lines = islice(revisions(output), form.header, None)
     with pq.ParquetWriter(file, table.schema) as writer:
-        for batch in _batches(lines, len(own.order)):
-            writer.write_table(_revised(table, batch, own))
+        for batch in _batches(lines, len(form.order)):
+            writer.write_table(_revised(table, batch, form))
 
 
 def _write_new(output: Output, file: IO[bytes]) -> None:
-    sheet, sample, own = output.sheet(), output.sheet(), output.observations.annotations
-    # The types must be known first. A matrix of numbers shows them at once; any other table is gone through.
-    is_typed = own.levels or own.carried or len(own.censored.rows) or sheet.label_fields > 1
+    sheet, sample, annotations = output.sheet(), output.sheet(), output.observations.annotations
+    # The schema is written first. One line shows the types of a numeric matrix, but other tables are scanned.
+    is_typed = (
+        annotations.levels or annotations.carried or len(annotations.censored.rows) or sheet.label_fields > 1
+    )
     if not (is_typed or (sheet.long and output.matrix)):
         sample = replace(sample, lines=islice(sample.lines, 2))
     lines, width = iter(sheet.lines), sheet.shape[1]
@@ -201,14 +207,14 @@ def _batches(lines: Iterable[T], width: int) -> Iterator[list[T]]:
         yield batch
 
 
-def _fractional(output: Output, own: _ParquetForm, table: Any) -> set[int]:
-    """The columns that must become floats: those of integers that get a fraction, and those with no type.
+def _fractional(output: Output, form: _ParquetForm, table: Any) -> set[int]:
+    """Return the columns that must become floats: untyped ones, and integer ones with a fractional fill.
 
-    Integers that a float cannot hold stay as they are, and their fills are rounded.
+    A column with integers too large for a float keeps its type, and its fills are rounded.
     """
     waiting, found = set(), set()
     for field in output.sheet().filled_fields:
-        if (at := own.order[field]) is None:
+        if (at := form.order[field]) is None:
             continue
         if pa.types.is_null(table[at].type):
             found.add(at)
@@ -218,7 +224,7 @@ def _fractional(output: Output, own: _ParquetForm, table: Any) -> set[int]:
     for _, changes in revisions(output) if waiting else ():
         for field in waiting.intersection(changes):
             if isinstance(changes[field], float) and changes[field] % 1:
-                found.add(own.order[field] or 0)
+                found.add(form.order[field] or 0)
                 waiting.remove(field)
         if not waiting:
             break
@@ -226,7 +232,7 @@ def _fractional(output: Output, own: _ParquetForm, table: Any) -> set[int]:
 
 
 def _widened(table: Any, columns: set[int]) -> Any:
-    """With those columns as floats, and with room in all for the blanks of new lines."""
+    """Convert some columns to floats, and make every column nullable for the blanks in new lines."""
     fields = [
         (field.with_type(pa.float64()) if at in columns else field).with_nullable(True)
         for at, field in enumerate(table.schema)
@@ -241,30 +247,30 @@ def _widened(table: Any, columns: set[int]) -> Any:
     return pa.table(arrays, schema=pa.schema(fields, metadata))
 
 
-def _revised(table: Any, batch: list[Revision], own: _ParquetForm) -> Any:
+def _revised(table: Any, batch: list[Revision], form: _ParquetForm) -> Any:
     changed: dict[int, dict[int, Any]] = {}
     for row, (_, changes) in enumerate(batch):
         for field, cell in changes.items():
-            if (at := own.order[field]) is not None:
+            if (at := form.order[field]) is not None:
                 changed.setdefault(at, {})[row] = cell
-    rows = pa.array([None if line is None else line - own.header for line, _ in batch], pa.int64())
+    rows = pa.array([None if line is None else line - form.header for line, _ in batch], pa.int64())
     arrays = [_taken(column.chunk(0), rows) for column in table.columns]
     for at, cells in changed.items():
         places = np.arange(len(batch))
         places[list(cells)] = len(batch) + np.arange(len(cells))
-        new = _like(list(cells.values()), table[at].chunk(0), table.schema.field(at))
+        new = _in_type_of(list(cells.values()), table[at].chunk(0), table.schema.field(at))
         arrays[at] = _taken(pa.concat_arrays([arrays[at], new]), pa.array(places))
     return pa.table(arrays, schema=table.schema)
 
 
 def _taken(array: Any, rows: Any) -> Any:
-    if array.type in (pa.string_view(), pa.binary_view()):  # Arrow cannot pick from these
+    if array.type in (pa.string_view(), pa.binary_view()):  # Arrow's take does not support these types.
         return array.cast(pa.large_binary()).take(rows).cast(array.type)
     return array.take(rows)
 
 
-def _like(cells: list[Any], column: Any, field: Any) -> Any:
-    """New cells in a column's type."""
+def _in_type_of(cells: list[Any], column: Any, field: Any) -> Any:
+    """Convert new cells to the type of an existing column."""
     kind, frequency = column.type, _period_frequency(field)
     if frequency is not None:
         import pandas as pd
@@ -274,7 +280,7 @@ def _like(cells: list[Any], column: Any, field: Any) -> Any:
     try:
         return _as_array(cells, kind.value_type if pa.types.is_dictionary(kind) else kind).cast(kind)
     except pa.ArrowException:
-        # Durations and the like have no way back from text. New lines repeat the labels of old ones.
+        # Types such as durations cannot be parsed from text, but new lines only repeat existing labels.
         texts = pc.utf8_trim_whitespace(_as_texts(column)[0])
         places = pc.index_in(_as_array(cells, texts.type), texts)
     if places.null_count:
@@ -284,9 +290,9 @@ def _like(cells: list[Any], column: Any, field: Any) -> Any:
 
 def _new_schema(sheet: Sheet, names: list[str]) -> Any:
     values, taken, fields = set(sheet.value_fields), set(), []
-    for at, kind in enumerate(_field_types(sheet)):
-        name = names[at] if at < len(names) and names[at] else f"field_{at + 1}"
-        while name in taken or (at not in values and name in names[at + 1 :]):
+    for field, kind in enumerate(_field_types(sheet)):
+        name = names[field] if field < len(names) and names[field] else f"field_{field + 1}"
+        while name in taken or (field not in values and name in names[field + 1 :]):
             name += "_"
         taken.add(name)
         fields.append((name, kind))
@@ -298,34 +304,34 @@ def _new_schema(sheet: Sheet, names: list[str]) -> Any:
 
 
 def _field_types(sheet: Sheet) -> list[Any]:
-    """The type that holds all of each field's cells. A column of numbers with "<0.5" among them is text."""
+    """Return a type for each field that holds all its cells. Numbers mixed with "<0.5" become text."""
     seen: list[set[type]] = [set() for _ in range(sheet.shape[1])]
     lines, large = islice(sheet.lines, sheet.header, None), set()
     for batch in _batches(lines, len(seen)):
         padded = (chain(line, [None] * (len(seen) - len(line))) for line in batch)
         for field, cells in enumerate(zip(*padded, strict=True)):
-            own = set(map(type, cells))
-            if int in own and any(type(cell) is int and abs(cell) > 2**53 for cell in cells):
+            types = set(map(type, cells))
+            if int in types and any(type(cell) is int and abs(cell) > 2**53 for cell in cells):
                 large.add(field)
-                own |= {str} if any(type(cell) is int and abs(cell) >= 2**63 for cell in cells) else set()
-            if datetime in own and any(getattr(cell, "tzinfo", None) for cell in cells):
-                own.add(str)
-            seen[field] |= own - {type(None)}
+                types |= {str} if any(type(cell) is int and abs(cell) >= 2**63 for cell in cells) else set()
+            if datetime in types and any(getattr(cell, "tzinfo", None) for cell in cells):
+                types.add(str)
+            seen[field] |= types - {type(None)}
     kinds = []
-    for field, own in enumerate(seen):
+    for field, types in enumerate(seen):
         is_value = field in sheet.value_fields
-        if own <= {int, float} and (own or is_value):
-            kinds.append(pa.int64() if field in large or (own == {int} and not is_value) else pa.float64())
-        elif own == {bool}:
+        if types <= {int, float} and (types or is_value):
+            kinds.append(pa.int64() if field in large or (types == {int} and not is_value) else pa.float64())
+        elif types == {bool}:
             kinds.append(pa.bool_())
         else:
-            is_time = own and own <= {date, datetime}
-            kinds.append(pa.date32() if own == {date} else pa.timestamp("us") if is_time else pa.string())
+            is_time = types and types <= {date, datetime}
+            kinds.append(pa.date32() if types == {date} else pa.timestamp("us") if is_time else pa.string())
     return kinds
 
 
 def _as_array(cells: Sequence[Any], kind: Any) -> Any:
-    """Cells as an array of that type. A number is rounded to the nearest that the type holds."""
+    """Convert cells to an array of the given type, rounding each number to the nearest that it can hold."""
     types, present = pa.types, set(map(type, cells)) - {type(None)}
     if types.is_floating(kind) and present <= {float, int}:
         floats = cells if int not in present else [cell if cell is None else float(cell) for cell in cells]

@@ -1,6 +1,7 @@
 """Greyscale TIFF images of any depth. Several pages are several matrices."""
 
 import contextlib
+import importlib.util
 import io
 import logging
 from typing import IO, Any, NamedTuple
@@ -17,16 +18,16 @@ from subspan.io.formats.images import IN_COLOUR, Depth, grey_pixels
 from subspan.io.formats.libraries import damaged, parsed, parsing, silenced
 
 _NO_DATA, _ORIENTATION = 42113, 274
-# GeoTIFF's place on the earth, and GDAL's scale and code for a gap.
+# These tags hold GeoTIFF's georeferencing, and GDAL's scale and missing-value code.
 _KEPT_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, _NO_DATA)
-# For each value of the tag: whether to transpose, and then the steps along the rows and the columns.
+# For each orientation: whether to transpose, and the steps along the rows and the columns.
 _UPRIGHT = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1), 7: (1, -1, -1)}
 _UPRIGHT[8] = (1, -1, 1)
 _EXACT_IN_PILLOW = ("int8", "uint16", "int16", "uint32", "int32", "float32")
 
 
 class _Tags(NamedTuple):
-    """Arguments of `tifffile.imwrite`."""
+    """The arguments of `tifffile.imwrite` that preserve the input's tags."""
 
     photometric: str = "minisblack"
     extratags: tuple[Any, ...] = ()
@@ -56,8 +57,8 @@ def read(source: Input) -> Decoded:
 
 
 def write(output: Output, file: IO[bytes]) -> None:
-    own = output.origin.form
-    dtype = own.dtype if isinstance(own, Depth) else "float32"
+    form = output.origin.form
+    dtype = form.dtype if isinstance(form, Depth) else "float32"
     tags = output.form.details if output.form else _Tags()
     pixels = as_stored(number_matrix(output), dtype)
     tifffile.imwrite(whole := io.BytesIO(), pixels, metadata=None, **tags._asdict())
@@ -65,7 +66,7 @@ def write(output: Output, file: IO[bytes]) -> None:
 
 
 def _is_shallow(page: Any) -> bool:
-    """Whether Pillow reads the page exactly. It knows the palettes and compressions of ordinary pictures."""
+    """Return whether a page has at most 8 bits a sample. Pillow reads those exactly, palettes included."""
     return page.dtype in (np.uint8, np.bool_)
 
 
@@ -103,7 +104,7 @@ def _deep_pixels(page: Any, source: Input) -> Floats:
     if not _can_decode(page):
         if page.samplesperpixel != 1 or page.dtype.name not in _EXACT_IN_PILLOW:
             raise InputError("The image's compression needs one more package. Run: pip install imagecodecs")
-        # Pillow has the right bits under the wrong sign for int8 and uint32, which the cast mends.
+        # For int8 and uint32, Pillow returns the right bits with the wrong sign, which the cast corrects.
         pixels, dtype = grey_pixels(_by_pillow(page, source), source)
         return pixels if dtype == "float32" else pixels.astype(np.int64).astype(page.dtype).astype(np.float64)
     with parsing("TIFF"):
@@ -124,13 +125,10 @@ def _deep_pixels(page: Any, source: Input) -> Floats:
 
 
 def _can_decode(page: Any) -> bool:
-    """Without the package imagecodecs, tifffile knows no LZW, no predictor for floats and no odd depths."""
-    import importlib.util
-
+    """Return whether tifffile can decode a page. LZW, float predictors and odd depths need imagecodecs."""
     is_plain = page.compression in (1, 8, 32773, 32946, 34925) and page.predictor in (1, 2)
-    return (is_plain and page.bitspersample in (8, 16, 32, 64)) or bool(
-        importlib.util.find_spec("imagecodecs")
-    )
+    has_plain_depth = page.bitspersample in (8, 16, 32, 64)
+    return (is_plain and has_plain_depth) or bool(importlib.util.find_spec("imagecodecs"))
 
 
 CODEC = Codec(read, write)
