@@ -9,7 +9,7 @@ from subspan.estimation.models.gaussian_process.model import Kronecker
 from subspan.estimation.models.low_rank.model import LowRank
 from subspan.estimation.models.means import Means
 from subspan.estimation.models.rows.model import RowModel
-from subspan.estimation.models.series.model import Series
+from subspan.estimation.models.series.model import SeriesModel
 
 
 class Candidate(NamedTuple):
@@ -35,7 +35,7 @@ class Candidate(NamedTuple):
 CANDIDATES = (
     Candidate("kronecker", Kronecker, evidence=attrgetter("log_likelihood"), prefers_root=True),
     Candidate("low rank", LowRank),
-    Candidate("series", Series),
+    Candidate("series", SeriesModel),
     Candidate("rows", RowModel, evidence=attrgetter("log_evidence"), row_wise=True),
 )
 

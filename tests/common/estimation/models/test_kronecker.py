@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from subspan.estimation.models.gaussian_process.components import Components
+from subspan.estimation.models.gaussian_process.covariance import Components, DistanceCovariances
 from subspan.estimation.models.gaussian_process.likelihood import Tile
 from subspan.estimation.models.gaussian_process.model import Kronecker
-from subspan.estimation.models.gaussian_process.rectangles import Rectangle, partition
-from subspan.estimation.models.gaussian_process.scale import Scale
+from subspan.estimation.models.gaussian_process.posterior import Rectangle, partition
 from subspan.estimation.models.prior import NO_PRIORS, Prior
 from subspan.estimation.models.sample import Sample
 from tests.support.planted import planted, thinned
@@ -127,7 +126,7 @@ def test_a_refit_from_the_shared_factor_equals_a_new_solve():
 
 def test_covariances_follow_distance_cycles_and_units():
     times, units = np.array([0, 1, 8, 0.5, 1]), np.array([0, 0, 0, 1, 1])
-    scale = Scale((16 * times).astype(int), 1 / 16, (4.0,), (7.0,), units)
+    scale = DistanceCovariances((16 * times).astype(int), 1 / 16, (4.0,), (7.0,), units)
     smooth, wave, _, unit, shared = scale.weighted(np.eye(len(scale.kinds)), np.arange(5))
     distances, same = np.abs(times[:, None] - times), units[:, None] == units
     steps = np.sqrt(3) * distances / 4

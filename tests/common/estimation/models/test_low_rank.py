@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from subspan.estimation.models.low_rank.directions import Directions
 from subspan.estimation.models.low_rank.factor import posterior
-from subspan.estimation.models.low_rank.factor_prior import FactorPrior
-from subspan.estimation.models.low_rank.model import LowRank
-from subspan.estimation.models.low_rank.thinning import is_long
+from subspan.estimation.models.low_rank.factor_prior import Directions, FactorPrior
+from subspan.estimation.models.low_rank.model import LowRank, is_long
 from subspan.estimation.models.prior import NO_PRIORS, Prior
 from subspan.estimation.models.sample import Sample
 from tests.support.planted import planted, thinned
@@ -49,7 +47,7 @@ def one_factor(weights, known, other_moments, seed=0):
         factor = posterior(prior, sparse.csr_array(weights), cross_products, other_moments, noise)
         prior = factor.prior
 
-    covariance = np.diag(prior.line_variances.ravel())
+    covariance = np.diag(prior.row_variances.ravel())
     for component, variances in enumerate(prior.coefficient_variances.T):
         covariance[component::rank, component::rank] += directions.vectors * variances @ directions.vectors.T
     from_cells = linalg.block_diag(*(weights @ other_moments).reshape(size, rank, rank)) / noise
@@ -58,7 +56,7 @@ def one_factor(weights, known, other_moments, seed=0):
     return factor, means.reshape(size, rank), covariance.reshape(size, rank, size, rank)
 
 
-def covariances_of_lines(factor):
+def covariances_of_rows(factor):
     return factor.moments.reshape(-1, 2, 2) - factor.means[:, :, None] * factor.means[:, None]
 
 
@@ -69,14 +67,14 @@ def test_a_factors_mean_is_that_of_a_dense_solve_and_its_variance_is_close():
     moments = (others[:, :, None] * others[:, None] + 0.1 * np.eye(2)).reshape(8, -1)
     factor, means, covariance = one_factor(weights, np.arange(20) < 17, moments)
     np.testing.assert_allclose(factor.means, means, atol=1e-8)
-    variances = np.einsum("ikk->ik", covariances_of_lines(factor))
+    variances = np.einsum("ikk->ik", covariances_of_rows(factor))
     np.testing.assert_allclose(variances, np.einsum("ikik->ik", covariance), rtol=0.1)
 
 
 def test_a_factors_covariance_is_exact_where_the_design_is_balanced():
     moments = np.tile(np.diag([0.05, 0.02]).ravel(), (8, 1))
     factor, _, covariance = one_factor(np.ones((20, 8)), np.ones(20, bool), moments)
-    np.testing.assert_allclose(covariances_of_lines(factor), np.einsum("ikil->ikl", covariance), atol=1e-10)
+    np.testing.assert_allclose(covariances_of_rows(factor), np.einsum("ikil->ikl", covariance), atol=1e-10)
     u = np.cos(np.arange(20))
     np.testing.assert_allclose(factor.combination(u)[1], np.einsum("i,ikjl,j", u, covariance, u), atol=1e-10)
 
@@ -88,7 +86,7 @@ def readings(random, days, levels=None):
 
 
 @pytest.mark.parametrize("with_sites", [False, True])
-def test_empty_lines_get_the_typical_line_and_the_spread_between_lines(with_sites):
+def test_empty_rows_get_the_typical_row_and_the_spread_between_rows(with_sites):
     random = np.random.default_rng(2)
     levels = random.normal(4, 1, 200)
     truth, known = readings(random, 200, levels), np.arange(200) < 140
@@ -103,7 +101,7 @@ def test_empty_lines_get_the_typical_line_and_the_spread_between_lines(with_site
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_a_long_matrix_is_learned_from_some_lines_and_filled_on_all(transposed):
+def test_a_long_matrix_is_learned_from_some_rows_and_filled_on_all(transposed):
     random = np.random.default_rng(3)
     truth = readings(random, 4000)
     target = thinned(random, truth, 0.8)

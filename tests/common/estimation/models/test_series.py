@@ -9,12 +9,11 @@ from subspan.data.times.ordering import Arrangement
 from subspan.estimation.models.gaussian_process.model import Kronecker
 from subspan.estimation.models.prior import NO_PRIORS, Prior
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.models.series.cycles import find_periods
+from subspan.estimation.models.series.channels import TimeGrid, grouped
 from subspan.estimation.models.series.direction import is_series_of_sensors, repeating_lag, time_side
-from subspan.estimation.models.series.gaps import Gaps
-from subspan.estimation.models.series.grid import Grid
-from subspan.estimation.models.series.lanes import grouped
-from subspan.estimation.models.series.model import Series
+from subspan.estimation.models.series.gaps import GapPosterior
+from subspan.estimation.models.series.mean import find_periods
+from subspan.estimation.models.series.model import SeriesModel
 
 
 def sample_of(matrix, **parts):
@@ -40,12 +39,14 @@ def everywhere(matrix):
 
 @pytest.fixture(scope="module")
 def small():
-    """A fitted model of two lanes, with its precision matrix Q written out."""
+    """A fitted model of two channels, with its precision matrix Q written out."""
     random = np.random.default_rng(0)
     matrix = wandering(random, (90, 2)) @ [[1, 0.7], [0, 0.7]] + 0.4 * random.normal(size=(90, 2))
     matrix += np.sin(np.arange(90) * 2 * np.pi / 7)[:, None]
     matrix[random.random(matrix.shape) < 0.1], matrix[40:46] = np.nan, np.nan
-    model = Series.fit(sample_of(matrix, axes=(timed(range(90), (7.0,)), Arrangement.plain(2))), NO_PRIORS)
+    model = SeriesModel.fit(
+        sample_of(matrix, axes=(timed(range(90), (7.0,)), Arrangement.plain(2))), NO_PRIORS
+    )
     group = model.groups[0][1]
     whitening = np.array([group.process.innovations(unit.reshape(90, 2)).ravel() for unit in np.eye(180)]).T
     return matrix, model, group, whitening
@@ -65,7 +66,7 @@ def test_gaps_have_the_mean_of_the_dense_normal(small):
     precision, gaps = whitening.T @ whitening, np.isnan(matrix).ravel()
     residuals = np.nan_to_num(matrix - group.mean)
     expected = -np.linalg.solve(precision[gaps][:, gaps], precision[gaps] @ residuals.ravel())
-    filled = Gaps(group.process, group.missing).filled(residuals, 1e-9)
+    filled = GapPosterior(group.process, group.missing).filled(residuals, 1e-9)
     np.testing.assert_allclose(filled.ravel()[gaps], expected, atol=1e-7)
 
 
@@ -75,7 +76,7 @@ def test_variances_are_exact_for_the_short_lags(small):
     whitening = np.array([short.innovations(unit.reshape(90, 2)).ravel() for unit in np.eye(180)])
     gaps = np.isnan(matrix).ravel()
     expected = np.linalg.inv(whitening[gaps] @ whitening[gaps].T).diagonal()
-    np.testing.assert_allclose(Gaps(group.process, group.missing).variances().ravel()[gaps], expected)
+    np.testing.assert_allclose(GapPosterior(group.process, group.missing).variances().ravel()[gaps], expected)
 
 
 def test_draws_agree_with_the_means_and_with_a_contrast(small):
@@ -95,7 +96,7 @@ def test_draws_agree_with_the_means_and_with_a_contrast(small):
 def test_the_noise_of_a_smooth_series_is_found_and_taken_out():
     truth = np.sin(np.arange(1500) / 40 + np.cumsum(np.random.default_rng(3).normal(0, 0.01, 1500)))[:, None]
     matrix = truth + 0.3 * np.random.default_rng(4).normal(size=truth.shape)
-    model = Series.fit(sample_of(matrix), NO_PRIORS)
+    model = SeriesModel.fit(sample_of(matrix), NO_PRIORS)
     error = np.var(model.mean(*everywhere(matrix)) - truth)
     assert error < 0.3**2 / 3
     assert model.variance(*everywhere(matrix)).mean() == pytest.approx(error, rel=0.4)
@@ -107,7 +108,7 @@ def test_a_held_out_value_has_no_effect_on_a_refit(small):
     changed[60:66] += 3
     held[60:66] = np.nan
     axes = timed(range(90), (7.0,)), Arrangement.plain(2)
-    other = Series.fit(sample_of(changed, axes=axes), NO_PRIORS)
+    other = SeriesModel.fit(sample_of(changed, axes=axes), NO_PRIORS)
     means = [fit.refit(sample_of(held)).mean(*everywhere(matrix)) for fit in (model, other)]
     np.testing.assert_allclose(*means)
 
@@ -132,7 +133,7 @@ def test_only_a_series_is_fitted_and_either_side_may_be_its_time():
     series = wandering(random, (200, 4))
     assert [time_side(sample_of(m)) for m in (series, series.T, random.permutation(series))] == [0, 1, None]
     series[50:55, 1] = np.nan
-    down, across = (Series.fit(sample_of(matrix), NO_PRIORS) for matrix in (series, series.T))
+    down, across = (SeriesModel.fit(sample_of(matrix), NO_PRIORS) for matrix in (series, series.T))
     np.testing.assert_allclose(down.mean(*everywhere(series)), across.mean(*everywhere(series.T)).T)
     assert across.draw(random).shape == (4, 200)
 
@@ -151,35 +152,35 @@ def test_a_tall_image_is_told_from_many_sensors():
 
 
 def test_absent_times_get_slots_but_closed_days_and_long_breaks_do_not():
-    assert Grid.of(timed([0, 1, 2, 5, 6]), 1).slots.tolist() == [0, 1, 2, 5, 6]
-    weekdays = Grid.of(timed([day for day in range(70) if day % 7 < 5], (7.0,)), 1)
+    assert TimeGrid.of(timed([0, 1, 2, 5, 6]), 1).slots.tolist() == [0, 1, 2, 5, 6]
+    weekdays = TimeGrid.of(timed([day for day in range(70) if day % 7 < 5], (7.0,)), 1)
     assert (len(weekdays), weekdays.periods) == (50, (5.0,))
-    assert Grid.of(timed([0, 1, 2, 10**9, 10**9 + 1]), 1).depths.tolist() == [0, 1, 2, 0, 1]
+    assert TimeGrid.of(timed([0, 1, 2, 10**9, 10**9 + 1]), 1).depths.tolist() == [0, 1, 2, 0, 1]
 
 
-def test_many_lanes_are_grouped_with_those_that_they_move_with():
+def test_many_channels_are_grouped_with_those_that_they_move_with():
     random = np.random.default_rng(9)
     families = random.permutation(40) % 2
     values = random.normal(size=(600, 2))[:, families] + random.normal(size=(600, 40))
-    assert sorted(families[lanes].sum() for lanes in grouped(values)) == [0, 20]
+    assert sorted(families[channels].sum() for channels in grouped(values)) == [0, 20]
 
 
-def test_an_empty_lane_follows_the_others_and_a_constant_one_stays():
+def test_an_empty_channel_follows_the_others_and_a_constant_one_stays():
     random = np.random.default_rng(10)
     truth = wandering(random, (200, 1)) + 0.1 * random.normal(size=(200, 6))
     matrix = truth.copy()
     matrix[:, 0], matrix[:, 1], matrix[5, 1] = np.nan, 2.0, np.nan
-    means = Series.fit(sample_of(matrix), NO_PRIORS).mean(*everywhere(matrix))
+    means = SeriesModel.fit(sample_of(matrix), NO_PRIORS).mean(*everywhere(matrix))
     assert np.std(means[:, 0] - truth[:, 0]) < 0.15
     assert means[5, 1] == 2
 
 
-def test_the_sites_series_fill_an_outage_of_a_single_lane():
+def test_the_sites_series_fill_an_outage_of_a_single_channel():
     random = np.random.default_rng(11)
     sites = wandering(random, (300, 3))
     truth = sites @ [[0.8], [-0.5], [0]] + 0.1 * random.normal(size=(300, 1))
     matrix = truth.copy()
     matrix[100:150] = np.nan
     prior = Prior(np.linalg.qr(sites)[0], np.full(3, 1 / 3), 3, np.ones(300, bool))
-    model = Series.fit(sample_of(matrix), (prior, None))
+    model = SeriesModel.fit(sample_of(matrix), (prior, None))
     assert np.sqrt(np.mean((model.mean(*everywhere(matrix)) - truth)[100:150] ** 2)) < 0.15

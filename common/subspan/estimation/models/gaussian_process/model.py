@@ -1,4 +1,8 @@
-"""The Kronecker model: a Gaussian process over the cells, whose covariance is Σ_t R_t ⊗ C_t."""
+"""The Kronecker model, which is the Gaussian process as a candidate of the default estimator.
+
+It learns the covariance once, and then answers from the windows of its rectangles. The prior mean of cell (i,
+j) is origin · (1 − v_i w_j), where v and w are the two sides' baselines. Without sites it is 0.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,34 +10,35 @@ from functools import cached_property
 import numpy as np
 
 from subspan.arrays import Floats, Integers
-from subspan.estimation.models.gaussian_process.components import Components
-from subspan.estimation.models.gaussian_process.covariance import Covariance
-from subspan.estimation.models.gaussian_process.drawing import draw_prior
+from subspan.estimation.models.gaussian_process.covariance import Components, Covariance, draw_prior
 from subspan.estimation.models.gaussian_process.likelihood import LEARNED_CELLS, learn_covariance
-from subspan.estimation.models.gaussian_process.rectangles import Rectangle, partition
-from subspan.estimation.models.gaussian_process.window import Window
+from subspan.estimation.models.gaussian_process.posterior import Rectangle, Window, partition
 from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.models.series.direction import is_ordered, is_series_of_sensors
+from subspan.estimation.models.series.direction import (
+    is_ordered,
+    is_series_of_sensors,
+)
 from subspan.threads import parallel_map
 
-# The measurements that are solved at once; otherwise those in a rectangle, and with its margin. The sites'
-# directions tie far cells together. Without them, smaller windows lose nothing. Empirical.
+# Each triple gives the largest sample that is solved whole, and for a larger one the measurements in a
+# rectangle and in its window. The sites' directions tie distant cells together. Without them, smaller
+# windows lose nothing. Empirical.
 _WITH_SITES, _ALONE = (2000, 900, 1300), (900, 450, 750)
-_MOST_CELLS = 2**24  # since the mean of every cell is kept
+_MOST_CELLS = 2**24  # The mean of every cell is kept in memory.
 # With this many measurements and less smoothness, the low-rank model does as well for less. Empirical.
 _LARGE, _LEAST_SMOOTHNESS = 20_000, 0.05
 
 
 @dataclass(frozen=True)
 class Kronecker:
-    """The posterior, solved rectangle by rectangle, so that the cost is linear in the measurements.
+    """The posterior, solved rectangle by rectangle so that the cost is linear in the measurements.
 
     Attributes:
-        log_likelihood: What `learn_covariance` reached. It is comparable between priors on one sample.
-        sample: The measurements, less their prior means.
-        count: The most measurements that a rectangle's posterior is given.
-        whole: If one rectangle holds the matrix, its window on the first sample, whose factor refits share.
+        log_likelihood: The value that `learn_covariance` reached. It can compare priors on one sample.
+        sample: The measurements, minus their prior means.
+        count: The largest number of measurements in a window.
+        whole: The window on the first sample, if one rectangle holds the matrix. Refits reuse its factor.
     """
 
     covariance: Covariance
@@ -45,8 +50,9 @@ class Kronecker:
 
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "Kronecker | None":
-        """None where it would cost much and add little: for a large matrix that is not smooth, a long
-        series, and a table of whose rows nothing is known.
+        """Fit the model, or return None where it would cost much and add little.
+
+        That is so for a large matrix that is not smooth, a long series, and a table with unordered rows.
         """
         height, width = sample.shape
         if height * width > _MOST_CELLS or (len(sample) > _LARGE and is_series_of_sensors(sample)):
@@ -58,8 +64,8 @@ class Kronecker:
         covariance, log_likelihood = learn_covariance(sample, sides)
         if len(sample) > _LARGE and covariance.smoothness < _LEAST_SMOOTHNESS:
             return None
-        most, core, count = _WITH_SITES if any(priors) else _ALONE
-        core, count = (most, most) if len(sample) <= most else (core, count)
+        limit, core, count = _WITH_SITES if any(priors) else _ALONE
+        core, count = (limit, limit) if len(sample) <= limit else (core, count)
         parts = partition(Rectangle(range(height), range(width)), sample.rows, sample.columns, core)
         rectangles = [rectangle for rectangle, _ in parts]
         whole = Window(covariance, sample, rectangles[0], count) if len(rectangles) == 1 else None
@@ -77,7 +83,7 @@ class Kronecker:
 
     def variance(self, rows: Integers, columns: Integers) -> Floats:
         shape = np.broadcast_shapes(rows.shape, columns.shape)
-        rows, columns = (np.broadcast_to(lines, shape).ravel() for lines in (rows, columns))
+        rows, columns = (np.broadcast_to(indices, shape).ravel() for indices in (rows, columns))
         owners, variances = self._owners[rows, columns], np.empty(len(rows))
         order = np.argsort(owners, kind="stable")
         for cells in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else []:
@@ -87,22 +93,22 @@ class Kronecker:
         return variances.reshape(shape)
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
-        """The rectangles' errors are taken as independent."""
+        """Return the mean and variance of u' Θ v, treating the rectangles' errors as independent."""
         variance = sum(
             self._window(rectangle).contrast_variance(u[rectangle.rows], v[rectangle.columns])
             for rectangle in self.rectangles
             if u[rectangle.rows].any() and v[rectangle.columns].any()
         )
         left, right = self.covariance.sides
-        prior_mean = self.sample.origin * (u.sum() * v.sum() - (u @ left.level) * (v @ right.level))
+        prior_mean = self.sample.origin * (u.sum() * v.sum() - (u @ left.baseline) * (v @ right.baseline))
         return float(prior_mean + u @ self._means @ v), float(variance)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """One draw of all the true entries, by Matheron's rule.
+        """Draw all the true entries jointly, by Matheron's rule.
 
-        With Θ₀ drawn from the prior and y₀ a measurement of it, E[Θ | y] + Θ₀ − E[Θ | y₀] has the posterior's
-        distribution. The covariance's overall scale is drawn too, as n / χ²_n for the n cells that it was
-        learned from; its shape is taken as known.
+        With Θ₀ drawn from the prior and y₀ a measurement of it, E[Θ | y] + Θ₀ − E[Θ | y₀] has the posterior
+        distribution. The overall scale of the covariance is drawn too, as n / χ²_n for the n cells that it
+        was learned from. Its shape is treated as known.
         """
         sample = self.sample
         prior = draw_prior(self.covariance, sample.shape, rng)
@@ -136,8 +142,7 @@ class Kronecker:
 def _prior_means(
     sample: Sample, sides: tuple[Components, Components], rows: Integers, columns: Integers
 ) -> Floats:
-    """The values' mean, measured from their origin, times the two sides' levels. Without sites that is 0."""
-    return np.asarray(sample.origin * (1 - sides[0].level[rows] * sides[1].level[columns]))
+    return np.asarray(sample.origin * (1 - sides[0].baseline[rows] * sides[1].baseline[columns]))
 
 
 def _less_prior_means(sample: Sample, sides: tuple[Components, Components]) -> Sample:

@@ -1,4 +1,8 @@
-"""Variational EM: update each factor in turn, then the offset, the noise and the priors."""
+"""Variational EM for the low-rank model.
+
+A *round* updates each factor given the other, and then the offset. While learning, it also updates the noise
+and the priors, and rotates the factors so that the components are orthogonal.
+"""
 
 from typing import NamedTuple
 
@@ -11,21 +15,20 @@ from subspan.estimation.models.low_rank.factor_prior import FactorPrior
 from subspan.estimation.models.sample import Sample
 from subspan.factorization.factors import products
 
-_TOLERANCE = 1e-4  # on a round's mean square change, as a share of the noise
-_SETTLING_ROUNDS = (
-    2  # before anything is learned, since the first factors say more of the start than the data
-)
-_FEWEST_ROUNDS = 10  # of learning: the fit hardly moves while the noise is still creeping up
-# Noise that starts low and may only creep up keeps weak components alive until they have found their place.
-_NOISE_PACE = 1.15  # empirical: without it, a matrix with 4% of its cells has an error 15% higher
-_LEAST_NOISE = 1e-8  # of the variance: keeps the lines' precisions invertible on exact data
-_ENOUGH_CELLS = 50_000  # to average the posterior variance over
-_NEGLIGIBLE = 1e-3  # a component's energy, over the resolution
-_JITTER = 1e-10  # keeps the moments of a component that has died positive definite
+_TOLERANCE = 1e-4  # A fit has settled when a round's mean square change is below this share of the noise.
+_SETTLING_ROUNDS = 2  # Nothing is learned in these rounds, whose factors reflect the start, not the data.
+_FEWEST_ROUNDS = 10  # Learning takes at least these, as the fit hardly moves while the noise is still rising.
+# The noise starts low and rises by at most this factor in a round, which keeps weak components alive until
+# they have converged. In trials without it, a matrix with 4% of its cells had an error that was 15% higher.
+_NOISE_PACE = 1.15
+_LEAST_NOISE = 1e-8  # This keeps the rows' precision matrices invertible on exact data.
+_ENOUGH_CELLS = 50_000  # The posterior variance is averaged over about this many cells.
+_NEGLIGIBLE = 1e-3  # A component is dropped when its energy is below this share of the resolution.
+_JITTER = 1e-10  # This keeps the moments positive definite when a component has shrunk to zero.
 
 
 class Start(NamedTuple):
-    """Where a round begins: both priors, the right factor's first two moments, the offset and the noise."""
+    """The state before a round: both priors, the right factor's two moments, the offset and the noise."""
 
     priors: tuple[FactorPrior, FactorPrior]
     means: Floats
@@ -34,7 +37,7 @@ class Start(NamedTuple):
     noise: float
 
 
-class Cells:
+class SparseSample:
     """A sample as sparse matrices, by row and by column."""
 
     def __init__(self, sample: Sample) -> None:
@@ -47,7 +50,7 @@ class Cells:
     def factor(
         self, side: int, prior: FactorPrior, means: Floats, moments: Floats, offset: float, noise: float
     ) -> Factor:
-        """The posterior of this side's factor, given the other's `means` and `moments`."""
+        """Return the posterior of this side's factor, given the other factor's `means` and `moments`."""
         weights, totals = self._sides[side]
         return posterior(prior, weights, totals @ means - offset * (weights @ means), moments, noise)
 
@@ -55,8 +58,11 @@ class Cells:
 def alternate(
     sample: Sample, start: Start, rounds: int, *, learn: bool
 ) -> tuple[Factor, Factor, float, float]:
-    """The two factors, the offset and the noise. Unless it is to `learn`, the priors and the noise stay."""
-    cells, (priors, means, moments, offset, noise) = Cells(sample), start
+    """Run up to `rounds` rounds, and return the two factors, the offset and the noise.
+
+    Unless `learn` is true, the priors and the noise are held fixed.
+    """
+    cells, (priors, means, moments, offset, noise) = SparseSample(sample), start
     fitted: Floats = np.zeros(len(sample))
     number = 0
     while True:
@@ -76,11 +82,11 @@ def alternate(
             priors = left.better_prior().rotated(left_rotation), right.better_prior().rotated(rotation)
             means, blocks = means @ rotation, moments.reshape(len(means), len(rotation), -1)
             moments = (rotation.T @ blocks @ rotation).reshape(len(means), -1)
-        del left, right  # before the next are made, since they set the memory
+        del left, right  # Freeing these before the next round lowers the peak memory.
 
 
 def _noise(sample: Sample, left: Factor, right: Factor, product: Floats, offset: float) -> float:
-    """σ² = (Σ w (residual² + Var(a_i' b_j)) + the repeats' scatter) / the number of measurements."""
+    """Estimate σ² = (Σ w (residual² + Var(a_i' b_j)) + the repeats' scatter) / the number of measurements."""
     some = slice(None, None, len(sample) // _ENOUGH_CELLS + 1)
     squares = products(left.moments, right.moments, sample.rows[some], sample.columns[some])
     variance = np.mean(sample.repeats[some] * (squares - product[some] ** 2)) * len(sample)
@@ -89,21 +95,21 @@ def _noise(sample: Sample, left: Factor, right: Factor, product: Floats, offset:
 
 
 def energies(left: Floats, right: Floats) -> Floats:
-    """Each component's mean square over the cells."""
+    """Return each component's energy, which is its mean square over the cells."""
     squares = np.einsum("il,il->l", left, left) * np.einsum("jl,jl->l", right, right)
     return np.asarray(squares / (len(left) * len(right)))
 
 
 def resolution(sample: Sample, noise: float) -> float:
-    """The energy of a component that is fitted to noise alone: σ² times its parameters per cell."""
+    """Return the energy of a component that is fitted to noise alone: σ² times its parameters per cell."""
     return noise * sum(sample.shape) / len(sample)
 
 
 def _rotations(left: Factor, right: Factor, negligible: float) -> tuple[Floats, Floats]:
-    """Changes of basis that keep A B', make the components orthogonal and drop those that have died out.
+    """Find changes of basis that keep A B', make the components orthogonal and drop negligible ones.
 
-    With L L' and M M' the two factors' mean second moments and L'M = P S Q', they are L'⁻¹ P √S and
-    M'⁻¹ Q √S. EM alone would get there too, but in hundreds of rounds: see Luttinen and Ilin (2010),
+    With L L' and M M' the two factors' mean second moments and L'M = P S Q', they are L'⁻¹ P √S and M'⁻¹ Q
+    √S. EM alone would get there too, but in hundreds of rounds: see Luttinen and Ilin (2010),
     "Transformations in variational Bayesian factor analysis to speed up learning".
     """
     rank = left.means.shape[1]

@@ -1,18 +1,19 @@
 """The posterior of one factor A, given that of the other, B.
 
-The prior is A = D α + E (see `FactorPrior`), with D = [v, U] and α = [μ'; a]. Write d_i for line i of D, Ω_i
-for the diagonal prior covariance of line i of E, V for the prior variances of α, and σ² for the noise. Over
-the cells j of line i, each with w_ij measurements whose mean less the offset is y_ij, the update of Lim and
-Teh (2007), "Variational Bayesian approach to movie rating prediction", is
+The prior is A = D α + E (see `factor_prior`), with D = [v, U] and α = [μ'; a]. Write d_i for row i of D, Ω_i
+for the diagonal prior covariance of row i of E, V for the prior variances of α, and σ² for the noise. Cell
+(i, j) has w_ij measurements, whose mean minus the offset is y_ij. The update of Lim and Teh (2007),
+"Variational Bayesian approach to movie rating prediction", is
 
     C_i = (Σ_j w_ij E[b_j b_j'] / σ² + Ω_i⁻¹)⁻¹,    z_i = C_i Σ_j w_ij y_ij E[b_j] / σ²,
-    line i | α ~ N(z_i + C_i Ω_i⁻¹ α' d_i, C_i).                                                    (1)
+    row i | α ~ N(z_i + C_i Ω_i⁻¹ α' d_i, C_i).                                                     (1)
 
-Integrating the lines out leaves one linear system for the mean of α:
+Integrating the rows out leaves one linear system for the mean of α:
 
     Σ_i d_i d_i' α (Ω_i⁻¹ − Ω_i⁻¹ C_i Ω_i⁻¹) + α / V = Σ_i d_i z_i' Ω_i⁻¹.                           (2)
 
-The covariance of α is the inverse of that system, and `Uncertainty` approximates it.
+The covariance of α is the inverse of that system, and `Uncertainty` approximates it. Each row's rank × rank
+matrices are stored flattened, and the compiled loops over them are at the end of the file.
 """
 
 from dataclasses import dataclass, replace
@@ -21,30 +22,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from subspan.arrays import Floats
-from subspan.estimation.models.low_rank import kernels
-from subspan.estimation.models.low_rank.directions import Directions
-from subspan.estimation.models.low_rank.factor_prior import Evidence, FactorPrior
+from subspan.arrays import Floats, Integers
+from subspan.estimation.models.low_rank.factor_prior import Directions, FactorPrior, PriorStatistics
+from subspan.factorization.compiling import kernel
 from subspan.threads import over_ranges
 
-_STEPS = 2  # of conjugate gradients on (2), which start from the last round's solution (empirical)
-_SOLVED = 1e-20  # a squared residual of (2) that is rounding error
-_JITTER = 1e-10  # of a covariance's trace: rounding can leave it just short of positive definite
+_STEPS = 2  # Conjugate gradient steps on (2), starting from the previous round's solution. Empirical.
+_SOLVED = 1e-20  # A squared residual of (2) below this is rounding error.
+_JITTER = 1e-10  # This share of a covariance's trace keeps it positive definite despite rounding.
 
 
 class Uncertainty(NamedTuple):
-    """The covariance of α: for component l, diag(0, `variances`_l) + h_l h_l', with h = `level`.
+    """The covariance of α. For component l it is diag(0, `variances`_l) + h_l h_l', with h = `baseline`.
 
-    It leaves out what (2) couples between components, and between directions that are orthogonal. The
-    constant is not orthogonal to U, and h is the change of α when μ moves by a standard deviation.
+    It ignores the coupling that (2) has between components, and between orthogonal directions. The baseline v
+    is not orthogonal to U, so h gives the change in α when μ moves by one standard deviation.
     """
 
     variances: Floats
-    level: Floats
+    baseline: Floats
 
     @classmethod
     def of(cls, directions: Directions, precisions: Floats, prior_variances: Floats) -> "Uncertainty":
-        """From the diagonal of Ω_i⁻¹ − Ω_i⁻¹ C_i Ω_i⁻¹ for each line, and V.
+        """Approximate it from V and from each row's diagonal of Ω_i⁻¹ − Ω_i⁻¹ C_i Ω_i⁻¹.
 
         The data give μ the precision p_0 through v − U c, and a_k + c_k μ the precision p_k. So
 
@@ -54,30 +54,32 @@ class Uncertainty(NamedTuple):
         from_data = directions.squares.T @ precisions
         totals = from_data + 1 / prior_variances
         variances = 1 / totals
-        level = np.ones_like(totals)
-        level[1:] = -directions.sums[:, None] * from_data[1:] * variances[1:]
+        baseline = np.ones_like(totals)
+        baseline[1:] = -directions.sums[:, None] * from_data[1:] * variances[1:]
         variances[0] = 0
-        return cls(variances, level / np.sqrt(totals[0] - directions.sums @ (level / prior_variances)[1:]))
+        return cls(
+            variances, baseline / np.sqrt(totals[0] - directions.sums @ (baseline / prior_variances)[1:])
+        )
 
     def times(self, coefficients: Floats) -> Floats:
         return np.asarray(
-            self.variances * coefficients + self.level * (self.level * coefficients).sum(axis=0)
+            self.variances * coefficients + self.baseline * (self.baseline * coefficients).sum(axis=0)
         )
 
-    def of_lines(self, directions: Directions) -> Floats:
-        """The variances of D α."""
-        return directions.squares @ self.variances + (directions.vectors @ self.level) ** 2
+    def of_rows(self, directions: Directions) -> Floats:
+        """Return the variances of the entries of D α."""
+        return directions.squares @ self.variances + (directions.vectors @ self.baseline) ** 2
 
 
 @dataclass(frozen=True)
 class Factor:
-    """The posterior of a factor. Each line's matrices are flattened.
+    """The posterior of a factor.
 
     Attributes:
         prior: The prior that it was found under, with the mean of α as its coefficients.
-        means: E[A], (lines, rank).
-        moments: E[a_i a_i'] for each line a_i.
-        covariances: C_i, the covariance of a line given α.
+        means: E[A], with shape (rows, rank).
+        moments: E[a_i a_i'] for each row a_i.
+        covariances: C_i, the covariance of each row given α.
         uncertainty: The covariance of α.
     """
 
@@ -88,45 +90,47 @@ class Factor:
     uncertainty: Uncertainty
 
     def combination(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The mean and covariance of A' `weights`, which by (1) is linear in α plus independent lines."""
+        """Return the mean and covariance of A' `weights`. By (1), it is linear in α plus independent rows."""
         rank, used = self.means.shape[1], np.flatnonzero(weights)
-        gains = self.covariances[used].reshape(-1, rank, rank) / self.prior.line_variances[used, None]
+        gains = self.covariances[used].reshape(-1, rank, rank) / self.prior.row_variances[used, None]
         gradient = np.tensordot(self.prior.directions.vectors[used] * weights[used, None], gains, (0, 0))
-        by_level = np.einsum("kal,kl->al", gradient, self.uncertainty.level)
-        covariance = (weights**2 @ self.covariances).reshape(rank, rank) + by_level @ by_level.T
+        by_baseline = np.einsum("kal,kl->al", gradient, self.uncertainty.baseline)
+        covariance = (weights**2 @ self.covariances).reshape(rank, rank) + by_baseline @ by_baseline.T
         covariance += np.einsum("kal,kl,kbl->ab", gradient, self.uncertainty.variances, gradient)
         return weights @ self.means, covariance
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """One draw of the factor: α first, then each line given it, by (1)."""
+        """Draw the factor: first α, and then each row given α, by (1)."""
         size, rank = self.means.shape
-        variances, level = self.uncertainty
-        change = np.sqrt(variances) * rng.standard_normal(variances.shape) + level * rng.standard_normal(rank)
-        shifts = self.prior.directions.vectors @ change / self.prior.line_variances
+        variances, baseline = self.uncertainty
+        change = np.sqrt(variances) * rng.standard_normal(variances.shape) + baseline * rng.standard_normal(
+            rank
+        )
+        shifts = self.prior.directions.vectors @ change / self.prior.row_variances
         blocks = self.covariances.reshape(size, rank, rank)
         roots = np.linalg.cholesky(
             blocks + _JITTER * np.einsum("ikk->i", blocks)[:, None, None] * np.eye(rank)
         )
-        own = kernels.times(roots.reshape(size, -1), rng.standard_normal((size, rank)))
-        return np.asarray(self.means + kernels.times(self.covariances, shifts) + own)
+        own = _multiply_rows(roots.reshape(size, -1), rng.standard_normal((size, rank)))
+        return np.asarray(self.means + _multiply_rows(self.covariances, shifts) + own)
 
     def better_prior(self) -> FactorPrior:
-        """The prior that would have explained this posterior better."""
+        """Return a prior that would have explained this posterior better."""
         prior, directions = self.prior, self.prior.directions
-        own = prior.line_variances
+        own = prior.row_variances
         informed = _informed(self.covariances, own)
         centres, centre_variances = (
             directions.vectors @ prior.coefficients,
-            self.uncertainty.of_lines(directions),
+            self.uncertainty.of_rows(directions),
         )
-        # A line's degree of freedom is shared between E and α.
+        # A row's degree of freedom is shared between E and α.
         own_freedom = informed * np.maximum(1 - informed * centre_variances / own, 0)
-        variances = self.uncertainty.variances + self.uncertainty.level**2
+        variances = self.uncertainty.variances + self.uncertainty.baseline**2
         known, count = directions.known.astype(float), max(np.count_nonzero(directions.known), 1)
         scatter = known @ (np.square(centres - known @ centres / count) + centre_variances) / count
         freedom = np.maximum(1 - variances / prior.coefficient_variances, 0)
         return prior.learned(
-            Evidence(known @ (self.means - centres) ** 2, known @ own_freedom, freedom, scatter)
+            PriorStatistics(known @ (self.means - centres) ** 2, known @ own_freedom, freedom, scatter)
         )
 
 
@@ -135,30 +139,28 @@ def posterior(
 ) -> Factor:
     """Solve (1) and (2). The arrays hold w, Σ_j w_ij y_ij E[b_j], and E[b_j b_j']."""
     size, rank = cross_products.shape
-    directions, own = prior.directions, prior.line_variances
+    directions, own = prior.directions, prior.row_variances
     covariances, moments = np.empty((size, rank**2)), np.empty((size, rank**2))
     cells = weights.indptr.astype(np.int64), weights.indices.astype(np.int32, copy=False), weights.data
     work = (weights.nnz + size * rank) * rank**2 // 4
-    over_ranges(
-        lambda *span: kernels.condition(*cells, other_moments, noise, own, covariances, *span), size, work
-    )
-    means = kernels.times(covariances, cross_products / noise)
+    over_ranges(lambda *span: _condition(*cells, other_moments, noise, own, covariances, *span), size, work)
+    means = _multiply_rows(covariances, cross_products / noise)
 
     variances = prior.coefficient_variances
     uncertainty = Uncertainty.of(directions, _informed(covariances, own) / own, variances)
     coefficients = _solve(prior, covariances, own, means, variances, uncertainty)
-    means += kernels.times(covariances, directions.vectors @ coefficients / own)
+    means += _multiply_rows(covariances, directions.vectors @ coefficients / own)
 
-    # By (1), Cov(line i) = C_i + C_i Ω_i⁻¹ Cov(α' d_i) Ω_i⁻¹ C_i.
-    centre_variances = uncertainty.of_lines(directions) / own**2
+    # By (1), Cov(row i) = C_i + C_i Ω_i⁻¹ Cov(α' d_i) Ω_i⁻¹ C_i.
+    centre_variances = uncertainty.of_rows(directions) / own**2
     over_ranges(
-        lambda *span: kernels.second_moments(covariances, centre_variances, means, moments, *span), size, work
+        lambda *span: _second_moments(covariances, centre_variances, means, moments, *span), size, work
     )
     return Factor(replace(prior, coefficients=coefficients), means, moments, covariances, uncertainty)
 
 
 def _informed(covariances: Floats, own: Floats) -> Floats:
-    """1 − C_i / Ω_i on the diagonal: 0 for an empty line, and 1 where its cells leave no uncertainty."""
+    """Return the diagonal of 1 − C_i / Ω_i, which is 0 for an empty row and 1 for a row that is certain."""
     return np.maximum(1 - covariances[:, :: own.shape[1] + 1] / own, 0)
 
 
@@ -170,12 +172,12 @@ def _solve(
     variances: Floats,
     uncertainty: Uncertainty,
 ) -> Floats:
-    """Conjugate gradients on (2), preconditioned by its approximate inverse. `means` holds z."""
+    """Solve (2) by conjugate gradients, preconditioned by its approximate inverse. `means` holds z."""
     vectors = prior.directions.vectors
 
     def system(coefficients: Floats) -> Floats:
-        lines = kernels.marginal_precisions(covariances, own, vectors @ coefficients)
-        return vectors.T @ lines + coefficients / variances
+        rows = _marginal_precisions(covariances, own, vectors @ coefficients)
+        return vectors.T @ rows + coefficients / variances
 
     solution = prior.coefficients
     residual = vectors.T @ (means / own) - system(solution)
@@ -192,3 +194,102 @@ def _solve(
             break
         solution, residual = solution + size / curvature * direction, residual - size / curvature * product
     return solution
+
+
+@kernel
+def _condition(
+    starts: Integers,
+    others: Integers,
+    weights: Floats,
+    moments: Floats,
+    noise: float,
+    prior_variances: Floats,
+    covariances: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """Compute C_i of (1) for the rows from `first` to `last`. The first three arguments are w in CSR form."""
+    rank = prior_variances.shape[1]
+    pivot_row = np.empty(rank)
+    for row in range(first, last):
+        matrix = covariances[row]
+        for entry in range(rank * rank):
+            matrix[entry] = 0
+        for k in range(starts[row], starts[row + 1]):
+            weight, moment = weights[k] / noise, moments[others[k]]
+            for entry in range(rank * rank):
+                matrix[entry] += weight * moment[entry]
+        for a in range(rank):
+            matrix[a * rank + a] += 1 / prior_variances[row, a]
+        _invert(matrix, pivot_row)
+
+
+@kernel
+def _invert(matrix: Floats, pivot_row: Floats) -> None:
+    """Invert in place, by the sweep operator on the lower triangle, which leaves minus the inverse."""
+    rank = len(pivot_row)
+    for pivot in range(rank):
+        inverse = 1 / matrix[pivot * rank + pivot]
+        for a in range(rank):
+            pivot_row[a] = matrix[max(a, pivot) * rank + min(a, pivot)]
+        for a in range(rank):
+            factor, part = pivot_row[a] * inverse, matrix[a * rank :]
+            for b in range(a + 1):
+                part[b] -= factor * pivot_row[b]
+        for a in range(rank):
+            matrix[max(a, pivot) * rank + min(a, pivot)] = pivot_row[a] * inverse
+        matrix[pivot * rank + pivot] = -inverse
+    for a in range(rank):
+        for b in range(a + 1):
+            matrix[a * rank + b] = matrix[b * rank + a] = -matrix[a * rank + b]
+
+
+@kernel
+def _second_moments(
+    covariances: Floats, spreads: Floats, means: Floats, out: Floats, first: int, last: int
+) -> None:
+    """Set each row of `out` to C + C diag(spread) C + mean mean'."""
+    rank = means.shape[1]
+    scaled = np.empty(rank)
+    for row in range(first, last):
+        matrix = covariances[row]
+        for a in range(rank):
+            for c in range(rank):
+                scaled[c] = matrix[a * rank + c] * spreads[row, c]
+            for b in range(a + 1):
+                total, part = matrix[a * rank + b] + means[row, a] * means[row, b], matrix[b * rank :]
+                for c in range(rank):
+                    total += scaled[c] * part[c]
+                out[row, a * rank + b] = out[row, b * rank + a] = total
+
+
+@kernel
+def _multiply_rows(matrices: Floats, rows: Floats) -> Floats:
+    """Multiply each row by its own matrix."""
+    size, rank = rows.shape
+    out = np.empty((size, rank))
+    for row in range(size):
+        matrix, vector = matrices[row], rows[row]
+        for a in range(rank):
+            total, part = 0.0, matrix[a * rank :]
+            for b in range(rank):
+                total += part[b] * vector[b]
+            out[row, a] = total
+    return out
+
+
+@kernel
+def _marginal_precisions(covariances: Floats, own: Floats, rows: Floats) -> Floats:
+    """Multiply each row by its Ω⁻¹ − Ω⁻¹ C Ω⁻¹, where Ω = diag(own)."""
+    size, rank = rows.shape
+    out, scaled = np.empty((size, rank)), np.empty(rank)
+    for row in range(size):
+        matrix = covariances[row]
+        for a in range(rank):
+            scaled[a] = rows[row, a] / own[row, a]
+        for a in range(rank):
+            total, part = rows[row, a], matrix[a * rank :]
+            for b in range(rank):
+                total -= part[b] * scaled[b]
+            out[row, a] = total / own[row, a]
+    return out

@@ -1,7 +1,8 @@
-"""The low-rank model: Θ = offset + A B', with the representation as the prior of A and B.
+"""The low-rank model as a candidate of the default estimator: its start, its rank and its predictions.
 
-A measurement of a cell is N(Θ_ij, σ²). The posterior is approximated by q(A) q(B), with each factor Gaussian:
-`factor` has the updates, `factor_prior` the priors, and `alternation` the rounds.
+The fit starts from the singular vectors of the zero-filled matrix, and adds components while they are useful.
+A *long* matrix has far more cells than its shorter side needs. It is *thinned* to a random part of its longer
+side for learning, and the fit is then extended to the whole.
 """
 
 from dataclasses import dataclass, replace
@@ -10,33 +11,41 @@ import numpy as np
 from scipy import sparse
 
 from subspan.arrays import TINY, Floats, Integers
-from subspan.estimation.models.low_rank.alternation import Cells, Start, alternate, energies, resolution
-from subspan.estimation.models.low_rank.directions import Directions
+from subspan.estimation.models.low_rank.alternation import (
+    SparseSample,
+    Start,
+    alternate,
+    energies,
+    resolution,
+)
 from subspan.estimation.models.low_rank.factor import Factor
-from subspan.estimation.models.low_rank.factor_prior import FactorPrior
-from subspan.estimation.models.low_rank.thinning import is_long, thin
+from subspan.estimation.models.low_rank.factor_prior import Directions, FactorPrior
 from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.models.series.direction import is_long_series
 from subspan.factorization.factors import products
 from subspan.factorization.svd import truncated_svd
 
-_FIRST_RANK, _SPARE = 10, 4  # components to start with, and to add at first (empirical)
-_HIGHEST_RANK = 48  # a line costs rank³
-_MOST_MOMENTS = 30_000_000  # lines x rank², which sets the memory
-_ROUNDS, _ROUGH_ROUNDS, _REFIT_ROUNDS = 30, 20, 6  # the most (empirical)
-_LONG_ROUNDS = 2  # on all the lines of a long matrix, once some of them have taught it the rest
-_USEFUL = 0.3  # a component's energy, over the resolution (empirical)
-_FAINT = 0.35  # noise, as a share of the variance, beside which components may be noise too (empirical)
-_FIRST_NOISE = 0.02  # of the variance: low, so that weak components are not switched off at once
-_REOPENING = 0.4  # what the noise is multiplied by when components are added, for the same reason
-_POWER_STEPS = 3  # of the spectral start, which need only be rough
-_LEAST_VARIANCE = 1e-6  # of a new component: one that started at zero would stay there
+_FIRST_RANK, _SPARE = 10, 4  # The components to start with, and to add the first time. Empirical.
+_HIGHEST_RANK = 48  # Each row of a factor costs rank³ operations.
+_MOST_MOMENTS = 30_000_000  # This limit on (rows + columns) × rank² bounds the memory.
+_ROUNDS, _ROUGH_ROUNDS, _REFIT_ROUNDS = 30, 20, 6  # Limits on the rounds of EM. Empirical.
+_LONG_ROUNDS = 2  # The rounds that extend a thinned fit to the whole matrix.
+_USEFUL = 0.3  # A component is useful if its energy is above this share of the resolution. Empirical.
+_FAINT = 0.35  # If the noise exceeds this share of the variance, components may be noise too. Empirical.
+# The noise starts low, and is multiplied by `_REOPENING` when components are added, so that weak components
+# are not switched off at once.
+_FIRST_NOISE, _REOPENING = 0.02, 0.4
+_POWER_STEPS = 3  # The spectral start need only be rough.
+_LEAST_VARIANCE = 1e-6  # A new component that started with a variance of zero would stay there.
+# Thinning keeps this many cells for each index of the short side. Then r components add only r / 1000 to the
+# squared error. It is skipped if it would save less than a factor of 2, which extending the fit would cost.
+_THINNED_CELLS, _LEAST_SAVING = 1000, 2
 
 
 @dataclass(frozen=True)
 class LowRank:
-    """A variational posterior. EM learns each side's prior, each component's variance and the noise."""
+    """The variational posterior of Θ = offset + A B', fitted to `count` cells."""
 
     left: Factor
     right: Factor
@@ -46,10 +55,10 @@ class LowRank:
 
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "LowRank | None":
-        """Add components for as long as the fit has a use for all of them.
+        """Fit the model, adding components for as long as all of them are useful.
 
-        They are added at least once, since EM can switch off a weak component before the strong have settled.
-        None for a long series, which is left to the series model.
+        They are added at least once, because EM can switch off a weak component before the strong ones have
+        settled. A long series is left to the series model, and gives None.
         """
         if is_long_series(sample):
             return None
@@ -68,7 +77,7 @@ class LowRank:
 
     @classmethod
     def rough(cls, sample: Sample, priors: Priors) -> "LowRank":
-        """A quicker fit, of no more than the first components."""
+        """Fit quickly, without adding components to the first ones."""
         directions = _directions(sample, priors)
         part, part_directions = thin(sample, directions)
         model = _first_fit(part, part_directions, _highest_rank(sample), _ROUGH_ROUNDS)
@@ -83,7 +92,7 @@ class LowRank:
         return int(self.left.means.shape[1])
 
     def _widened(self, sample: Sample, rank: int) -> "LowRank":
-        """Fit on, with new components that start from the residuals."""
+        """Continue the fit with new components, which start from the residuals."""
         residuals = sample.values - self.mean(sample.rows, sample.columns)
         variances, added = _components(sample, residuals, rank - self.rank)
         means = np.hstack([self.right.means, added])
@@ -95,27 +104,27 @@ class LowRank:
         return self._from(sample, start, _ROUNDS, learn=True)
 
     def _extended(self, sample: Sample, directions: tuple[Directions, Directions], rounds: int) -> "LowRank":
-        """From a fit to some lines of a long matrix, the posterior given all of them."""
+        """Extend a fit on a thinned sample to the whole sample."""
         priors = (
             replace(self.left.prior, directions=directions[0]),
             replace(self.right.prior, directions=directions[1]),
         )
         right = self.right
         if len(right.means) < sample.shape[1]:
-            right = Cells(sample).factor(
+            right = SparseSample(sample).factor(
                 1, priors[1], self.left.means, self.left.moments, self.offset, self.noise
             )
         start = Start(priors, right.means, right.moments, self.offset, self.noise)
         return self._from(sample, start, rounds, learn=False)
 
     def refit(self, sample: Sample) -> "LowRank":
-        """The posterior given other cells of the same matrix, with the same priors and noise."""
+        """Return the posterior given other cells of the same matrix, keeping the priors and the noise."""
         priors = self.left.prior, self.right.prior
         means, moments, rounds = self.right.means, self.right.moments, _REFIT_ROUNDS
         if is_long(sample):
-            rounds = 1  # the short side's factor owes next to nothing to any one cell
+            rounds = 1  # The short side's factor hardly depends on any one cell.
         elif self.noise > _FAINT:
-            # Starting from faint components would remember the cells that are gone.
+            # Faint components have fitted the noise of the held-out cells, so start afresh.
             means = _components(sample, sample.values - self.offset, self.rank)[1]
             squares = self.right.moments[:, :: self.rank + 1].mean(axis=0)
             means *= np.sqrt(squares / (np.square(means).mean(axis=0) + TINY))
@@ -123,22 +132,25 @@ class LowRank:
         return self._from(sample, Start(priors, means, moments, self.offset, self.noise), rounds, learn=False)
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
-        """E[Θ_ij] = offset + E[a_i]' E[b_j]."""
+        """Return E[Θ_ij] = offset + E[a_i]' E[b_j]."""
         return self.offset + products(self.left.means, self.right.means, rows, columns)
 
     def variance(self, rows: Integers, columns: Integers) -> Floats:
-        """Var(Θ_ij) = tr(E[a_i a_i'] E[b_j b_j']) − (E[a_i]' E[b_j])², plus the offset's σ² / cells."""
+        """Return Var(Θ_ij) = tr(E[a_i a_i'] E[b_j b_j']) − (E[a_i]' E[b_j])² + σ² / cells."""
         squares = products(self.left.moments, self.right.moments, rows, columns)
         spread = squares - products(self.left.means, self.right.means, rows, columns) ** 2
         return np.maximum(spread, 0) + self.noise / self.count
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """One joint posterior draw of all the true entries, with the moments of `mean` and `variance`."""
+        """Draw all the true entries jointly, with the moments of `mean` and `variance`."""
         offset = rng.normal(self.offset, np.sqrt(self.noise / self.count))
         return offset + self.left.draw(rng) @ self.right.draw(rng).T
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
-        """For independent x = A'u and y = B'v, Var(x'y) = x̄' Cov(y) x̄ + ȳ' Cov(x) ȳ + tr(Cov(x) Cov(y))."""
+        """Return the mean and variance of u' Θ v.
+
+        For independent x = A'u and y = B'v, Var(x'y) = x̄' Cov(y) x̄ + ȳ' Cov(x) ȳ + tr(Cov(x) Cov(y)).
+        """
         left, left_covariance = self.left.combination(u)
         right, right_covariance = self.right.combination(v)
         variance = left @ right_covariance @ left + right @ left_covariance @ right
@@ -163,10 +175,10 @@ def _first_fit(sample: Sample, directions: tuple[Directions, Directions], limit:
 
 
 def _components(sample: Sample, values: Floats, rank: int) -> tuple[Floats, Floats]:
-    """A start from the zero-filled matrix's singular vectors: their variances, and the right factor.
+    """Return starting variances and a right factor, from the zero-filled matrix's singular vectors.
 
-    The values' mean square is divided as the squared singular values are, and a component's part of it is
-    the product of its two factors' variances, which start equal.
+    The values' mean square is divided as the squared singular values are, and a component's part of it is the
+    product of its two factors' variances, which start equal.
     """
     matrix = sparse.csr_array((sample.repeats * values, (sample.rows, sample.columns)), sample.shape)
     transposed = matrix.T
@@ -178,5 +190,44 @@ def _components(sample: Sample, values: Floats, rank: int) -> tuple[Floats, Floa
     return variances, start.right * np.sqrt(sample.shape[1] * variances)
 
 
-def _outer(lines: Floats) -> Floats:
-    return (lines[:, :, None] * lines[:, None]).reshape(len(lines), -1)
+def _outer(factor: Floats) -> Floats:
+    return (factor[:, :, None] * factor[:, None]).reshape(len(factor), -1)
+
+
+def is_long(sample: Sample) -> bool:
+    """Test whether the shorter side has far more cells than it needs."""
+    return len(sample) >= _LEAST_SAVING * _THINNED_CELLS * min(sample.shape)
+
+
+def thin(
+    sample: Sample, directions: tuple[Directions, Directions]
+) -> tuple[Sample, tuple[Directions, Directions]]:
+    """Restrict a long sample and its directions to part of the longer side. Any other is returned as it is.
+
+    If the rows are the longer side, they are drawn at random, because every k-th row could be the same hour
+    of each day. Rows that hold a rarely measured column are drawn more often, so that each column keeps
+    enough.
+    """
+    if not is_long(sample):
+        return sample, directions
+    side = int(sample.shape[1] > sample.shape[0])
+    long, short = sample.lines(side), sample.lines(1 - side)
+    counts = np.bincount(short)
+    # All the rare columns together may add as many rows again as the common columns need.
+    rare = int(np.count_nonzero((counts > 0) & (counts < counts.max() / _LEAST_SAVING)))
+    rates = np.maximum(
+        _THINNED_CELLS / max(rare, 1) / np.maximum(counts, 1), _THINNED_CELLS * len(counts) / len(sample)
+    )
+    draws = np.random.default_rng(0).random(sample.shape[side])
+    kept = np.zeros(sample.shape[side], bool)
+    kept[long[draws[long] < rates[short]]] = True
+    indices, places = np.flatnonzero(kept), np.cumsum(kept) - 1
+    part = sample.where(kept[long])
+    # The repeats' scatter keeps its weight beside the cells.
+    share = len(part) / len(sample)
+    part = replace(part, scatter=share * sample.scatter, extra=share * sample.extra)
+    if side == 0:
+        part = replace(part, rows=places[part.rows], shape=(len(indices), sample.shape[1]))
+        return part, (directions[0].on(indices), directions[1])
+    part = replace(part, columns=places[part.columns], shape=(sample.shape[0], len(indices)))
+    return part, (directions[0], directions[1].on(indices))

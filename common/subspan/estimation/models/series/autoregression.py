@@ -5,6 +5,7 @@ whitened innovations ε = B r, where ε_t = W (r_t − A' z_t) and W'W = Σ⁻¹
 series r has the precision matrix Q = B'B.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,21 +13,98 @@ import numpy as np
 from scipy import linalg
 
 from subspan.arrays import Floats, Integers
-from subspan.estimation.models.series import kernels
-from subspan.estimation.models.series.lags import SHORT, Lags, running_totals
+from subspan.factorization.compiling import kernel
 
-_MOST_SLOTS = 6000  # of one stage that are learned from: hundreds for each of a lane's own coefficients
-# Prior deviations of a lane's coefficients on its own past: the last slot, a cycle ago, and others.
+SHORT = 3
+"""The latest slots each have their own coefficient. Earlier ones are averaged over ever longer spans."""
+
+_SPANS = ((4, 5), (6, 9), (10, 17), (18, 41), (42, 120))  # Each is about twice as long as the one before.
+_FEWEST_SLOTS, _LEAST_SHARE = 12, 0.25  # A lag is learned only if this count and share of slots have it.
+_LONGEST_PERIOD = 2100  # In slots: a week at five minutes. Longer cycles are left to the mean.
+_BATCH = 512  # The regressors of this many slots fit in the processor's cache.
+_LEARNED_SLOTS = 6000  # For each stage. This gives hundreds of slots for each of a channel's coefficients.
+# Prior standard deviations of a channel's coefficients on its own past: the last slot, a cycle ago, others.
 _LATEST_SPREAD, _CYCLE_SPREAD, _OTHER_SPREAD = 1.0, 0.3, 0.15
-_RIDGES = (1.0, 8.0, 64.0, 512.0, 4096.0)  # tried for the coefficients on all lanes, in slots' worth of data
-_PRIOR_SLOTS = 2.0  # with uncorrelated innovations, which keep Σ invertible on a short series
-_FREQUENCIES = 61  # at which the spectrum is looked at: a prime, so that no cycle falls on them all
-_FLOOR = 1e-8  # added to Σ's diagonal, for a lane that its past determines
+_RIDGES = (1.0, 8.0, 64.0, 512.0, 4096.0)  # The penalties tried on the coefficients C, in slots of data.
+_PRIOR_SLOTS = 2.0  # Imaginary slots with uncorrelated innovations keep Σ invertible on a short series.
+_FREQUENCIES = 61  # The spectrum is evaluated at a prime number of points, so no cycle falls on them all.
+_FLOOR = 1e-8  # This is added to the diagonal of Σ, for a channel that its past determines exactly.
+
+
+@dataclass(frozen=True)
+class Lags:
+    """The earlier slots that a slot is regressed on.
+
+    Regressor f of slot t is the mean of slots t − spans[f, 1] to t − spans[f, 0]. A slot near the start has
+    only the first few regressors. Slots are therefore sorted into *stages*, and each stage has its own
+    regression. Stage k ≤ `SHORT` uses just the k latest slots.
+
+    Attributes:
+        counts: How many regressors each stage has.
+        stages: Each slot's stage.
+        members: Each stage's slots.
+    """
+
+    spans: Integers
+    counts: list[int]
+    stages: Integers
+    members: list[Integers]
+
+    @classmethod
+    def of(cls, depths: Integers, periods: tuple[float, ...]) -> "Lags":
+        """Choose the spans that enough slots have behind them, including those around each cycle's period."""
+        wanted = {*((lag, lag) for lag in range(1, SHORT + 1)), *_SPANS}
+        for place, period in enumerate(period for period in periods if period <= _LONGEST_PERIOD):
+            # With the slots on both sides of the same phase, the regression can use the change a cycle ago.
+            wanted |= {(lag, lag) for lag in range(round(period) - 1, round(period) + 2)}
+            for cycles in (2, 3) if place == 0 else ():
+                wanted |= {(lag, lag) for lag in (round(cycles * period), round(cycles * period) + 1)}
+        least = max(_FEWEST_SLOTS, _LEAST_SHARE * len(depths))
+        spans = [
+            span
+            for span in sorted(wanted, key=lambda span: span[::-1])
+            if np.count_nonzero(depths >= span[1]) >= (least if span[1] > SHORT else _FEWEST_SLOTS)
+        ]
+        reaches = [0, *(last for _, last in spans)]
+        # Beyond the short lags, a stage reaches several times as far back as the one before it.
+        counts = [len(spans)]
+        for count in range(len(spans) - 1, -1, -1):
+            if count <= SHORT or 3 * reaches[count] <= reaches[counts[0]]:
+                counts.insert(0, count)
+        stages = np.searchsorted([reaches[count] for count in counts], depths, side="right") - 1
+        members: list[Integers] = [np.flatnonzero(stages == stage) for stage in range(len(counts))]
+        return cls(np.array(spans, np.int64).reshape(-1, 2), counts, stages, members)
+
+    def short(self) -> "Lags":
+        """Keep only the short lags."""
+        last = min(SHORT, len(self.counts) - 1)
+        stages = np.minimum(self.stages, last)
+        members: list[Integers] = [*self.members[:last], np.flatnonzero(stages == last)]
+        return Lags(self.spans[:last], self.counts[: last + 1], stages, members)
+
+    def batches(self) -> Iterator[tuple[int, Integers]]:
+        """Yield every slot once, as a stage and a batch of its slots."""
+        for stage, slots in enumerate(self.members):
+            for start in range(0, len(slots), _BATCH):
+                yield stage, slots[start : start + _BATCH]
+
+    def regressors(self, totals: Floats, stage: int, slots: Integers) -> Floats:
+        """Return z_t from `_running_totals`, with shape (slots, regressors × channels)."""
+        out = np.empty((len(slots), self.counts[stage], totals.shape[1]))
+        _lag_means(totals, slots, self.spans, out)
+        return out.reshape(len(slots), out.shape[1] * out.shape[2])
+
+
+def _running_totals(values: Floats) -> Floats:
+    """Return an array whose row t is the sum of the slots before t."""
+    totals = np.zeros((len(values) + 1, values.shape[1]))
+    np.cumsum(values, axis=0, out=totals[1:])
+    return totals
 
 
 @dataclass(frozen=True)
 class Autoregression:
-    """For each stage, the coefficients A and the whitening matrix W."""
+    """The coefficients A and the whitening matrix W of each stage."""
 
     lags: Lags
     coefficients: list[Floats]
@@ -34,42 +112,42 @@ class Autoregression:
 
     @classmethod
     def fit(cls, residuals: Floats, lags: Lags, weights: Floats) -> "Autoregression":
-        """Each stage is fitted to all the slots that have its regressors, each with its weight."""
-        width, totals = residuals.shape[1], running_totals(residuals)
+        """Fit each stage by weighted least squares, to all the slots that have its regressors."""
+        width, totals = residuals.shape[1], _running_totals(residuals)
         gram, count = np.zeros(2 * [(lags.counts[-1] + 1) * width]), 0.0
         fits = []
         for stage in reversed(range(len(lags.counts))):
             slots = lags.members[stage][weights[lags.members[stage]] > 0]
-            if len(slots) > _MOST_SLOTS:
-                slots = np.sort(np.random.default_rng(0).choice(slots, _MOST_SLOTS, replace=False))
-            lines = np.hstack([residuals[slots], lags.regressors(totals, stage, slots)])
-            lines *= np.sqrt(weights[slots])[:, None]
-            gram = gram[: lines.shape[1], : lines.shape[1]] + lines.T @ lines
+            if len(slots) > _LEARNED_SLOTS:
+                slots = np.sort(np.random.default_rng(0).choice(slots, _LEARNED_SLOTS, replace=False))
+            design = np.hstack([residuals[slots], lags.regressors(totals, stage, slots)])
+            design *= np.sqrt(weights[slots])[:, None]
+            gram = gram[: design.shape[1], : design.shape[1]] + design.T @ design
             count += weights[slots].sum()
             fits.append(_regress(gram, max(count, 1.0), width, lags.spans))
         return cls(lags, [fit[0] for fit in reversed(fits)], [fit[1] for fit in reversed(fits)])
 
     def innovations(self, residuals: Floats) -> Floats:
-        """B r."""
-        totals, result = running_totals(residuals), np.empty(residuals.shape)
+        """Return ε = B r."""
+        totals, result = _running_totals(residuals), np.empty(residuals.shape)
         for stage, slots in self.lags.batches():
             predicted = self.lags.regressors(totals, stage, slots) @ self.coefficients[stage]
             result[slots] = (residuals[slots] - predicted) @ self.whiteners[stage].T
         return result
 
     def transposed(self, innovations: Floats) -> Floats:
-        """B' ε."""
+        """Return B' ε."""
         size, width = innovations.shape
         result, totals = np.empty((size, width)), np.zeros((size + 1, width))
         for stage, slots in self.lags.batches():
             result[slots] = weighted = innovations[slots] @ self.whiteners[stage]
             means = (weighted @ self.coefficients[stage].T).reshape(len(slots), -1, width)
-            kernels.spread_lag_means(means, slots, self.lags.spans, totals)
+            _spread_lag_means(means, slots, self.lags.spans, totals)
         return np.asarray(result - np.cumsum(totals[:0:-1], axis=0)[::-1])
 
     @cached_property
     def white_noise(self) -> tuple[Floats, Floats]:
-        """The variances N of the most white noise that the lanes can hold, and the diagonal q of Q.
+        """The largest white-noise variances N that the channels can contain, and the diagonal q of Q.
 
         N = κ / q. The inverse of the spectral density is H(ω)* H(ω), where H is the filter B's response, and
         κ is the largest factor that leaves the density less N positive at every ω. So the true entries are as
@@ -88,7 +166,7 @@ class Autoregression:
         return 1 / (largest * precisions), precisions
 
     def short_filters(self) -> list[Floats]:
-        """For each stage k of short lags alone, the matrix that takes slots t − k to t, flattened, to ε_t."""
+        """Return, for each short stage k, the matrix that maps slots t − k to t, flattened, to ε_t."""
         filters = []
         for order, (coefficients, whitener) in enumerate(zip(self.coefficients, self.whiteners, strict=True)):
             if order <= SHORT:
@@ -99,17 +177,17 @@ class Autoregression:
 
 
 def _regress(gram: Floats, count: float, width: int, spans: Integers) -> tuple[Floats, Floats]:
-    """A and W, from the Gram matrix of [r_t, z_t] over `count` slots.
+    """Estimate A and W from the Gram matrix of [r_t, z_t] over `count` slots.
 
-    A = D + C. D holds each lane's coefficients on its own past, which are hardly shrunk. C holds those on
-    every lane's past, with the conjugate prior vec C ~ N(0, Σ ⊗ Λ⁻¹), whose ridge Λ is chosen by marginal
+    A = D + C. D holds each channel's coefficients on its own past, which are hardly shrunk. C holds those on
+    every channel's past, with the conjugate prior vec C ~ N(0, Σ ⊗ Λ⁻¹), whose ridge Λ is chosen by marginal
     likelihood. This is the Minnesota prior's idea (Litterman, 1986). With C integrated out, D is found by
     generalised least squares, as for seemingly unrelated regressions (Zellner, 1962).
     """
     size = len(gram) - width
     if not size:
         return np.zeros((0, width)), _whitener(gram, count)
-    lanes, places = np.arange(size) % width, np.arange(size) // width
+    channels, places = np.arange(size) % width, np.arange(size) // width
     is_cycle = (spans[places, 0] == spans[places, 1]) & (places >= SHORT)
     own_precisions = (
         np.select([places == 0, is_cycle], [_LATEST_SPREAD, _CYCLE_SPREAD], _OTHER_SPREAD) ** -2.0
@@ -118,9 +196,9 @@ def _regress(gram: Floats, count: float, width: int, spans: Integers) -> tuple[F
     to_residual = np.eye(len(gram), width)
 
     def fit_own(gram: Floats, precision: Floats) -> None:
-        normal = gram[width:, width:] * precision[np.ix_(lanes, lanes)] + np.diag(own_precisions)
-        right = (gram[width:, :width] * precision[lanes]).sum(axis=1)
-        to_residual[width + np.arange(size), lanes] = -linalg.cho_solve(
+        normal = gram[width:, width:] * precision[np.ix_(channels, channels)] + np.diag(own_precisions)
+        right = (gram[width:, :width] * precision[channels]).sum(axis=1)
+        to_residual[width + np.arange(size), channels] = -linalg.cho_solve(
             linalg.cho_factor(normal, check_finite=False), right, check_finite=False
         )
 
@@ -150,8 +228,33 @@ def _regress(gram: Floats, count: float, width: int, spans: Integers) -> tuple[F
 
 
 def _whitener(scatter: Floats, count: float) -> Floats:
-    """The lower triangular W with W'W = Σ⁻¹."""
+    """Return the lower triangular W with W'W = Σ⁻¹."""
     variances = np.maximum(scatter.diagonal(), 0) / count
     covariance = (scatter + np.diag(_PRIOR_SLOTS * variances)) / (count + _PRIOR_SLOTS)
     lower = np.linalg.cholesky(covariance + _FLOOR * np.eye(len(scatter)))
     return np.asarray(linalg.solve_triangular(lower, np.eye(len(scatter)), lower=True, check_finite=False))
+
+
+@kernel
+def _lag_means(totals: Floats, slots: Integers, lags: Integers, out: Floats) -> None:
+    """Set out[k, f] to the mean of the slots from lags[f, 0] to lags[f, 1] before slots[k]."""
+    for k in range(len(slots)):
+        for f in range(out.shape[1]):
+            late, early = slots[k] - lags[f, 0] + 1, slots[k] - lags[f, 1]
+            weight = 1 / (late - early)
+            for j in range(totals.shape[1]):
+                out[k, f, j] = (totals[late, j] - totals[early, j]) * weight
+
+
+@kernel
+def _spread_lag_means(means: Floats, slots: Integers, lags: Integers, totals: Floats) -> None:
+    """Apply the transpose of `_lag_means`, and add the result to `totals`."""
+    for k in range(len(slots)):
+        for f in range(means.shape[1]):
+            late, early = slots[k] - lags[f, 0] + 1, slots[k] - lags[f, 1]
+            weight = 1 / (late - early)
+            mean, after, before = means[k, f], totals[late], totals[early]
+            for j in range(len(mean)):
+                after[j] += mean[j] * weight
+            for j in range(len(mean)):
+                before[j] -= mean[j] * weight

@@ -1,36 +1,40 @@
-"""Whether a sample is a series, and along which side its time runs."""
+"""Tests of whether a sample is a series, along which side its time runs, and whether it has a short cycle.
+
+Dates in the labels settle the question. Without them, the tests look at a *stretch*, which is a block from
+the middle of the matrix. The Gaussian process uses them too, to decide whether a side can be smooth.
+"""
 
 import numpy as np
 
 from subspan.arrays import TINY, Floats
 from subspan.data.times.ordering import Arrangement
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.models.series.lanes import SLOTS_A_LANE, WIDEST
+from subspan.estimation.models.series.channels import SLOTS_PER_CHANNEL, WIDEST
 
-# The fewest values of a lane that an autoregression is learned from, and the fewest lines without times.
-_FEWEST_TIMES, _FEWEST_LINES = 12, 40
-# A side without times must be 5 times as long as the other, and one with times as long, or have 150 lines.
+# An autoregression needs 12 values in each channel. A side without times must also have a length of 40.
+_FEWEST_TIMES, _FEWEST_UNTIMED = 12, 40
+# A side without times must be 5 times as long as the other. One with times must be as long, or have 150.
 _LONG, _MANY_TIMES = 5, 150
-# The share of cells that must be observed, in up to 12 lanes and in more. With fewer, neighbours are too
+# The share of cells that must be observed, in up to 12 channels and in more. With fewer, neighbours are too
 # seldom seen together, and the Kronecker model does as well for less. Empirical.
 _NARROW, _LEAST_SHARE_NARROW, _LEAST_SHARE = 12, 0.1, 0.25
-_MANY_CELLS, _DENSE = 100_000, 0.5  # in a long series, and the share of each of its lanes that is observed
-_ROUGH = 0.6  # the variogram of neighbouring lanes over that of far ones, above which their order is no help
-_STRETCH, _ACROSS = 2048, 256  # lines along a side and across it, from which its order is judged
-_LEAST_CORRELATION, _STANDARD_ERRORS = 0.15, 3
-# A cycle has at least 3 lines, is seen in 3 pairs of lines, and lowers the variogram by a tenth.
+_MANY_CELLS, _DENSE = 100_000, 0.5  # A long series has this many cells, and this share of every channel.
+_ROUGH = 0.6  # Channels are unordered if neighbours' variogram exceeds this share of distant channels'.
+_STRETCH, _ACROSS = 2048, 256  # The length of a stretch along the side, and its width.
+_LEAST_CORRELATION, _STANDARD_ERRORS = 0.15, 3  # A correlation must be this large, and this significant.
+# A cycle is at least 3 steps long, is seen in 3 pairs of times, and lowers the variogram by a tenth.
 _SHORTEST_PERIOD, _FEWEST_PAIRS, _LEAST_DIP = 3, 3, 0.1
 
 
 def arrangement(sample: Sample, side: int) -> Arrangement:
-    """What is known of a side. The columns of a table have no order, whatever their names."""
+    """Return what is known about a side's order. A table's columns have none, unless they are times."""
     if sample.axes is None or (side == 1 and sample.fields is not None and not sample.axes[1].timed):
         return Arrangement.plain(sample.shape[side])
     return sample.axes[side]
 
 
 def time_side(sample: Sample) -> int | None:
-    """0 if the rows are a series' times, 1 if the columns are, and None if there is no series."""
+    """Return 0 if the rows are a series' times, 1 if the columns are, and None if there is no series."""
     if sample.symmetric or sample.exchangeable:
         return None
     for side in (0, 1) if sample.shape[0] >= sample.shape[1] else (1, 0):
@@ -38,18 +42,18 @@ def time_side(sample: Sample) -> int | None:
         if sample.density < (_LEAST_SHARE_NARROW if width <= _NARROW else _LEAST_SHARE):
             continue
         # Many small groups cost much, and know less than a model of the whole matrix.
-        if length * sample.density < max(_FEWEST_TIMES, SLOTS_A_LANE * min(width, WIDEST) / 2):
+        if length * sample.density < max(_FEWEST_TIMES, SLOTS_PER_CHANNEL * min(width, WIDEST) / 2):
             continue
         if axis.timed and length >= min(width, _MANY_TIMES):
             return side
         may_be_ordered = side == 0 or sample.fields is None
-        if may_be_ordered and length >= max(_FEWEST_LINES, _LONG * width) and is_serial(sample, side):
+        if may_be_ordered and length >= max(_FEWEST_UNTIMED, _LONG * width) and is_serial(sample, side):
             return side
     return None
 
 
 def is_long_series(sample: Sample) -> bool:
-    """Whether the series model has so much to learn from, in one group of lanes, that no other can win."""
+    """Test whether one group of channels has so much data that no model can beat the series model."""
     side = time_side(sample) if len(sample) > _MANY_CELLS else None
     if side is None or sample.shape[1 - side] > WIDEST:
         return False
@@ -58,7 +62,7 @@ def is_long_series(sample: Sample) -> bool:
 
 
 def is_series_of_sensors(sample: Sample) -> bool:
-    """Whether the sample is a series whose lanes are few, or in no order, unlike the columns of an image."""
+    """Test whether the sample is a series whose channels are few or unordered, unlike an image's."""
     side = time_side(sample)
     if side is None or sample.shape[1 - side] <= WIDEST:
         return side is not None
@@ -69,15 +73,15 @@ def is_series_of_sensors(sample: Sample) -> bool:
 
 
 def is_serial(sample: Sample, side: int) -> bool:
-    """Whether neighbours are correlated by more than chance, and by enough to matter.
+    """Test whether neighbours along a side are correlated by more than chance, and by enough to matter.
 
-    They are cells one line apart, two lines apart, or next to each other among those that were observed.
+    Neighbours are cells one step apart, two steps apart, or consecutive among the observed cells.
     """
     spaced = stretch(sample, side)
     packed = np.take_along_axis(spaced, np.argsort(np.isnan(spaced), axis=0, kind="stable"), axis=0)
     for values, lag in ((spaced, 1), (spaced, 2), (packed, 1)):
         products = values[lag:] * values[:-lag]
-        # The cells of one line may move together, so a pair of lines is one piece of evidence.
+        # The cells of one row may move together, so a pair of rows counts as one observation.
         sums, count = np.nansum(products, axis=1), np.count_nonzero(np.isfinite(products))
         if abs(sums.sum()) > max(_LEAST_CORRELATION * count, _STANDARD_ERRORS * np.sqrt(sums @ sums)):
             return True
@@ -85,7 +89,7 @@ def is_serial(sample: Sample, side: int) -> bool:
 
 
 def stretch(sample: Sample, side: int) -> Floats:
-    """The sample's middle block, with `side` down it, each lane standardised and NaN for a gap."""
+    """Return the middle block, with `side` running down it, standardised channels, and NaN in the gaps."""
     sizes = [min(sample.shape[k], _STRETCH if k == side else _ACROSS) for k in range(2)]
     top, left = ((sample.shape[k] - sizes[k]) // 2 for k in range(2))
     part = slice(*np.searchsorted(sample.rows, [top, top + sizes[0]]))
@@ -99,17 +103,17 @@ def stretch(sample: Sample, side: int) -> Floats:
 
 
 def is_ordered(sample: Sample, side: int) -> bool:
-    """Whether neighbouring lines may be alike. In a matrix they may; a table must show it."""
+    """Test whether neighbours along a side may be alike. In a matrix they may, but a table must show it."""
     if sample.fields is None or arrangement(sample, side).timed:
         return True
     return side == 0 and not sample.exchangeable and is_serial(sample, side)
 
 
 def repeating_lag(values: Floats, longest: int) -> int | None:
-    """The period of a short cycle down `values`, which may have few lines and many NaN.
+    """Find the period of a short cycle down `values`, which may have few rows and many NaN.
 
-    The variogram γ(k) is the mean square difference of cells k lines apart. Without a cycle it does not fall
-    as k grows. A cycle of k lines puts γ(k) well below γ around k / 2.
+    The variogram γ(k) is the mean square difference between cells k rows apart. Without a cycle it does not
+    fall as k grows. A cycle of k rows puts γ(k) well below γ around k / 2.
     """
     if min(longest, len(values) // 2) < _SHORTEST_PERIOD:
         return None
