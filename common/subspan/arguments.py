@@ -1,4 +1,4 @@
-"""Checks of the public functions' arguments, made once, at the door."""
+"""Check the arguments of the public functions, so that the code behind them need not."""
 
 import math
 from collections.abc import Collection
@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from subspan.errors import InputError
 
-Kind = TypeVar("Kind")
+_Value = TypeVar("Kind")
 
 
 def check_whole(name: str, value: object, *, least: int) -> int:
@@ -33,14 +33,14 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def check_kind(name: str, value: Kind | None, kind: type[Kind]) -> Kind | None:
+def check_kind(name: str, value: _Value | None, kind: type[_Value]) -> _Value | None:
     if value is not None and not isinstance(value, kind):
         raise InputError(f"{name} must be a subspan.{kind.__name__}, not a {type(value).__name__}.")
     return value
 
 
-def per_side(name: str, value: Kind | tuple[Kind, Kind]) -> tuple[Kind, Kind]:
-    """One value for both sides, or a pair for the rows and the columns."""
+def per_side(name: str, value: _Value | tuple[_Value, _Value]) -> tuple[_Value, _Value]:
+    """Return a value for the rows and one for the columns, given one value for both or a pair."""
     if not isinstance(value, tuple | list):
         return value, value
     if len(value) != 2:

@@ -1,8 +1,8 @@
-"""The exception tree. Every message names the cause and the cure."""
+"""Subspan's exceptions and warnings. Every message names the cause and the fix."""
 
 
 class SubspanError(Exception):
-    """The base of every error that Subspan raises on purpose. Its message names the cause and the cure.
+    """The base of every error that Subspan raises on purpose. Its message names the cause and the fix.
 
     Example:
         >>> import subspan
@@ -17,7 +17,7 @@ class SubspanError(Exception):
     """The options that the message names, for a form to show. See `subspan.wording`."""
 
     cures: tuple[str, ...] = ()
-    """The options that it proposes with their values, as it spells them. Each entry is one way out."""
+    """The options with values that the message proposes, as it spells them. Each entry is one fix."""
 
 
 class InputError(SubspanError, ValueError):
@@ -25,7 +25,7 @@ class InputError(SubspanError, ValueError):
 
 
 class LimitError(InputError):
-    """An input is past a stated size limit."""
+    """An input exceeds a stated size limit."""
 
 
 class TooFewSitesError(InputError):

@@ -1,4 +1,4 @@
-"""Messages name an option as their reader would give it: a keyword, a flag or a form's field."""
+"""Spell an option in a message as its reader would give it: as a keyword, a flag or a form's field."""
 
 import re
 from collections.abc import Iterator
@@ -11,13 +11,13 @@ from subspan.errors import SubspanError
 Audience = Literal["python", "command", "form"]
 
 
-class _Process:
+class _ProcessDefault:
     audience: Audience = "python"
 
 
 class _Scope(NamedTuple):
     reader: Audience
-    names: dict[str, str]  # of the options that were spelled, by their spelling
+    names: dict[str, str]  # This maps each spelling that was used to its option's name.
     with_values: set[str]
 
 
@@ -26,17 +26,17 @@ _current: ContextVar[_Scope | None] = ContextVar("audience", default=None)
 
 def address_process_to(audience: Audience) -> None:
     """Set the audience of every thread that is not inside `addressing`."""
-    _Process.audience = audience
+    _ProcessDefault.audience = audience
 
 
 def audience() -> Audience:
     current = _current.get()
-    return _Process.audience if current is None else current.reader
+    return _ProcessDefault.audience if current is None else current.reader
 
 
 @contextmanager
 def addressing(reader: Audience) -> Iterator[None]:
-    """Word the messages made inside for `reader`. An error that leaves lists the options it names."""
+    """Word the messages in this block for `reader`. An error that escapes records the options it names."""
     token = _current.set(scope := _Scope(reader, {}, set()))
     try:
         yield
@@ -45,7 +45,7 @@ def addressing(reader: Audience) -> Iterator[None]:
         error.options = tuple(dict.fromkeys([*error.options, *named]))
         if scope.with_values:
             one = "|".join(map(re.escape, sorted(scope.with_values, key=len, reverse=True)))
-            # Options that stand side by side are meant together.
+            # Adjacent options in a message form one fix.
             error.cures = tuple(dict.fromkeys(re.findall(f"(?:{one})(?: (?:{one}))*", str(error))))
         raise
     finally:
@@ -53,7 +53,7 @@ def addressing(reader: Audience) -> Iterator[None]:
 
 
 def option(name: str, value: object = None) -> str:
-    """An option, perhaps with a value, in the words of whoever reads the message.
+    """Spell an option, with its value if one is given, for whoever will read the message.
 
     >>> option("header", False), option("rows", ["Date", "Time"])
     ('header=False', "rows=['Date', 'Time']")

@@ -3,9 +3,10 @@
 import numpy as np
 from pydantic import BaseModel, Field
 
-from subspan.data.kinds import describe_columns, with_declared_levels
+from subspan.data.kinds import with_declared_levels
 from subspan.data.labels import label_text, tidy
 from subspan.data.observations import Observations
+from subspan.data.schema import infer_schema
 from subspan.protocol.schemas import StudySettings
 from subspan.source.summary import Summary
 
@@ -30,14 +31,14 @@ def outcomes(matrix: Observations, summary: Summary, study: StudySettings) -> li
     if not summary.settings.standardize or not labels:
         return found
     counts = np.bincount(matrix.columns, minlength=matrix.shape[1])
-    facts = describe_columns(with_declared_levels(matrix, study), study)
+    schema = infer_schema(with_declared_levels(matrix, study), study.model_copy(update={"standardize": True}))
     by_name: dict[str, list[str]] = {}
     for label in labels:
         # A level follows an "=", and a column's name may hold one too.
         for name in {label, *(label[:at] for at, letter in enumerate(label) if letter == "=")}:
             by_name.setdefault(_key(name), []).append(label)
     leaving = []
-    for column, count in zip(facts, counts, strict=True):
+    for column, count in zip(schema.columns, counts, strict=True):
         own, stays = by_name.get(_key(column.name), []), None
         if not own:
             stays = column.reason or ("no values" if not count else "too rare, or not among the study's")

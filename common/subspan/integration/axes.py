@@ -1,6 +1,6 @@
-"""Whether summaries fit their study and each other. The majority sets the axes, and the units.
+"""Check that summaries fit their study and each other. The majority sets the axes and the units.
 
-What is said of an odd one out is served to every member, so it quotes no label and no size.
+The reason why a summary is incompatible is served to every member, so it never quotes a label or a size.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -24,13 +24,14 @@ from subspan.data.coding import column_names
 from subspan.data.labels import label_keys, match_labels
 from subspan.errors import InputError
 from subspan.integration.representation import Representation
-from subspan.settings import SIDE_NAMES, Settings, SideName
+from subspan.settings import Settings, SideName
+from subspan.source.parts import Subspace
 from subspan.source.summary import Summary
 from subspan.wording import option
 
 
 class Outline(NamedTuple):
-    """A summary without its numbers, which is all that decides whether it fits."""
+    """A summary's axes and settings without its numbers. Only these decide whether it fits."""
 
     axes: Axes
     settings: Settings
@@ -43,9 +44,9 @@ def summary_axes(summary: Outlined) -> dict[SideName, Axis]:
     if isinstance(summary, Outline):
         return dict(summary.axes)
     return {
-        side: Axis(len(basis), summary.labels(side), summary.settings.is_grid(side))
-        for side in SIDE_NAMES
-        if (basis := summary.basis(side)) is not None
+        part.side: Axis(part.shape[0], part.labels, summary.settings.is_grid(part.side))
+        for part in summary.parts
+        if isinstance(part, Subspace)
     }
 
 
@@ -64,7 +65,7 @@ def check_summary(summary: Outlined, settings: Settings) -> None:
 
 
 def study_axes(summaries: Mapping[str, Outlined], settings: Settings) -> dict[SideName, Axis]:
-    """The axes that the summaries have in common. The keys name them in errors, which quote labels."""
+    """Return the axes that the summaries share. Errors name a summary by its key, and may quote labels."""
     for name, summary in summaries.items():
         _check_preparation(summary, settings, name)
     summaries = _comparable(summaries, settings)
@@ -81,26 +82,25 @@ def study_axes(summaries: Mapping[str, Outlined], settings: Settings) -> dict[Si
 
 
 def majority_axes(summaries: Mapping[str, Outlined], settings: Settings) -> dict[SideName, Axis]:
-    """The axes of the summaries that are not set aside. Labels that are withheld are among them."""
-    odd = odd_ones(summaries, settings)
-    return study_axes({name: summary for name, summary in summaries.items() if name not in odd}, settings)
+    """Return the axes of the compatible summaries. They include labels that are withheld from members."""
+    incompatible = incompatible_summaries(summaries, settings)
+    return study_axes(
+        {name: summary for name, summary in summaries.items() if name not in incompatible}, settings
+    )
 
 
-def check_fit(summary: Summary, settings: Settings, others: Iterable[Summary]) -> None:
-    """Raise `InputError` if `summary` could not be integrated with the `others` of its study."""
-    check_summary(summary, settings)
-    named = {str(index): other for index, other in enumerate([*others, summary])}
-    if fault := odd_ones(named, settings).get(str(len(named) - 1)):
-        raise InputError(fault)
+def incompatible_summaries(summaries: Mapping[str, Outlined], settings: Settings) -> dict[str, str]:
+    """Find the summaries that do not fit the largest compatible group, each with the cause and the fix.
 
-
-def odd_ones(summaries: Mapping[str, Outlined], settings: Settings) -> dict[str, str]:
-    """The summaries that cannot be merged with the largest group that fits together, each with the cause
-    and the cure. Of two groups that are equally large, the one that starts earlier in `summaries` stands.
+    If two groups are equally large, the one that starts earlier in `summaries` wins.
     """
     summaries = _comparable(summaries, settings)
-    odd = {name: _STALE for name, summary in summaries.items() if not _is_valid(summary, settings)}
-    waiting = {name: _axes_under(summary, settings) for name, summary in summaries.items() if name not in odd}
+    incompatible = {name: _STALE for name, summary in summaries.items() if not _is_valid(summary, settings)}
+    waiting = {
+        name: _axes_under(summary, settings)
+        for name, summary in summaries.items()
+        if name not in incompatible
+    }
     largest: list[str] = []
     common: Axes = {}
     while len(waiting) > len(largest):
@@ -108,37 +108,42 @@ def odd_ones(summaries: Mapping[str, Outlined], settings: Settings) -> dict[str,
         if len(waiting) - len(refused) > len(largest):
             largest, common = [name for name in waiting if name not in refused], axes
         waiting = {name: waiting[name] for name in refused}
-    for name in summaries.keys() - odd.keys() - set(largest):
-        odd[name] = _other_axes(_axes_under(summaries[name], settings), common) or _UNRELATED
-    odd |= _outvoted({name: summaries[name] for name in largest})
-    while strays := _strays({name: summaries[name] for name in largest if name not in odd}, settings):
-        odd |= dict.fromkeys(strays, _UNRELATED)
-    return {name: odd[name] for name in summaries if name in odd}
+    for name in summaries.keys() - incompatible.keys() - set(largest):
+        incompatible[name] = _axes_mismatch(_axes_under(summaries[name], settings), common) or _UNRELATED
+    incompatible |= _outvoted({name: summaries[name] for name in largest})
+    while unfit := _no_longer_fitting(
+        {name: summaries[name] for name in largest if name not in incompatible}, settings
+    ):
+        incompatible |= dict.fromkeys(unfit, _UNRELATED)
+    return {name: incompatible[name] for name in summaries if name in incompatible}
 
 
-def other_units(summaries: Mapping[str, Outlined], settings: Settings) -> dict[str, str]:
-    """The sites that found other units than most did. Where anyone gave `standardize`, nobody is outvoted."""
+odd_ones = incompatible_summaries
+
+
+def outvoted_on_units(summaries: Mapping[str, Outlined], settings: Settings) -> dict[str, str]:
+    """Find the sites that detected other units than most did. A declared `standardize` is never outvoted."""
     if not settings.detect_units:
         return {}
-    odd = _outvoted(summaries)
+    incompatible = _outvoted(summaries)
     for name, summary in summaries.items():
-        if odd and not summary.settings.detect_units:
+        if incompatible and not summary.settings.detect_units:
             raise InputError(
                 f"The summary of {name!r} was made with "
                 f"{option('standardize', summary.settings.standardize)}, and others were not. "
                 "Make them all under the same settings."
             )
-    return odd
+    return incompatible
 
 
 def majority_units(summaries: Iterable[Outlined]) -> bool:
-    """Whether most are tables. A tie is a table: scaling the columns of a matrix does it little harm."""
+    """Tell whether most are tables. A tie counts as a table, since scaling does a matrix little harm."""
     votes = [summary.settings.standardize for summary in summaries]
     return 2 * sum(votes) >= len(votes)
 
 
 def have_own_rows(summaries: Collection[Outlined], settings: Settings) -> bool:
-    """Whether these are tables whose rows have no labels and differ in number, as clinics' patients do."""
+    """Tell whether these are tables whose rows are unlabelled and differ in number, as patients do."""
     axes = [_axes_under(summary, settings) for summary in summaries]
     if not (settings.detect_units and majority_units(summaries)) or "rows" in declared_axes(settings):
         return False
@@ -148,9 +153,9 @@ def have_own_rows(summaries: Collection[Outlined], settings: Settings) -> bool:
 
 
 def why_unfit(summary: Summary, settings: Settings, representation: Representation | None) -> str | None:
-    """Why a study would refuse `summary` or set it aside today; None if it would fit.
+    """Say why a study would refuse `summary` or set it aside today, or return None if it would fit.
 
-    It is judged at the site, against what the site can download, so nothing has to leave for it.
+    This runs at the site, on what the site can download, so nothing has to leave.
     """
     try:
         check_summary(summary, settings)
@@ -160,13 +165,16 @@ def why_unfit(summary: Summary, settings: Settings, representation: Representati
         return None
     served = {
         name: Axis(len(side.vectors), side.labels, representation.settings.is_grid(name))
-        for name in SIDE_NAMES
-        if (side := representation.side(name)) is not None
+        for name, side in representation.shared_sides().items()
     }
-    if fault := _other_axes(_axes_under(summary, settings), served):
+    if fault := _axes_mismatch(_axes_under(summary, settings), served):
         return fault
     is_table = representation.settings.standardize
-    return _units(is_table) if settings.detect_units and summary.settings.standardize != is_table else None
+    return (
+        _units_mismatch(is_table)
+        if settings.detect_units and summary.settings.standardize != is_table
+        else None
+    )
 
 
 _STALE = "It was made under other settings than the study has now. Make it again, and send it."
@@ -174,7 +182,7 @@ _UNRELATED = "Its rows and columns do not match most sites'. Check its labels, a
 
 
 def _axes_under(summary: Outlined, settings: Settings) -> dict[SideName, Axis]:
-    """The axes of the sides that the study shares."""
+    """Return the summary's axes of the sides that the study shares."""
     return {
         side: replace(axis, grid=axis.grid or settings.is_grid(side))
         for side, axis in summary_axes(summary).items()
@@ -192,7 +200,7 @@ def _comparable(summaries: Mapping[str, Outlined], settings: Settings) -> Mappin
 
 
 def _with_levels(settings: Settings, summaries: Iterable[Outlined]) -> Settings:
-    """A study declares columns, such as "pain", and a table's summary has variables, such as "pain=mild"."""
+    """Expand the study's declared columns, such as "pain", to the sites' variables, such as "pain=mild"."""
     if (declared := settings.column_labels) is None:
         return settings
     axes = (summary_axes(summary).get("columns") for summary in summaries)
@@ -209,13 +217,13 @@ def _with_levels(settings: Settings, summaries: Iterable[Outlined]) -> Settings:
     return settings.model_copy(update={"column_labels": tuple(variables.values()), "column_count": None})
 
 
-def _strays(summaries: Mapping[str, Outlined], settings: Settings) -> list[str]:
-    """Those that fitted the axes when they joined, and do not fit what the axes have since become."""
+def _no_longer_fitting(summaries: Mapping[str, Outlined], settings: Settings) -> list[str]:
+    """Name the summaries that fitted the axes when they joined, but do not fit the final axes."""
     members = {name: _axes_under(summary, settings) for name, summary in summaries.items()}
     joined, refused = gathered(members)
     common = settled(joined, members, _with_levels(settings, summaries.values()))
-    strays = refused or [name for name, axes in members.items() if not can_join(axes, common)]
-    return strays if len(strays) < len(members) else strays[-1:]
+    unfit = refused or [name for name, axes in members.items() if not can_join(axes, common)]
+    return unfit if len(unfit) < len(members) else unfit[-1:]
 
 
 def _check_preparation(summary: Outlined, settings: Settings, name: str) -> None:
@@ -231,7 +239,7 @@ def _check_preparation(summary: Outlined, settings: Settings, name: str) -> None
 
 
 def _is_valid(summary: Outlined, settings: Settings) -> bool:
-    """A side that the study no longer shares is ignored, and does not spoil the other."""
+    """Tell whether a summary obeys the study's settings, ignoring a side that is no longer shared."""
     axes = _axes_under(summary, settings)
     try:
         check_summary(Outline(axes, summary.settings), settings)
@@ -240,7 +248,7 @@ def _is_valid(summary: Outlined, settings: Settings) -> bool:
     return bool(axes)
 
 
-def _other_axes(own: Axes, common: Axes) -> str | None:
+def _axes_mismatch(own: Axes, common: Axes) -> str | None:
     try:
         sides = unfit_sides(own, common)
         transposed = bool(sides) and looks_transposed(own, common)
@@ -258,11 +266,13 @@ def _other_axes(own: Axes, common: Axes) -> str | None:
 def _outvoted(summaries: Mapping[str, Outlined]) -> dict[str, str]:
     is_table = majority_units(summaries.values())
     return {
-        name: _units(is_table) for name, each in summaries.items() if each.settings.standardize != is_table
+        name: _units_mismatch(is_table)
+        for name, each in summaries.items()
+        if each.settings.standardize != is_table
     }
 
 
-def _units(is_table: bool) -> str:
+def _units_mismatch(is_table: bool) -> str:
     kinds = ["a matrix in one unit", "a table whose columns have their own units"]
     return (
         f"It was summarised as {kinds[not is_table]}, and most sites' data as {kinds[is_table]}. Check its "

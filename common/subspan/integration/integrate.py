@@ -1,4 +1,4 @@
-"""`integrate`: from the sites' summaries to one representation."""
+"""Merge the sites' summaries into one representation."""
 
 import hashlib
 import json
@@ -12,7 +12,13 @@ from subspan.arguments import check_kind, check_number, check_whole, per_side
 from subspan.data.axes import Axis
 from subspan.data.labels import quoted
 from subspan.errors import InputError, TooFewSitesError
-from subspan.integration.axes import have_own_rows, majority_units, odd_ones, other_units, study_axes
+from subspan.integration.axes import (
+    have_own_rows,
+    incompatible_summaries,
+    majority_units,
+    outvoted_on_units,
+    study_axes,
+)
 from subspan.integration.merging import SideOfStudy
 from subspan.integration.representation import Representation, SharedSide, WithheldSide
 from subspan.settings import SIDE_NAMES, Settings, SideName
@@ -33,17 +39,17 @@ def integrate(
     """Merge the summaries that agree, on each side separately.
 
     A side is the eigendecomposition of Σ w_k U_k U_k' over the kept sites, where U_k is a site's basis and
-    w_k its share of the observations. Lines are matched by label, and a site may lack some.
+    w_k its share of the observations. Rows and columns are matched by label, and a site may lack some.
 
     Args:
         summaries: A list, or a mapping from the sites' names. A list's sites are named "site 1", "site 2"...
         dimensions: How many directions the sites have in common: one number, or a pair for the rows and
             the columns. By default chosen from the data.
-        tau: Keep a site if at most this much of its rank lies outside those directions; one number or a
-            pair. By default a site is kept if it agrees with the others well beyond chance.
+        tau: The tolerance, as one number or a pair. A site is kept if at most this much of its rank lies
+            outside those directions. By default it is kept if it agrees with the others well beyond chance.
         settings: The study's. By default those that the summaries were made under. A `StudySettings` also
             gives `sides`, and the defaults of `dimensions`, `tau` and `minimum_sites`.
-        minimum_sites: A side, or a line of one, that rests on fewer kept sites is withheld. By default 1.
+        minimum_sites: A side, row or column that fewer kept sites have is withheld. By default 1.
         set_aside: Leave out summaries that do not fit the majority's, instead of raising an error.
 
     Returns:
@@ -70,27 +76,29 @@ def integrate(
         for d in per_side("dimensions", dimensions)
     ]
     taus = [None if t is None else check_number("tau", t, least=0) for t in per_side("tau", tau)]
-    minimum = _minimum(minimum_sites, settings)
+    minimum = _minimum_sites(minimum_sites, settings)
     if len(named) < minimum:
         raise TooFewSitesError(
             f"Too few sites: {len(named)} of the {minimum} needed have sent a summary. Add more sites."
         )
-    settings = settings or settings_of(named.values())
-    odd = odd_ones(named, settings) if set_aside else other_units(named, settings)
-    told = " ".join(f"{quoted(site)} was set aside. {why}" for site, why in odd.items())
-    if len(named) - len(odd) < minimum:
+    settings = settings or _settings_of(named.values())
+    incompatible = (
+        incompatible_summaries(named, settings) if set_aside else outvoted_on_units(named, settings)
+    )
+    explanation = " ".join(f"{quoted(site)} was set aside. {why}" for site, why in incompatible.items())
+    if len(named) - len(incompatible) < minimum:
         raise TooFewSitesError(
-            f"Too few sites: {len(named) - len(odd)} of the {minimum} needed have summaries that fit "
-            f"together. {told}"
+            f"Too few sites: {len(named) - len(incompatible)} of the {minimum} needed have summaries that "
+            f"fit together. {explanation}"
         )
-    if odd and not set_aside:
-        warnings.warn(told, stacklevel=2)
-    fitting = {name: summary for name, summary in named.items() if name not in odd}
+    if incompatible and not set_aside:
+        warnings.warn(explanation, stacklevel=2)
+    fitting = {name: summary for name, summary in named.items() if name not in incompatible}
     axes = _axes(fitting, settings)
     with serial_blas():
         sides = {
-            side: SideOfStudy.of(side, axes[side], tuple(named), fitting, settings).merged(
-                wanted[index], taus[index], minimum, odd
+            side: SideOfStudy.of(side, axes[side], tuple(named), fitting, settings).merge(
+                wanted[index], taus[index], minimum, incompatible
             )
             for index, side in enumerate(SIDE_NAMES)
             if side in axes
@@ -99,33 +107,31 @@ def integrate(
         sides["rows"] = _own_rows(len(named))
     shared, withheld = split_sides(sides)
     if not shared:
-        cure = "Add more sites with data of the same kind" + (
+        fix = "Add more sites with data of the same kind" + (
             "" if tau is None else f", or raise {option('tau')}"
         )
-        raise TooFewSitesError(
-            f"Too few sites agree. {' '.join(s.reason for s in withheld.values())} {cure}."
-        )
+        raise TooFewSitesError(f"Too few sites agree. {' '.join(s.reason for s in withheld.values())} {fix}.")
     options = [wanted, taus, minimum, settings.model_dump(include=set(Settings.model_fields)), list(axes)]
     return Representation(
         shared.get("rows"),
         shared.get("columns"),
         sites=tuple(named),
-        settings=with_grids(_settled(settings, list(fitting.values())), axes),
+        settings=with_grids(_with_sites_findings(settings, list(fitting.values())), axes),
         version=_version(named, options),
         minimum_sites=minimum,
         withheld=withheld,
-        set_aside=odd,
+        set_aside=incompatible,
     )
 
 
 def _axes(summaries: Mapping[str, Summary], settings: Settings) -> dict[SideName, Axis]:
-    """The study's axes, or an error that blames an odd one out, even one that came first."""
+    """Return the study's axes. An error names the incompatible summary, even if it came first."""
     named = {f"the summary of {name!r}": summary for name, summary in summaries.items()}
     try:
         return study_axes(named, settings)
     except InputError:
-        odd = odd_ones(named, settings)
-    return study_axes({name: named[name] for name in sorted(named, key=odd.__contains__)}, settings)
+        incompatible = incompatible_summaries(named, settings)
+    return study_axes({name: named[name] for name in sorted(named, key=incompatible.__contains__)}, settings)
 
 
 def _own_rows(sites: int) -> WithheldSide:
@@ -148,8 +154,8 @@ def split_sides(
     )
 
 
-def settings_of(summaries: Iterable[Summary]) -> Settings:
-    """The study's settings as its summaries state them: the first one's, or the first that gave its units."""
+def _settings_of(summaries: Iterable[Summary]) -> Settings:
+    """Take the study's settings from its first summary, and the units from the first that declared them."""
     stated = [summary.settings for summary in summaries]
     given = next((settings for settings in stated if not settings.detect_units), stated[0])
     return stated[0].model_copy(
@@ -157,15 +163,15 @@ def settings_of(summaries: Iterable[Summary]) -> Settings:
     )
 
 
-def _settled(settings: Settings, summaries: list[Summary]) -> Settings:
-    """What the sites found about their units, and their dictionary where the study states none."""
+def _with_sites_findings(settings: Settings, summaries: list[Summary]) -> Settings:
+    """Add the units that most sites detected, and their dictionary if the study has none."""
     dictionaries = (each.columns for each in [settings, *(s.settings for s in summaries)] if each.columns)
     found = {"standardize": majority_units(summaries), "columns": next(dictionaries, None)}
     return settings.model_copy(update=found)
 
 
-def _minimum(given: int | None, settings: Settings | None) -> int:
-    """A minimum protects the sites, so an argument cannot lower one that the study states."""
+def _minimum_sites(given: int | None, settings: Settings | None) -> int:
+    """Choose the minimum of sites. It protects them, so an argument cannot lower the study's."""
     of_study = (settings or Settings()).study_terms().minimum_sites
     if given is None:
         return of_study
@@ -190,7 +196,7 @@ def _named(summaries: object) -> dict[str, Summary]:
 
 
 def _version(summaries: dict[str, Summary], options: object) -> str:
-    """A digest of the inputs, which unlike the output is the same to the bit on every machine."""
+    """Digest the inputs, which unlike the output are the same to the bit on every machine."""
     digest = hashlib.sha256(json.dumps([__version__, options], sort_keys=True).encode())
     for name, summary in summaries.items():
         facts = [name, summary.count, summary.row_labels, summary.column_labels, summary.settings.grid]

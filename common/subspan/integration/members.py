@@ -1,35 +1,40 @@
-"""The representation of the others, for a site that completes its own data.
+"""Make the representation of the other sites, for a member that completes its own data.
 
-One that holds the target's own summary has seen its held-out cells: it flatters the report, and the
-estimate leans on the target's own noise.
+A representation that includes the target's own summary has seen its held-out cells. The reported error is
+then too low, and the estimate follows the target's own noise.
+
+With the barycenter M = V diag(s) V', and the site's projector P and share w, the barycenter of the other
+sites is (M − w P) / (1 − w).
 """
 
 import hashlib
 import itertools
 import json
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from subspan.arguments import check_kind
-from subspan.arrays import Floats
+from subspan.arrays import Booleans, Floats
+from subspan.data.axes import Axis, fits
 from subspan.errors import InputError, TooFewSitesError
-from subspan.integration.axes import study_axes
+from subspan.factorization.barycenter import Barycenter, is_small, trimmed
+from subspan.factorization.embedding import orthonormal, placed
+from subspan.integration.axes import study_axes, summary_axes
 from subspan.integration.integrate import split_sides
-from subspan.integration.merging import SideOfStudy, site_weights
-from subspan.integration.removal import Contribution, affinity_without, expected_share, own_lines, subtracted
+from subspan.integration.merging import LARGEST_SHARE, WIDEST, SideOfStudy, site_weights
 from subspan.integration.representation import Representation, SharedSide, Verdicts, WithheldSide
-from subspan.settings import SIDE_NAMES, Settings, SideName
+from subspan.settings import Settings, SideName
 from subspan.source.summary import Summary
 from subspan.threads import serial_blas
 
-_FEW = 12
-"""With more sites than this on every line, one site's part in filling the others' gaps is negligible."""
-
-_LEAST_ROOM = 0.1
-"""Of a site's expected share. One that claimed ten times the median count is capped to about this."""
-
+_LARGE_STUDY = 12  # With more sites on every entry, one site barely affects how others' gaps are filled.
+_LEAST_ROOM = 0.1  # A site that claimed ten times the median count is capped to this part of its share.
+_FLOOR = 1e-12  # A barycenter drops directions with smaller eigenvalues as rounding error.
+_EQUAL = 1e-4  # If a site's share agrees to this relative error in all its directions, it is exact.
+_REMAINDER = 1e-7  # A smaller eigenvalue after the subtraction is rounding error.
 _OWN = "Left out: this is the representation of the others, for that site's own data."
 
 
@@ -37,11 +42,50 @@ class NotAMemberError(InputError):
     """The summary that was given as the target's own is not in the representation."""
 
 
-def others_needed(minimum_sites: int) -> int:
-    """How many other sites must stand behind what a member is served.
+@dataclass(frozen=True)
+class _SiteTerm:
+    """One site's term w P in the barycenter of a side.
 
-    A member can subtract itself from any barycenter, so it counts towards the minimum. But what rests on one
-    other site is that site's own subspace, which only a minimum of 1 allows.
+    Attributes:
+        basis: The site's orthonormal basis on the side's entries, with its gaps filled from the barycenter.
+        present: The entries that the site has.
+        room: The largest w for which M − w P is positive semidefinite: 1 / λ_max(U' M⁻¹ U). It is the
+            site's share or more if the site is in M, and usually close to zero if it is not.
+        is_exact: Whether `room` is the share itself: the others have none of the site's directions in
+            full, so that all eigenvalues of U' M⁻¹ U are the same.
+    """
+
+    basis: Floats
+    present: Booleans
+    room: float
+    is_exact: bool
+
+    @classmethod
+    def of(cls, side: SharedSide, aligned: Floats) -> Self:
+        """Find the term of a site whose basis is `aligned` with the side, and zero where it has no data."""
+        present = aligned.any(axis=1) & side.known
+        own = orthonormal(aligned * present[:, None])
+        # Beyond a spectrum that was cut short, M is known only to be no larger than its last eigenvalue.
+        sites, (size, width) = int(side.selected.sum()), side.vectors.shape
+        is_whole = width < WIDEST and is_small(size, sites * own.shape[1])
+        floor = _FLOOR if is_whole or width == size else float(side.spectrum[-1])
+        if (side.known & ~present).any():
+            # The missing entries are M_gh M_hh⁺ U_h. That is exact if the sites' bases are independent.
+            roots = side.vectors * np.sqrt(side.spectrum)
+            estimate = roots @ np.linalg.lstsq(roots[present], own[present], rcond=np.sqrt(_FLOOR))[0]
+            own = orthonormal(np.where(present[:, None], own, estimate))
+        inside = side.vectors.T @ own
+        outside = own - side.vectors @ inside
+        precisions = np.linalg.eigvalsh((inside.T / side.spectrum) @ inside + outside.T @ outside / floor)
+        is_exact = len(precisions) > 1 and precisions[0] > (1 - _EQUAL) * precisions[-1]
+        return cls(own, present, float(1 / precisions[-1]), bool(is_exact))
+
+
+def others_needed(minimum_sites: int) -> int:
+    """Return how many other sites must contribute to the representation that a member is served.
+
+    A member can subtract itself from any barycenter, so it counts towards the minimum. However, the
+    barycenter of one other site is that site's own subspace, which only a minimum of 1 allows.
 
     >>> [others_needed(minimum) for minimum in (1, 2, 3, 4)]
     [1, 2, 2, 3]
@@ -50,7 +94,7 @@ def others_needed(minimum_sites: int) -> int:
 
 
 def summaries_needed(representation: Representation, site: str) -> tuple[str, ...]:
-    """Whose summaries `for_member` needs: none if `site` is not in it, and only its own in a large study."""
+    """Name the sites whose summaries `for_member` needs. In a large study that is only the member."""
     sides = _sides_with(representation, site)
     if all(_is_large(side) for side in sides.values()):
         return (site,) if sides else ()
@@ -60,9 +104,9 @@ def summaries_needed(representation: Representation, site: str) -> tuple[str, ..
 def for_member(
     representation: Representation, site: str, summaries: Mapping[str, Summary], settings: Settings
 ) -> Representation:
-    """What a coordinator serves to `site`: the barycenter of the other kept sites.
+    """Return what a coordinator serves to `site`: the barycenter of the other kept sites.
 
-    The study's selection stands. A small study is merged again without the site. In a large one its
+    The study's selection is kept. A small study is merged again without the site. In a large one the site's
     projector is subtracted, at a cost that does not grow with the number of sites.
 
     Args:
@@ -72,7 +116,7 @@ def for_member(
         settings: The study's.
 
     Raises:
-        TooFewSitesError: Too few other sites stand behind either side.
+        TooFewSitesError: Neither side has enough other sites.
     """
     own_sides = _sides_with(representation, site)
     if not own_sides:
@@ -85,7 +129,7 @@ def for_member(
     with serial_blas():
         for name, side in own_sides.items():
             verdicts = _left_out(side, index)
-            if _is_large(side) and (own := _contribution(representation, name, needed[site])):
+            if _is_large(side) and (own := _site_term(representation, name, needed[site])):
                 changed[name] = _subtract(side, name, own, _share(side, own, needed[site]), verdicts)
             else:
                 axis = study_axes(needed, settings)[name]
@@ -93,20 +137,20 @@ def for_member(
                 others = (study.counts > 0) & (np.arange(len(study.sites)) != index)
                 weights = np.zeros(len(others))
                 weights[others] = site_weights(study.counts[others]) if others.any() else 0
-                changed[name] = study.served(verdicts, weights, side.dimension, least)
+                changed[name] = study.serve(verdicts, weights, side.dimension, least)
     if (result := _with_sides(representation, changed, site)) is None:
         raise TooFewSitesError(
             f"Too few sites: a member is served the other sites' subspaces, and it takes {least} others that "
-            "agree and have the same lines. Invite more sites."
+            "agree and have the same rows or columns. Invite more sites."
         )
     return result
 
 
 def without_member(representation: Representation, own: Summary) -> Representation | None:
-    """Subtract a site's own summary from a representation of either format, with nothing else to hand.
+    """Subtract a site's own summary from a representation, without the other sites' summaries.
 
-    It is exact where the sites have the same lines. Where others lack some, their gaps were filled with this
-    site's help, and a trace of that stays: integrating without the site leaves none.
+    The result is exact if all sites have the same entries. Otherwise this site helped to fill the others'
+    gaps, and a trace of that remains. Integrating again without the site leaves no trace.
 
     Returns:
         The representation of the others, or None if nobody else is in it.
@@ -117,26 +161,26 @@ def without_member(representation: Representation, own: Summary) -> Representati
     check_kind("own", own, Summary)
     if representation.without is not None:
         return representation
-    sides = {name: side for name in SIDE_NAMES if (side := representation.side(name)) is not None}
+    sides = representation.shared_sides()
     with serial_blas():
-        found = {name: part for name in sides if (part := _contribution(representation, name, own))}
-        index = _whose(own, [(sides[name], part) for name, part in found.items()])
+        found = {name: term for name in sides if (term := _site_term(representation, name, own))}
+        index = _identify_site(own, [(sides[name], term) for name, term in found.items()])
         if index is None:
             raise NotAMemberError(
                 "The summary given as the target's own is not in the representation: it was not merged, was "
                 "left out, or has been made again since. If the target did deliver, give the very file that "
                 "it sent, or integrate the other sites without it."
             )
-        kept = {name: part for name, part in found.items() if sides[name].selected[index]}
-        shares = {name: _share(sides[name], part, own) for name, part in kept.items()}
+        kept = {name: term for name, term in found.items() if sides[name].selected[index]}
+        shares = {name: _share(sides[name], term, own) for name, term in kept.items()}
         for name, other in itertools.permutations(kept, 2):
             # Format 1 gives no total, but the same sites have the same shares on both sides.
             is_same = np.array_equal(sides[name].selected, sides[other].selected)
             if is_same and kept[other].is_exact and not sides[name].total_weight:
                 shares[name] = min(shares[other], kept[name].room)
         changed = {
-            name: _subtract(sides[name], name, part, shares[name], _left_out(sides[name], index))
-            for name, part in kept.items()
+            name: _subtract(sides[name], name, term, shares[name], _left_out(sides[name], index))
+            for name, term in kept.items()
         }
     return _with_sides(representation, changed, representation.sites[index])
 
@@ -145,40 +189,40 @@ def _sides_with(representation: Representation, site: str) -> dict[SideName, Sha
     if site not in representation.sites:
         return {}
     index = representation.sites.index(site)
-    return {name: side for name in SIDE_NAMES if (side := representation.side(name)) and side.selected[index]}
+    return {name: side for name, side in representation.shared_sides().items() if side.selected[index]}
 
 
 def _is_large(side: SharedSide) -> bool:
-    """Every line that is served has the study's minimum, so one site fewer is enough for a member."""
-    return side.support is not None and bool(side.support[side.known].min() > _FEW)
+    """Tell whether subtraction is enough. Each served entry has the minimum, so a member gets one fewer."""
+    return side.support is not None and bool(side.support[side.known].min() > _LARGE_STUDY)
 
 
-def _contribution(representation: Representation, name: SideName, own: Summary) -> Contribution | None:
-    side, lines = representation.side(name), own_lines(representation, name, own)
-    return None if side is None or lines is None else Contribution.of(side, lines)
+def _site_term(representation: Representation, name: SideName, own: Summary) -> _SiteTerm | None:
+    side, basis = representation.side(name), aligned_basis(representation, name, own)
+    return None if side is None or basis is None else _SiteTerm.of(side, basis)
 
 
-def _has_room(side: SharedSide, part: Contribution, own: Summary) -> bool:
-    return part.room >= _LEAST_ROOM * min(expected_share(side, own), 1 / int(side.selected.sum()))
+def _has_room(side: SharedSide, term: _SiteTerm, own: Summary) -> bool:
+    return term.room >= _LEAST_ROOM * min(expected_share(side, own), 1 / int(side.selected.sum()))
 
 
-def _share(side: SharedSide, part: Contribution, own: Summary) -> float:
-    return part.room if part.is_exact and not side.total_weight else min(part.room, expected_share(side, own))
+def _share(side: SharedSide, term: _SiteTerm, own: Summary) -> float:
+    return term.room if term.is_exact and not side.total_weight else min(term.room, expected_share(side, own))
 
 
-def _whose(own: Summary, parts: list[tuple[SharedSide, Contribution]]) -> int | None:
-    """The site that is kept only where there is room for `own`, and whose stated affinities are nearest."""
+def _identify_site(own: Summary, terms: list[tuple[SharedSide, _SiteTerm]]) -> int | None:
+    """Find the site that is kept only on sides with room for `own`, and whose affinities match it best."""
     distances: list[Floats] = []
-    for side, part in parts:
-        if _has_room(side, part, own):
-            affinity = affinity_without(side, part.basis, _share(side, part, own))
-            # An affinity is at most 1, so being kept on a side counts for more than any nearness.
+    for side, term in terms:
+        if _has_room(side, term, own):
+            affinity = affinity_without(side, term.basis, _share(side, term, own))
+            # An affinity is at most 1, so a penalty of 2 for not being kept outweighs any difference.
             distances.append(np.where(side.selected, np.abs(side.affinity - affinity), 2))
         else:
             distances.append(np.where(side.selected, np.inf, 0))
     if not distances:
         return None
-    total = np.where(np.any([side.selected for side, _ in parts], axis=0), np.sum(distances, axis=0), np.inf)
+    total = np.where(np.any([side.selected for side, _ in terms], axis=0), np.sum(distances, axis=0), np.inf)
     return int(np.argmin(total)) if np.isfinite(total).any() else None
 
 
@@ -193,11 +237,11 @@ def _left_out(side: SharedSide, index: int) -> Verdicts:
 
 
 def _subtract(
-    side: SharedSide, name: SideName, own: Contribution, share: float, verdicts: Verdicts
+    side: SharedSide, name: SideName, own: _SiteTerm, share: float, verdicts: Verdicts
 ) -> SharedSide | WithheldSide:
-    support = None if side.support is None else side.support - own.has
-    lines = side.known if support is None else side.known & (support > 0)
-    others = subtracted(side, own.basis, share, lines) if verdicts.selected.any() else None
+    support = None if side.support is None else side.support - own.present
+    entries = side.known if support is None else side.known & (support > 0)
+    others = _barycenter_without(side, own.basis, share, entries) if verdicts.selected.any() else None
     if others is None:
         return WithheldSide(**vars(verdicts), reason=f"No other site is in the {name}.")
     return replace(
@@ -214,7 +258,7 @@ def _subtract(
 def _with_sides(
     representation: Representation, changed: Mapping[SideName, SharedSide | WithheldSide], site: str
 ) -> Representation | None:
-    sides = {name: side for name in SIDE_NAMES if (side := representation.side(name)) is not None}
+    sides = representation.shared_sides()
     shared, withheld = split_sides({**sides, **representation.withheld, **changed})
     if not shared:
         return None
@@ -226,3 +270,47 @@ def _with_sides(
         without=site,
         version=hashlib.sha256(json.dumps([representation.version, site]).encode()).hexdigest()[:16],
     )
+
+
+def _barycenter_without(
+    side: SharedSide, basis: Floats, share: float, entries: Booleans
+) -> Barycenter | None:
+    """Compute (M − w P) / (1 − w) on `entries`, within the span of V. Return None if nothing is left."""
+    inside = side.vectors.T @ basis
+    spectrum, rotation = np.linalg.eigh(np.diag(side.spectrum) - share * inside @ inside.T)
+    left = spectrum > _REMAINDER
+    if not left.any() or not entries.any() or share > 1 - _REMAINDER:
+        return None
+    roots = side.vectors[entries] @ (rotation[:, left] * np.sqrt(spectrum[left] / (1 - share)))
+    left_vectors, singular_values, _ = np.linalg.svd(roots, full_matrices=False)
+    vectors = np.zeros((len(entries), left_vectors.shape[1]))
+    vectors[entries] = left_vectors
+    return trimmed(vectors, singular_values**2)
+
+
+def aligned_basis(representation: Representation, name: SideName, own: Summary) -> Floats | None:
+    """Align a summary's basis with the representation's entries. Return None if they have none in common."""
+    side, basis = representation.side(name), own.basis(name)
+    if side is None or basis is None:
+        return None
+    axis = summary_axes(own)[name]
+    common = Axis(len(side.vectors), side.labels, representation.settings.is_grid(name))
+    if (common.labels is None or axis.labels is None) and not fits(axis, common):
+        return None
+    aligned = placed(basis, axis, common)
+    return aligned if aligned[side.known].any() else None
+
+
+def expected_share(side: SharedSide, own: Summary) -> float:
+    """Estimate a kept site's w from its count, or as an equal share if the file has no total weight."""
+    kept = int(side.selected.sum())
+    if not side.total_weight:
+        return 1 / kept
+    return min(own.count / side.total_weight, LARGEST_SHARE if kept > 2 else 1)
+
+
+def affinity_without(side: SharedSide, basis: Floats, share: float) -> float:
+    """Return the affinity that `integrate` would have stated for a kept site with this basis and share."""
+    others = _barycenter_without(side, basis, share, side.known)
+    overlap = 0.0 if others is None else np.square(others.vectors[:, : side.dimension].T @ basis).sum()
+    return float(overlap / min(basis.shape[1], side.dimension))

@@ -1,4 +1,4 @@
-"""One side of a study: which sites are kept, which lines may be served, and their barycenter."""
+"""Merge one side of a study: select its sites, find the entries that may be served, and average them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,14 +18,14 @@ from subspan.settings import Settings, SideName
 from subspan.source.summary import Summary
 
 WIDEST = 256
-"""The directions that are kept of a spectrum. The models make no use of more, and a file grows with each."""
+"""The most directions that a representation keeps. The models use no more, and each makes the file larger."""
 
-LARGEST_SHARE = 0.4  # of the weight, for one of three or more sites: the others together outweigh it
-_MEDIANS = 4  # the most that a count is believed, in the sites' median counts
+LARGEST_SHARE = 0.4  # Among three or more sites, the others together always outweigh any one site.
+_MEDIANS = 4  # A site's count is capped at this multiple of the median count.
 
 
 def site_weights(counts: Floats) -> Floats:
-    """The counts, capped so that no claim outvotes the others."""
+    """Turn the counts into weights, capped so that no site can outvote the others with a large count."""
     weights = np.minimum(counts, _MEDIANS * np.median(counts))
     cap = (weights.sum() - weights) * LARGEST_SHARE / (1 - LARGEST_SHARE)
     return np.minimum(weights, cap) if len(weights) > 2 else weights
@@ -36,10 +36,10 @@ class SideOfStudy:
     """The sites' bases of one side, on the study's axis.
 
     Attributes:
-        sites: Every site's name. The arrays below have a line for each.
-        bases: By the site's position, for those that share this side. Zero on the lines that a site lacks.
-        has: (sites, lines): where a site has observations.
-        lists: (sites, lines): where it has a label, even of an empty line. All True for declared labels.
+        sites: Every site's name. The arrays below have a row for each.
+        bases: The bases of the sites that share this side, by position. They are zero where data is absent.
+        observed: A (sites, entries) array of where each site has observations.
+        labelled: The same for where it has a label, even without data. Declared labels count for all sites.
     """
 
     name: SideName
@@ -47,8 +47,8 @@ class SideOfStudy:
     sites: tuple[str, ...]
     bases: dict[int, Floats]
     counts: Floats
-    has: Booleans
-    lists: Booleans
+    observed: Booleans
+    labelled: Booleans
 
     @classmethod
     def of(
@@ -60,19 +60,19 @@ class SideOfStudy:
         settings: Settings,
     ) -> Self:
         bases, counts = {}, np.zeros(len(sites))
-        has, lists = np.zeros((2, len(sites), axis.size), bool)
+        observed, labelled = np.zeros((2, len(sites), axis.size), bool)
         for index, site in enumerate(sites):
             if site in summaries and (basis := summaries[site].basis(name)) is not None:
                 own = summary_axes(summaries[site])[name]
                 bases[index], counts[index] = placed(basis, own, axis), summaries[site].count
-                has[index] = bases[index].any(axis=1)
+                observed[index] = bases[index].any(axis=1)
                 places = positions(own, axis)
-                lists[index, slice(None) if places is None else places[places >= 0]] = True
+                labelled[index, slice(None) if places is None else places[places >= 0]] = True
         if (declared := settings.labels(name)) is not None and axis.labels is not None:
-            lists[:, np.isin(axis.labels, declared)] = True
-        return cls(name, axis, sites, bases, counts, has, lists)
+            labelled[:, np.isin(axis.labels, declared)] = True
+        return cls(name, axis, sites, bases, counts, observed, labelled)
 
-    def merged(
+    def merge(
         self, dimension: int | None, tau: float | None, minimum: int, set_aside: Mapping[str, str]
     ) -> SharedSide | WithheldSide:
         """Select the sites that agree, and merge them."""
@@ -80,27 +80,27 @@ class SideOfStudy:
             raise InputError(
                 f"There are {self.axis.size} {self.name}, so dimensions cannot be {dimension}. Give fewer."
             )
-        # A line that one site has alone says nothing about who agrees with whom.
-        lines = self.has.sum(axis=0) >= 2
-        if not all(self.has[index, lines].any() for index in self.bases):
-            lines = np.asarray(self.has.any(axis=0))
-        members = np.flatnonzero(self.has.any(axis=1))
+        # An entry that only one site has says nothing about which sites agree.
+        entries = self.observed.sum(axis=0) >= 2
+        if not all(self.observed[index, entries].any() for index in self.bases):
+            entries = np.asarray(self.observed.any(axis=0))
+        members = np.flatnonzero(self.observed.any(axis=1))
         if not len(members):
             raise InputError(f"No summary has data on the study's {self.name}. Check their labels.")
         weights = site_weights(self.counts[members])
-        found = select(filled(self._cut(members, lines), weights), weights, dimension, tau)
+        found = select(filled(self._cut(members, entries), weights), weights, dimension, tau)
         verdicts = self._verdicts(members, found, set_aside)
-        # Otherwise the gaps of the kept sites were filled with the help of some that are now left out.
-        is_final = self.has[members].all() or (
-            found.selected.all() and np.array_equal(lines, self.has.sum(axis=0) >= minimum)
+        # The barycenter must be computed again if a site that is now left out helped to fill others' gaps.
+        is_final = self.observed[members].all() or (
+            found.selected.all() and np.array_equal(entries, self.observed.sum(axis=0) >= minimum)
         )
         by_site = np.zeros(len(self.sites))
         by_site[members] = weights
-        return self.served(
+        return self.serve(
             verdicts, by_site, dimension or found.dimension, minimum, found.centre if is_final else None
         )
 
-    def served(
+    def serve(
         self,
         verdicts: Verdicts,
         weights: Floats,
@@ -108,25 +108,25 @@ class SideOfStudy:
         least: int,
         centre: Barycenter | None = None,
     ) -> SharedSide | WithheldSide:
-        """The barycenter of the selected sites, on the lines that `least` of them have.
+        """Return the barycenter of the selected sites, on the entries that at least `least` of them have.
 
-        The other lines are cut from every basis before anything is merged, so no trace of them is served.
+        The other entries are cut from every basis before merging, so no trace of them is served.
         """
         kept = verdicts.selected
-        support = self.has[kept].sum(axis=0)
-        lines = support >= least
-        if not lines.any():
+        support = self.observed[kept].sum(axis=0)
+        entries = support >= least
+        if not entries.any():
             return WithheldSide(**vars(verdicts), reason=self._why_withheld(verdicts, least))
-        members = np.flatnonzero(kept & self.has[:, lines].any(axis=1))
+        members = np.flatnonzero(kept & self.observed[:, entries].any(axis=1))
         if centre is None:
-            bases = filled(self._cut(members, lines), weights[members])
+            bases = filled(self._cut(members, entries), weights[members])
             centre = barycenter(bases, weights[members], working_width(bases, dimension))
         width = min(max(WIDEST, dimension), len(centre.spectrum))
         vectors = np.zeros((self.axis.size, width))
-        vectors[lines] = centre.vectors[:, :width]
+        vectors[entries] = centre.vectors[:, :width]
         shown, labels = np.ones(self.axis.size, bool), self.axis.labels
         if labels is not None and least > 1:
-            shown = self.lists[kept].sum(axis=0) >= least
+            shown = self.labelled[kept].sum(axis=0) >= least
             labels = tuple(label for label, is_shown in zip(labels, shown, strict=True) if is_shown)
         return SharedSide(
             **vars(verdicts),
@@ -134,13 +134,15 @@ class SideOfStudy:
             spectrum=centre.spectrum[:width],
             dimension=min(dimension, width),
             labels=labels,
-            support=(support * lines)[shown],
-            withheld_lines=int(np.count_nonzero((support > 0) & ~lines)),
+            support=(support * entries)[shown],
+            withheld_lines=int(np.count_nonzero((support > 0) & ~entries)),
             total_weight=float(weights[members].sum()),
         )
 
-    def _cut(self, members: Integers, lines: Booleans) -> list[Floats]:
-        return [self.bases[index] if lines.all() else self.bases[index][lines] for index in members.tolist()]
+    def _cut(self, members: Integers, entries: Booleans) -> list[Floats]:
+        return [
+            self.bases[index] if entries.all() else self.bases[index][entries] for index in members.tolist()
+        ]
 
     def _verdicts(self, members: Integers, found: Consensus, set_aside: Mapping[str, str]) -> Verdicts:
         selected = np.zeros(len(self.sites), bool)

@@ -1,4 +1,4 @@
-"""What the coordinator makes of the summaries, and all that a target needs."""
+"""The representation: the merged subspaces, which are all that a target needs from the other sites."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -23,7 +23,7 @@ class Verdicts:
         selected: Whether the site is kept.
         affinity: The share of its subspace that lies in the barycenter of the other kept sites, from 0
             to 1. NaN if it was not compared with them.
-        cutoff: The affinity that it needed. NaN likewise.
+        cutoff: The affinity that it needed. It is also NaN if the site was not compared.
         reasons: A sentence on why it was kept or left out.
     """
 
@@ -42,7 +42,7 @@ class Verdicts:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WithheldSide(Verdicts):
-    """A side that too few sites stand behind. `reason` says so, and names those that were left out."""
+    """A side that too few sites support. `reason` says so, and names those that were left out."""
 
     reason: str
 
@@ -53,11 +53,11 @@ class SharedSide(Verdicts):
 
     Attributes:
         vectors: The (size, m) leading eigenvectors of the selected sites' mean projector.
-        spectrum: Their m eigenvalues, falling, in (0, 1]: the share of the sites that have each direction.
+        spectrum: Their m eigenvalues, decreasing, in (0, 1]: the share of the sites that have each direction.
         dimension: How many of them the sites have in common (the paper's p0 or q0).
-        labels: One for each line of `vectors`, or None if the side has no labels.
-        support: How many kept sites have each line; 0 for one that is withheld. None in a file of format 1.
-        withheld_lines: How many lines too few sites have. They are left out, or zero in `vectors`.
+        labels: One for each row of `vectors`, or None if the side has no labels.
+        support: How many kept sites have each entry, or 0 if it is withheld. Format 1 gives None.
+        withheld_lines: How many entries too few sites have. They are absent or zero in `vectors`.
         total_weight: The sum of the kept sites' weights, from which a site can tell its own share.
     """
 
@@ -83,7 +83,7 @@ class SharedSide(Verdicts):
 
     @property
     def known(self) -> Booleans:
-        """Which lines the sites say anything about. The others are exactly zero in `vectors`."""
+        """A mask of the entries that the sites have data on. The others are exactly zero in `vectors`."""
         return np.asarray(self.vectors.any(axis=1))
 
     @property
@@ -101,9 +101,9 @@ class Representation:
         sites: The summaries' names, in the order of each side's `selected`.
         settings: The settings that a target is completed under.
         version: A digest of the content. Every result names it.
-        minimum_sites: The fewest sites that a side, and each of its lines, had to rest on.
-        withheld: For each side that too few sites stand behind: why, and who was left out.
-        set_aside: The sites whose summaries did not fit the majority's, each with the cause and the cure.
+        minimum_sites: The fewest sites that a side, and each row or column in it, needed.
+        withheld: The sides that too few sites support, with the reason and the sites that were left out.
+        set_aside: The sites whose summaries did not fit the majority's, each with the cause and the fix.
         without: The member that it was made for, whose own summary is not in it.
 
     Raises:
@@ -156,7 +156,7 @@ class Representation:
         )
 
     def side(self, name: SideName) -> SharedSide | None:
-        """`rows` or `columns`, by name."""
+        """Return `rows` or `columns` by name."""
         return self.rows if name == "rows" else self.columns
 
     def shared_sides(self) -> dict[SideName, SharedSide]:
@@ -164,14 +164,14 @@ class Representation:
         return {name: side for name in SIDE_NAMES if (side := self.side(name)) is not None}
 
     def left_out(self, name: SideName) -> dict[str, str]:
-        """The sites that were not kept on a side, even a withheld one, each with the reason."""
+        """Return the sites that were not kept on a side, even a withheld one, each with the reason."""
         if (side := self.side(name) or self.withheld.get(name)) is None:
             return {}
         verdicts = zip(self.sites, side.selected, side.reasons, strict=True)
         return {site: reason for site, kept, reason in verdicts if not kept and site != self.without}
 
     def explanations(self) -> list[str]:
-        """Sentences on what is missing from it: withheld sides and lines, and sites that were set aside."""
+        """Say which sides, rows and columns were withheld, and which sites were set aside."""
         sentences = [side.reason for side in self.withheld.values()]
         for name, side in self.shared_sides().items():
             if side.withheld_lines:

@@ -1,4 +1,4 @@
-"""Cross-fitting and debiasing of a partly observed matrix."""
+"""Estimate the singular vectors of a partly observed matrix by cross-fitting and debiasing."""
 
 import warnings
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from subspan.factorization.svd import Decomposition, truncated_svd
 from subspan.threads import parallel_map
 
 FOLDS = 5
-_LEAST_PROPENSITY = 0.25  # of the overall rate, lest one rare cell outweigh the rest
-_CLOSE_FIT = 1e-2  # a fit that leaves less of the variance than this is good, whether it settled or not
+_LEAST_PROPENSITY = 0.25  # This floor, a share of the overall rate, stops one rare cell from dominating.
+_CLOSE_FIT = 1e-2  # A fit that leaves a smaller share of the variance is good even if it did not converge.
 Solver = Callable[[Integers, Integers, Floats, tuple[int, int], int], Fit]
 
 
@@ -32,11 +32,11 @@ def debiased_svd(
     *,
     cross_fit: bool = True,
 ) -> Decomposition:
-    """The leading singular vectors of (1/J) Σ_j Θ_j + Σ_cells residual / propensity · X.
+    """Return the leading singular vectors of (1/J) Σ_j Θ_j + Σ_cells residual / propensity · X.
 
     Θ_j is the crude fit without fold j, and X is 1 in the cell and 0 elsewhere. A cell's residual is that of
     the fit that did not see it, and its propensity is its probability of being observed. The matrix is low
-    rank plus sparse, and is only ever applied. This is the debiasing step of He, Li, Liu, Qin and Xie,
+    rank plus sparse, and is never formed. This is the debiasing step of He, Li, Liu, Qin and Xie,
     "Representational Transfer Learning for Matrix Completion", whose propensity is the same in every cell.
 
     Without `cross_fit`, one fit to all the cells stands in for the folds' fits.
@@ -56,8 +56,8 @@ def debiased_svd(
         residuals -= fits[0].at(rows, columns)
         progress(1 / 2)
     if all(fit.stopped != "converged" for fit in fits) and residuals.var() > _CLOSE_FIT * values.var():
-        cure = "Try a lower rank, or the other solver." if rank > 1 else "Try the other solver."
-        message = f"The fits of rank {rank} did not settle, so the subspaces may be rough. {cure}"
+        fix = "Try a lower rank, or the other solver." if rank > 1 else "Try the other solver."
+        message = f"The fits of rank {rank} did not settle, so the subspaces may be rough. {fix}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     left = np.hstack([np.full((shape[0], 1), centre), *(fit.left / len(fits) for fit in fits)])
@@ -82,7 +82,7 @@ def debiased_svd(
 def _weighted_residuals(
     rows: Integers, columns: Integers, residuals: Floats, shape: tuple[int, int]
 ) -> sparse.csr_array:
-    """Each observed cell's mean residual over its propensity.
+    """Divide each observed cell's mean residual by its propensity.
 
     The propensity is (row's cells × column's cells) / all cells, as if rows and columns were drawn
     independently.

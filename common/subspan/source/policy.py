@@ -1,4 +1,4 @@
-"""A site's own rules, which override its study's. Importing this loads no numerics."""
+"""A site's own limits on what it releases, which override its study's. This module loads no numerics."""
 
 from typing import Annotated, Literal, Self
 
@@ -17,7 +17,7 @@ class PolicyError(InputError):
 
 
 class Policy(Options):
-    """How much a site lets out."""
+    """The limits on what may leave a site."""
 
     sides: Sides = Field(
         "both",
@@ -52,7 +52,7 @@ class Policy(Options):
         return self
 
     def shared_sides(self, asked: Sides | None) -> Sides | None:
-        """The sides that the study asks for and this site allows. None if neither says: the data decides."""
+        """Return the sides that the study asks for and this site allows, or None if neither has chosen."""
         if asked is None:
             return self.sides if "sides" in self.model_fields_set else None
         if "both" not in (asked, self.sides) and asked != self.sides:
@@ -63,7 +63,7 @@ class Policy(Options):
         return asked if self.sides == "both" else self.sides
 
     def privacy(self, *, many: bool) -> Privacy | None:
-        """The guarantee for data that came as `many` matrices, or as one."""
+        """Return the guarantee to apply. By default it protects each of `many` matrices, or else each row."""
         if self.epsilon is None:
             return None
         unit = self.unit or ("matrix" if many else "row")

@@ -1,46 +1,43 @@
-"""A site's matrices, brought under its study's settings."""
+"""Prepare a site's matrices for fitting, under its study's settings and the data's schema."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Integers
+from subspan.arrays import Booleans, Integers
 from subspan.data.axes import axes_of, declared_axes, require_fit
+from subspan.data.censoring import with_substitutes
+from subspan.data.coding import Coding
 from subspan.data.declared import as_declared
 from subspan.data.dictionary import entries_for
-from subspan.data.kinds import private_columns
 from subspan.data.labels import match_labels
 from subspan.data.observations import Observations
-from subspan.data.origins import row_names
-from subspan.data.text_columns import names_an_identifier
-from subspan.data.times.rows import timed_rows
+from subspan.data.schema import Schema, infer_schemas
 from subspan.data.transforms import transformed
-from subspan.data.units import has_own_units, is_table
-from subspan.data.variables import has_kinds
+from subspan.data.variables import Variables, transformed_cells
+from subspan.data.warp import Warp
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Settings, SideName
-from subspan.source.tables import as_variables
-
-_VOTERS = 5  # matrices of a list, which settle whether they are tables
+from subspan.source.policy import FEWEST_ROWS
 
 
 class PreparedSite(NamedTuple):
     """A site's data, ready to be fitted.
 
     Attributes:
-        matrices: As they are fitted: cut to the study's labels, transformed, a table's columns as variables.
-            A line with nothing in it is gone if it has a label to go by.
-        settings: With `standardize` settled.
-        cell_count: Of the observed cells behind them.
-        has_own_rows: Whether the rows are plainly the site's own, as patients are.
+        matrices: The matrices, cut to the study's labels and transformed, with a table's columns coded as
+            variables. Empty rows and columns are dropped if they have labels.
+        settings: The study's settings, with `standardize` taken from the schema.
+        cell_count: The number of observed cells behind the matrices.
+        has_private_rows: Whether the schema says that the rows belong to the site, as its patients do.
         notes: Warnings on how the files were read.
     """
 
     matrices: list[Observations]
     settings: Settings
     cell_count: int
-    has_own_rows: bool
+    has_private_rows: bool
     notes: list[str]
 
 
@@ -49,27 +46,26 @@ def matrix_names(count: int) -> list[str]:
 
 
 def prepare_site(matrices: list[Observations], settings: Settings) -> PreparedSite:
-    """`matrices` are as they were read."""
+    """Infer the schema of `matrices`, which are as they were read, and prepare each of them."""
     matrices = [as_declared(matrix, settings) for matrix in matrices]
-    voters = matrices[:: len(matrices) // _VOTERS + 1]
-    table = 2 * sum(is_table(matrix, settings) for matrix in voters) > len(voters)
-    settings = settings.model_copy(update={"standardize": table})
+    schemas = infer_schemas(matrices, settings)
+    settings = settings.model_copy(update={"standardize": schemas[0].is_table})
     prepared, count = [], 0
-    for matrix, name in zip(matrices, matrix_names(len(matrices)), strict=True):
-        ready = _without_empty_lines(_prepared(matrix, settings, name), settings)
+    for matrix, schema, name in zip(matrices, schemas, matrix_names(len(matrices)), strict=True):
+        ready = _drop_empty(_prepare_by_schema(matrix, schema, settings, name), settings)
         prepared.append(ready)
         # A category's cell has become several values, and counts once.
         count += min(len(ready.values), len(matrix.values) + len(matrix.annotations.censored.rows))
     notes = list(dict.fromkeys(note for matrix in matrices for note in matrix.annotations.notes))
-    return PreparedSite(prepared, settings, count, _has_own_rows(matrices[0], settings), notes)
+    return PreparedSite(prepared, settings, count, schemas[0].private_rows is not None, notes)
 
 
-def _prepared(observations: Observations, settings: Settings, name: str) -> Observations:
+def _prepare_by_schema(
+    observations: Observations, schema: Schema, settings: Settings, name: str
+) -> Observations:
     annotations, labels = observations.annotations, observations.labels("columns")
-    is_found = settings.standardize and settings.detect_units
-    if not (
-        is_found or has_kinds(observations, settings) or (labels and private_columns(observations, settings))
-    ):
+    is_detected_table = schema.is_table and settings.detect_units
+    if not (is_detected_table or schema.has_kinds or (labels and schema.has_private_columns)):
         return prepare(observations, settings, name)
     if labels is not None:
         entries = entries_for(labels, settings.columns)
@@ -82,36 +78,59 @@ def _prepared(observations: Observations, settings: Settings, name: str) -> Obse
         "the study",
     )
     if len(observations.values) or len(annotations.censored.rows):
-        observations = as_variables(observations, settings)
-    of_rows = {"transform": "none", "column_labels": None, "column_count": None}
-    return prepare(observations, settings.model_copy(update=of_rows), name)
+        observations = _as_variables(observations, Coding.of(schema), settings)
+    # Coding has already applied the transform and the study's columns, so only the rows remain to cut.
+    rows_only = {"transform": "none", "column_labels": None, "column_count": None}
+    return prepare(observations, settings.model_copy(update=rows_only), name)
 
 
-def _has_own_rows(observations: Observations, settings: Settings) -> bool:
-    """Rows are the site's own if they are people or its own units, or a table's that are not times.
+def _as_variables(observations: Observations, coding: Coding, settings: Settings) -> Observations:
+    """Code the columns as transformed variables. A variable that must not leave is left empty."""
+    observations = with_substitutes(observations)
+    is_table = settings.standardize
+    cells = transformed_cells(observations, settings, coding)
+    variables = Variables.of(cells, observations.shape[1], coding, settings, is_table=is_table, fenced=True)
+    rows, columns, values = variables.working(cells)
+    if is_table and settings.detect_units:
+        values = Warp.of_table(columns, values, variables.zeros, variables.continuous).forward(
+            columns, values
+        )
+    else:
+        values = values * variables.scaling.scales[columns] + variables.scaling.centres[columns]
+    kept = _may_leave(coding, variables, np.bincount(columns, minlength=variables.width), settings)[columns]
+    is_labelled = observations.column_labels is not None or (coding.widths > 1).any()
+    return Observations(
+        rows[kept],
+        columns[kept] if is_labelled else coding.fields[columns[kept]],
+        values[kept],
+        shape=(observations.shape[0], variables.width if is_labelled else observations.shape[1]),
+        row_labels=observations.row_labels,
+        column_labels=coding.labels if is_labelled else None,
+        grid=observations.grid,
+    )
 
-    That goes by the data, even where the study takes it for a matrix.
+
+def _may_leave(coding: Coding, variables: Variables, counts: Integers, settings: Settings) -> Booleans:
+    """Mark the variables that may leave: all but rare undeclared levels and columns outside the study."""
+    names = [coding.columns[field].name for field in coding.fields]
+    names_a_level = np.array(coding.labels, object) != np.array(names, object)
+    is_declared = np.array([column.declared.levels is not None for column in coding.columns])[coding.fields]
+    is_common = (variables.shares * (counts + 1) - 0.5).round() >= FEWEST_ROWS
+    allowed = ~names_a_level | is_declared | is_common
+    if (
+        settings.column_labels is not None
+        and (places := match_labels(names, settings.column_labels)).max() >= 0
+    ):
+        allowed &= places >= 0
+    return np.asarray(allowed)
+
+
+def _drop_empty(observations: Observations, settings: Settings) -> Observations:
+    """Drop labelled rows and columns that have no observation.
+
+    Labels that only count from 0 or 1 are kept, because other sites may be matched to them by position.
     """
-    if settings.labels("rows") or settings.count("rows"):
-        return False
-    if (timed := timed_rows(observations)) is not None:
-        return timed.units is not None
-    annotations, first = observations.annotations, (observations.labels("rows") or ("",))[0]
-    if any(map(names_an_identifier, [*row_names(observations), first.rstrip("0123456789 _-#.")])):
-        return True
-    if annotations.levels or any(column.reason.startswith("identifiers") for column in annotations.carried):
-        return True
-    # Nothing about a bare array is plain, and it has no label to keep at home.
-    if observations.row_labels is None and observations.column_labels is None:
-        return False
-    if settings.detect_units:
-        return settings.standardize
-    return not settings.standardize and has_own_units(observations, observations.values)
-
-
-def _without_empty_lines(observations: Observations, settings: Settings) -> Observations:
-    """Labels that merely count the lines are kept, since others may be matched to them by position."""
-    for side, lines in zip(SIDE_NAMES, (observations.rows, observations.columns), strict=True):
+    for side, indices in zip(SIDE_NAMES, (observations.rows, observations.columns), strict=True):
         labels = observations.labels(side)
         if (
             labels is None
@@ -120,13 +139,15 @@ def _without_empty_lines(observations: Observations, settings: Settings) -> Obse
             or labels[:2] in (("0", "1"), ("1", "2"))
         ):
             continue
-        if not (has := np.bincount(lines, minlength=len(labels)) > 0).all():
-            observations = _cut(observations, side, np.where(has, np.arange(len(has)), -1), labels)
+        if not (is_observed := np.bincount(indices, minlength=len(labels)) > 0).all():
+            observations = _cut(
+                observations, side, np.where(is_observed, np.arange(len(is_observed)), -1), labels
+            )
     return observations
 
 
 def prepare(observations: Observations, settings: Settings, name: str = "the data") -> Observations:
-    """A site's matrix, cut to the study's declared labels and transformed, but not standardised."""
+    """Cut a matrix to the study's declared labels and transform it, without standardising it."""
     require_fit(axes_of(observations, settings), declared_axes(settings), name, "the study")
     for side in SIDE_NAMES:
         own, declared = observations.labels(side), settings.labels(side)
@@ -135,7 +156,7 @@ def prepare(observations: Observations, settings: Settings, name: str = "the dat
     if not len(observations.values):
         raise InputError(f"There is no observed value in {name}. Check the file and its missing-value codes.")
     if settings.transform == "none":
-        transformed(observations, settings)
+        transformed(observations, settings)  # This also checks that the values are usable.
         return observations
     return replace(observations, values=transformed(observations, settings))
 
@@ -143,15 +164,15 @@ def prepare(observations: Observations, settings: Settings, name: str = "the dat
 def _cut(
     observations: Observations, side: SideName, places: Integers, declared: tuple[str, ...]
 ) -> Observations:
-    """Keep the declared lines that the matrix has, in the study's order and spelling."""
+    """Keep the declared rows or columns that the matrix has, in the study's order and spelling."""
     present = np.unique(places[places >= 0])
-    lines = places[observations.rows if side == "rows" else observations.columns]
-    keep = lines >= 0
-    lines, labels = np.searchsorted(present, lines[keep]), tuple(declared[place] for place in present)
+    indices = places[observations.rows if side == "rows" else observations.columns]
+    keep = indices >= 0
+    indices, labels = np.searchsorted(present, indices[keep]), tuple(declared[place] for place in present)
     is_rows = side == "rows"
     return Observations(
-        lines if is_rows else observations.rows[keep],
-        observations.columns[keep] if is_rows else lines,
+        indices if is_rows else observations.rows[keep],
+        observations.columns[keep] if is_rows else indices,
         observations.values[keep],
         shape=(len(labels), observations.shape[1]) if is_rows else (observations.shape[0], len(labels)),
         row_labels=labels if is_rows else observations.row_labels,

@@ -7,17 +7,19 @@ from subspan.factorization.als import fit_als
 from subspan.factorization.cells import cell_folds
 from subspan.factorization.factors import offset_of, ordered
 
-_HIGHEST_SEARCHED = 64  # the fits' cost grows with the rank, and a site that needs more can say so
-_FOLDS = 5  # one of which is held out
-_FEWEST_HELD_OUT, _MOST_HELD_OUT = 5, 100_000  # cells: fewer give no standard error, and more add nothing
-_PARAMETERS_PER_CELL = 0.8  # a rank with more parameters than this can fit anything (empirical)
-_ROUNDING = 1e-6  # of the variance: keeps the solver's rounding from counting as structure in exact data
-_EXPLAINED = 0.1  # of the variance: a fit that explains less may only be too narrow to find its way
+SIZE_PER_RANK = 3
+"""By default the rank is at most a third of the smaller side. More would reveal much and help little."""
+
+_HIGHEST_SEARCHED = 64  # Fits get slower as the rank grows, and a site that needs more can ask for it.
+_FOLDS = 5  # One of these is held out.
+_FEWEST_HELD_OUT, _MOST_HELD_OUT = 5, 100_000  # Fewer cells give no standard error, and more add nothing.
+_PARAMETERS_PER_CELL = 0.8  # A rank with more parameters than this can fit anything (empirical).
+_ROUNDING = 1e-6  # In exact data, this share of the variance is the solver's rounding and not structure.
+_EXPLAINED = 0.1  # A fit that explains a smaller share of the variance may simply have too low a rank.
 
 
 def rank_limit(shape: tuple[int, int]) -> int:
-    """A third of the smaller side: beyond it, a subspace says little to others and much about its site."""
-    return max(1, min(shape) // 3)
+    return max(1, min(shape) // SIZE_PER_RANK)
 
 
 def rank_of_complete(singular_values: Floats, shape: tuple[int, int]) -> int:
@@ -35,9 +37,9 @@ def rank_of_complete(singular_values: Floats, shape: tuple[int, int]) -> int:
 def rank_of_partial(
     rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int], seed: int
 ) -> int:
-    """The lowest rank whose held-out error is within a standard error of the best.
+    """Return the lowest rank whose held-out error is within one standard error of the best.
 
-    Fits of doubling rank are cut back to each lower rank, until one has room to spare.
+    The fitted rank doubles until it exceeds the chosen one. Each fit is truncated to score the lower ranks.
     """
     held = cell_folds(rows, columns, max(_FOLDS, len(values) // _MOST_HELD_OUT), seed) == 0
     if not _FEWEST_HELD_OUT <= np.count_nonzero(held) < len(values):

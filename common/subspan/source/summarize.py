@@ -1,22 +1,21 @@
-"""`summarize`: from a site's data to the summary that it sends."""
+"""Reduce a site's data to the summary that it sends."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
 
 from subspan.arguments import check_choice, check_kind, check_whole
-from subspan.arrays import Floats, Progress
+from subspan.arrays import Progress
 from subspan.data.axes import axes_of, common_axes
 from subspan.data.conversion import Data, as_matrices
 from subspan.errors import InputError
-from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName, Sides
-from subspan.source.bases import own_bases, pooled_basis
+from subspan.settings import SIDE_NAMES, Privacy, Settings, Sides
 from subspan.source.preparation import PreparedSite, matrix_names, prepare_site
 from subspan.source.rank import rank_limit
-from subspan.source.subspaces import SOLVERS, SolverName
+from subspan.source.subspaces import SOLVERS, SolverName, map_matrices, own_bases, pooled_basis
 from subspan.source.summary import Summary, build_summary
 from subspan.wording import option
 
@@ -33,19 +32,20 @@ def summarize(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Summary:
-    """Reduce a site's data to its row and column subspaces: all that it sends.
+    """Reduce a site's data to its row and column subspaces, which are all that it sends.
 
     Args:
         data: One matrix or table, complete or not, as `complete` takes it; or a list of them, which are
             pooled into one summary.
-        rank: The subspaces' dimension. By default from the data, up to a third of the smaller side.
-        sides: Which to share: "both", "rows" or "columns". By default the study's; and the columns alone,
-            with a warning, where the rows are plainly the site's own, as patients are.
+        rank: The subspaces' dimension. By default it is chosen from the data, up to a third of the smaller
+            side.
+        sides: Which to share: "both", "rows" or "columns". The default is the study's setting. If the rows
+            belong to the site, as patients do, the default is the columns alone, with a warning.
         settings: The study's `Settings` or `StudySettings`: its transform, dictionary, labels and sides.
         privacy: Release under differential privacy. It needs `rank`, and the `dp` extra.
         solver: The crude fit: "als" for ridge alternating least squares, or "grassmann" for gradient descent.
         seed: Chooses the folds.
-        executor: Where the matrices of a list are summarised, if not here.
+        executor: Runs the summaries of a list's matrices. By default they run in this process.
         progress: Called with the share of the work that is done.
 
     Returns:
@@ -81,12 +81,12 @@ def summarize(
             progress=progress,
         )
     site = prepare_site(matrices, settings)
-    sides = announced_sides(site, sides)
+    sides = choose_sides(site, sides)
     return summarize_site(site, rank, sides, solver=solver, seed=seed, executor=executor, progress=progress)
 
 
 def allowed_sides(sides: Sides | None, settings: Settings) -> Sides | None:
-    """Those that are asked for, within those that a study shares. None leaves it to the data."""
+    """Narrow the requested sides to those that the study shares. None lets the schema decide."""
     if sides is not None:
         check_choice("sides", sides, ("both", *SIDE_NAMES))
     shared = settings.study_terms().sides
@@ -95,18 +95,18 @@ def allowed_sides(sides: Sides | None, settings: Settings) -> Sides | None:
     return sides if shared == "both" else shared
 
 
-def announced_sides(site: PreparedSite, sides: Sides | None) -> Sides:
-    """Settle the sides, and warn of that and of how the files were read."""
+def choose_sides(site: PreparedSite, sides: Sides | None) -> Sides:
+    """Settle which sides leave. Warn if the rows are kept back, and repeat the readers' warnings."""
     for note in site.notes:
         warnings.warn(note, stacklevel=3)
-    if sides is None and site.has_own_rows:
+    if sides is None and site.has_private_rows:
         warnings.warn(
             "The rows look like this site's own, as patients are, so the summary shares the columns alone "
             f"and no row's label leaves. Say so with {option('sides', 'columns')}. If every site has these "
             "same rows, ask for both sides, or have the study declare their labels.",
             stacklevel=3,
         )
-    return sides or ("columns" if site.has_own_rows else "both")
+    return sides or ("columns" if site.has_private_rows else "both")
 
 
 def summarize_site(
@@ -119,6 +119,7 @@ def summarize_site(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Summary:
+    """Fit the subspaces of a prepared site, pooling them if it has several matrices."""
     matrices, settings = site.matrices, site.settings
     shared = [side for side in SIDE_NAMES if sides in ("both", side)]
     own = [{side: axes_of(matrix, settings)[side] for side in shared} for matrix in matrices]
@@ -128,9 +129,7 @@ def summarize_site(
         axes, bases = own[0], solve(matrices[0], progress=progress)
     else:
         axes = common_axes(dict(zip(matrix_names(len(own)), own, strict=True)), settings.without_axes())
-        found = _collect(
-            executor.map(solve, matrices) if executor else map(solve, matrices), len(own), progress
-        )
+        found = list(map_matrices(solve, matrices, executor, progress))
         limit = rank_limit((max(matrix.shape[0] for matrix in matrices), max(m.shape[1] for m in matrices)))
         bases = {
             side: pooled_basis(
@@ -141,14 +140,3 @@ def summarize_site(
     if progress:
         progress(1.0)
     return build_summary(bases, axes, site.cell_count, settings)
-
-
-def _collect(
-    found: Iterable[dict[SideName, Floats]], total: int, progress: Progress | None
-) -> list[dict[SideName, Floats]]:
-    done = []
-    for bases in found:
-        done.append(bases)
-        if progress:
-            progress(len(done) / (total + 1))
-    return done

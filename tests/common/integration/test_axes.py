@@ -5,7 +5,7 @@ import pytest
 
 import subspan
 from subspan import InputError, Settings, StudySettings
-from subspan.integration.axes import check_fit, check_summary, odd_ones, why_unfit
+from subspan.integration.axes import check_summary, incompatible_summaries, why_unfit
 
 TABLE = {"standardize": True, "detect_units": True}
 
@@ -36,21 +36,21 @@ def test_a_study_rolls_over_once_most_sites_have_sent_the_new_period(site):
     for name in "abc":
         sites[name] = site(prefix="autumn")
         check_summary(sites[name], StudySettings())
-        odd.append(list(odd_ones(sites, StudySettings())))
+        odd.append(list(incompatible_summaries(sites, StudySettings())))
     assert odd == [["a"], ["c"], []]
 
 
 def test_periods_that_meet_through_a_third_fit_in_any_order(site):
-    assert not odd_ones(
+    assert not incompatible_summaries(
         {"a": site(range(30)), "b": site(range(60, 90)), "c": site(range(15, 75))}, Settings()
     )
 
 
 def test_what_is_said_of_a_misfit_quotes_nothing_of_the_others(site):
     others, own = [site(prefix="secret") for _ in range(2)], site(range(40))
-    with pytest.raises(InputError, match="do not match") as refusal:
-        check_fit(own, Settings(), others)
-    for text in (str(refusal.value), why_unfit(own, Settings(), subspan.integrate(others))):
+    reason = incompatible_summaries(dict(zip("abc", [*others, own], strict=True)), Settings())["c"]
+    assert "do not match" in reason
+    for text in (reason, why_unfit(own, Settings(), subspan.integrate(others))):
         assert "secret" not in text
         assert "90" not in text
 
@@ -81,7 +81,7 @@ def test_a_site_that_follows_the_advice_on_its_units_is_merged(site):
 
 def test_a_summary_from_before_the_settings_changed_is_set_aside(site):
     sites = {"old": site(), "new": site(transform="log")}
-    assert "other settings" in odd_ones(sites, Settings(transform="log"))["old"]
+    assert "other settings" in incompatible_summaries(sites, Settings(transform="log"))["old"]
 
 
 def test_a_site_that_fitted_before_the_axes_grew_is_set_aside(site):

@@ -1,11 +1,11 @@
-"""A summary under differential privacy.
+"""Make a summary under differential privacy.
 
-Two data sets are neighbours if one is the other with one unit added: a matrix, or a row. The data reaches
-the summary through one vector of L2 sensitivity 1, with Gaussian noise. All else is public.
+Two data sets are neighbours if one is the other with one unit added: a matrix, or a row. The data reaches the
+summary only through one vector of L2 sensitivity 1, with Gaussian noise. Everything else is public.
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -16,19 +16,24 @@ from subspan.arrays import Floats, Progress
 from subspan.data.axes import Axes, Axis, axes_of, declared_axes
 from subspan.data.declared import as_declared
 from subspan.data.observations import Observations
-from subspan.data.units import has_own_units
+from subspan.data.schema import infer_schema
 from subspan.errors import InputError, LimitError
 from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName, Sides
-from subspan.source.privacy.concordance import concordance_totals
 from subspan.source.privacy.noise import add_noise, noise_scale, require_sampler
-from subspan.source.privacy.tables import as_variables, is_table, public_coding, usable_columns
-from subspan.source.privacy.units import MatrixPart, Totals, matrix_part, matrix_totals, row_totals
-from subspan.source.subspaces import SolverName
+from subspan.source.privacy.tables import as_variables, header_says_table, public_coding, usable_columns
+from subspan.source.privacy.units import (
+    Totals,
+    concordance_totals,
+    matrix_contribution,
+    matrix_totals,
+    row_totals,
+)
+from subspan.source.subspaces import SolverName, map_matrices
 from subspan.source.summary import MAXIMUM_COUNT, Summary, build_summary
 from subspan.threads import serial_blas
 from subspan.wording import option
 
-LARGEST_SIDE = 4096  # its 8 million pairs take the exact sampler minutes
+LARGEST_SIDE = 4096  # The exact sampler takes minutes for the 8 million pairs of such a side.
 # The count's share of the squared sensitivity. It costs the subspaces 2.6% more noise.
 _COUNT_SHARE = 0.05
 # Noise alone has eigenvalues up to σ √(2n), the edge of Wigner's semicircle, and seldom a tenth beyond it.
@@ -53,9 +58,9 @@ def private_summary(
             f"Under differential privacy the rank cannot be chosen from the data. Give {option('rank')}."
         )
     matrices = [as_declared(matrix, settings, guess=False) for matrix in matrices]
-    matrices = _each(partial(usable_columns, settings=settings), matrices, privacy)
-    mixed = is_table(matrices, settings, privacy)
-    sides = sides or ("columns" if mixed or privacy.unit == "row" else "both")
+    matrices = _apply_to_each(partial(usable_columns, settings=settings), matrices, privacy)
+    is_table = header_says_table(matrices, settings, privacy)
+    sides = sides or ("columns" if is_table or privacy.unit == "row" else "both")
     if privacy.unit == "row" and sides != "columns":
         raise InputError(
             "A row cannot be protected while the subspace of the rows is shared. Give "
@@ -64,11 +69,11 @@ def private_summary(
     scale = noise_scale(privacy)
     require_sampler()
     axes = {side: _public_axis(matrices, side, settings) for side in SIDE_NAMES if sides in ("both", side)}
-    fitting = settings = settings.model_copy(update={"standardize": mixed})
-    if mixed and "columns" in axes:
+    fitting = settings = settings.model_copy(update={"standardize": is_table})
+    if is_table and "columns" in axes:
         matrices, axes["columns"] = _variables(matrices, axes["columns"], settings, privacy)
         fitting = Settings(standardize=True, row_labels=settings.row_labels, row_count=settings.row_count)
-    elif settings.detect_units and not mixed and has_own_units(matrices[0], matrices[0].values):
+    elif settings.detect_units and not is_table and _seems_table(matrices[0]):
         warnings.warn(
             "The columns seem to have their own units. Under differential privacy the data may not decide "
             "that, so it was taken for a matrix in one unit. For a table, give "
@@ -76,21 +81,20 @@ def private_summary(
             stacklevel=2,
         )
     _check_sizes(axes, rank)
-    is_concordance = mixed and privacy.unit == "row"
+    is_concordance = is_table and privacy.unit == "row"
     if is_concordance:
         totals = concordance_totals(matrices)
     elif privacy.unit == "row":
         totals = row_totals(matrices, axes["columns"], settings)
     else:
-        solve = partial(matrix_part, axes=axes, rank=rank, settings=fitting, solver=solver, seed=seed)
-        parts = executor.map(solve, matrices) if executor else map(solve, matrices)
-        totals = matrix_totals(_counted(parts, len(matrices), progress), axes, rank)
+        solve = partial(matrix_contribution, axes=axes, rank=rank, settings=fitting, solver=solver, seed=seed)
+        totals = matrix_totals(map_matrices(solve, matrices, executor, progress), axes, rank)
 
     noisy = add_noise(as_vector(totals), privacy)
     count = int(np.clip(round(noisy[0] / np.sqrt(_COUNT_SHARE) * totals.capacity), 1, MAXIMUM_COUNT))
     # The diagonal of the concordances tells only how often a column is tied or missing.
     bases = {
-        side: _leading(np.tril(gram, -1) if is_concordance else gram, rank, scale, side)
+        side: _leading_vectors(np.tril(gram, -1) if is_concordance else gram, rank, scale, side)
         for side, gram in _as_grams(noisy[1:], axes)
     }
     if progress:
@@ -98,20 +102,28 @@ def private_summary(
     return build_summary(bases, axes, count, settings, privacy)
 
 
+def _seems_table(matrix: Observations) -> bool:
+    """Ask the schema, for a warning only. No error may escape, because it would depend on the data."""
+    try:
+        return infer_schema(matrix, Settings(standardize=False)).seems_table
+    except InputError:
+        return False
+
+
 def _variables(
     tables: list[Observations], columns: Axis, settings: Settings, privacy: Privacy
 ) -> tuple[list[Observations], Axis]:
     coding = public_coding(columns, settings)
     axis = Axis(len(coding.labels), coding.labels if columns.labels or settings.columns else None)
-    return _each(
+    return _apply_to_each(
         partial(as_variables, columns=columns, coding=coding, settings=settings), tables, privacy
     ), axis
 
 
-def _each(
+def _apply_to_each(
     change: Callable[[Observations], Observations], matrices: list[Observations], privacy: Privacy
 ) -> list[Observations]:
-    """Where a matrix is the unit, one that `change` refuses is emptied: an error would betray it."""
+    """Apply `change` to each matrix. If matrices are the units, one that fails is emptied, not reported."""
     changed = []
     for matrix in matrices:
         try:
@@ -126,7 +138,7 @@ def _each(
 
 
 def as_vector(totals: Totals) -> Floats:
-    """The count and each upper triangle, weighted so that one unit's part has an L2 norm of at most 1."""
+    """Stack the count and the upper triangles, weighted so that one unit adds an L2 norm of at most 1."""
     weight = np.sqrt((1 - _COUNT_SHARE) / len(totals.grams))
     pieces = [np.array([np.sqrt(_COUNT_SHARE) * totals.fill])]
     for gram in totals.grams.values():
@@ -136,7 +148,7 @@ def as_vector(totals: Totals) -> Floats:
 
 
 def _as_grams(vector: Floats, axes: Axes) -> Iterator[tuple[SideName, Floats]]:
-    """The lower triangles, which is all that `eigh` reads."""
+    """Unpack the vector into lower triangles, which are all that `eigh` reads."""
     for side, axis in axes.items():
         upper, lengths = _triangle(axis.size)
         gram = np.zeros((axis.size, axis.size))
@@ -145,12 +157,12 @@ def _as_grams(vector: Floats, axes: Axes) -> Iterator[tuple[SideName, Floats]]:
 
 
 def _triangle(size: int) -> tuple[tuple[np.ndarray, ...], Floats]:
-    """An entry off the diagonal stands for two, so √2 keeps the vector's norm equal to the matrix's."""
+    """Return the upper triangle's indices and weights. Off the diagonal, √2 preserves the matrix's norm."""
     upper = np.triu_indices(size)
     return upper, np.where(upper[0] == upper[1], 1, np.sqrt(2))
 
 
-def _leading(gram: Floats, rank: int, scale: float, side: SideName) -> Floats:
+def _leading_vectors(gram: Floats, rank: int, scale: float, side: SideName) -> Floats:
     with serial_blas():
         eigenvalues, vectors = np.linalg.eigh(gram)
     if drowned := np.count_nonzero(eigenvalues[-rank:] < _BEYOND_EDGE * scale * np.sqrt(2 * len(gram))):
@@ -163,7 +175,7 @@ def _leading(gram: Floats, rank: int, scale: float, side: SideName) -> Floats:
 
 
 def _public_axis(matrices: list[Observations], side: SideName, settings: Settings) -> Axis:
-    """The declared axis, or else the header that all the matrices have, which no single unit decides."""
+    """Return the declared axis, or else the header that all matrices share, which no one unit decides."""
     if (declared := declared_axes(settings).get(side)) is not None:
         return declared
     headers = {axes_of(matrix, settings)[side] for matrix in matrices}
@@ -185,10 +197,3 @@ def _check_sizes(axes: Axes, rank: int) -> None:
             )
         if rank > axis.size:
             raise InputError(f"{axis.size} {side} cannot have rank {rank}. Give a lower rank.")
-
-
-def _counted(parts: Iterable[MatrixPart], total: int, progress: Progress | None) -> Iterator[MatrixPart]:
-    for done, part in enumerate(parts, 1):
-        if progress:
-            progress(done / (total + 1))
-        yield part

@@ -18,7 +18,7 @@ _SCALE_RANGE = (1e-3, 1e9)
 
 
 def noise_scale(privacy: Privacy) -> float:
-    """The least standard deviation σ that makes a statistic of L2 sensitivity 1 (ε, δ)-private.
+    """Return the least standard deviation σ that makes a statistic of L2 sensitivity 1 (ε, δ)-private.
 
     It is the least σ with Φ(1/2σ − εσ) − e^ε Φ(−1/2σ − εσ) ≤ δ.
 
@@ -28,7 +28,7 @@ def noise_scale(privacy: Privacy) -> float:
     low, high = _SCALE_RANGE
     if not _suffices(high, privacy):
         raise InputError("An epsilon and a delta this small would leave only noise. Raise epsilon.")
-    # Bisection, not a faster root finder: its upper end is on the safe side at every step.
+    # Bisection is used because its upper end is on the safe side at every step.
     for _ in range(64):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if _suffices(middle, privacy) else (middle, high)

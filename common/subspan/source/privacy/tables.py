@@ -1,6 +1,7 @@
-"""A table under differential privacy: its variables come from the header and the dictionary alone.
+"""Code a table under differential privacy, using only its header and the dictionary.
 
-Nothing here looks across rows. A value that cannot be used is left out, since an error would betray it.
+The inferred schema depends on the values, so it cannot be used here. Nothing in this module compares rows. A
+value that cannot be used is left out, because an error would reveal it.
 """
 
 import re
@@ -25,10 +26,10 @@ from subspan.source.privacy.units import column_places, leniently_transformed
 from subspan.wording import option
 
 
-def is_table(matrices: Sequence[Observations], settings: Settings, privacy: Privacy) -> bool:
-    """Whether the columns have their own units, going by the settings, or else by the header of a wide table.
+def header_says_table(matrices: Sequence[Observations], settings: Settings, privacy: Privacy) -> bool:
+    """Tell whether the columns have their own units, from the settings or else from a wide file's header.
 
-    Labels that are times, numbers, or one word with a number ("sensor 7") mark a matrix, and names a table.
+    Labels that are times, numbers, or one word with a number ("sensor 7") mark a matrix. Names mark a table.
     """
     if not settings.detect_units:
         return settings.standardize
@@ -41,7 +42,7 @@ def is_table(matrices: Sequence[Observations], settings: Settings, privacy: Priv
 
 
 def usable_columns(matrix: Observations, settings: Settings) -> Observations:
-    """The columns under the dictionary's names, without identifiers, or text of undeclared levels."""
+    """Rename the columns as the dictionary does, and drop identifiers and text with undeclared levels."""
     names = matrix.labels("columns")
     if matrix.gathered or (names is None and not matrix.annotations.levels):
         return matrix
@@ -79,7 +80,7 @@ def usable_columns(matrix: Observations, settings: Settings) -> Observations:
 
 
 def public_coding(columns: Axis, settings: Settings) -> Coding:
-    """The variables of the public `columns`: a category has an indicator for each declared level."""
+    """Code the public `columns` as variables, with an indicator for each declared level of a category."""
     names = columns.labels or tuple(map(str, range(columns.size)))
     entries = entries_for(names, settings.columns)
     facts = []
@@ -96,7 +97,7 @@ def public_coding(columns: Axis, settings: Settings) -> Coding:
 
 
 def as_variables(table: Observations, columns: Axis, coding: Coding, settings: Settings) -> Observations:
-    """`table` on the variables of `coding`, transformed but in its own units."""
+    """Put `table` on the variables of `coding`. The values are transformed but not standardised."""
     places = column_places(table, columns, settings)
     values = leniently_transformed(table.values, settings).copy()
     for position, place in enumerate(places.tolist()):
@@ -121,7 +122,7 @@ def as_variables(table: Observations, columns: Axis, coding: Coding, settings: S
 
 
 def _ranks(values: Floats, names: Sequence[object] | None, declared: Sequence[object]) -> Floats:
-    """Each value's place among the declared levels, or NaN. `names` spell the values of a coded column."""
+    """Return each value's position among the declared levels, or NaN. `names` decode a coded column."""
     places = {level_key(level): rank for rank, level in enumerate(declared)}
     distinct, inverse = np.unique(values, return_inverse=True)
     spelled = [names[int(value)] if names else value for value in distinct.tolist()]

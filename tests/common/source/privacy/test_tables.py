@@ -6,7 +6,7 @@ from scipy.stats import kendalltau
 from subspan import Column, Privacy, Settings
 from subspan.data.conversion import as_observations, from_dense
 from subspan.io.subspace_files import encode
-from subspan.source.privacy import concordance, mechanism
+from subspan.source.privacy import mechanism, units
 
 BY_ROW = Privacy(epsilon=1, delta=1e-6, unit="row")
 DICTIONARY = {
@@ -78,7 +78,7 @@ def test_a_matrix_in_one_unit_is_told_by_its_header_and_a_wrong_guess_is_pointed
 
 
 def chained(values):
-    return concordance.chained_signs(from_dense(values), np.arange(len(values)))
+    return units.chained_signs(from_dense(values), np.arange(len(values)))
 
 
 def test_a_row_put_anywhere_in_the_chain_moves_the_sum_by_at_most_one():
@@ -95,5 +95,5 @@ def test_the_chain_estimates_kendalls_tau_in_blocks_of_any_size(monkeypatch):
     values = clinic(3000)[["height", "weight"]].to_numpy()
     whole = chained(values)
     assert whole[0, 1] / whole[0, 0] == pytest.approx(kendalltau(*values.T).statistic, abs=0.04)
-    monkeypatch.setattr(concordance, "_BLOCK", 14)
+    monkeypatch.setattr(units, "_BLOCK", 14)
     np.testing.assert_allclose(chained(values), whole)
