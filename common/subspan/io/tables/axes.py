@@ -14,23 +14,23 @@ from subspan.io.options import ReadOptions
 from subspan.io.tables.table import Kind, Table
 
 SERIAL_EPOCH = datetime(1899, 12, 30)
-"""A spreadsheet counts days from here."""
+"""The date from which a spreadsheet counts days."""
 
 
 def are_serial_dates(name: str, texts: Iterable[str]) -> bool:
-    """Whether a field holds dates from 1954 to 2091 as a spreadsheet's numbers."""
+    """Return whether a field holds a spreadsheet's serial numbers for dates from 1954 to 2091."""
     return name.lower() in ("date", "day", "datum") and all(
         re.fullmatch(r"[2-6][0-9]{4}", text) for text in texts
     )
 
 
 def read_labels(table: Table, cells: Integers, name: str, options: ReadOptions) -> list[str]:
-    """The cells' texts. Dates that only the file or the options can explain are put in ISO form."""
+    """Return cells as labels. Dates that depend on the format or an option are put in ISO form."""
     texts: list[str] = table.texts.take(cells).to_pylist()
     if (table.kinds[cells] == Kind.NUMBER).any():
         texts = [text[:-2] if text.endswith(".0") else text for text in texts]
     if options.dates:
-        return [_in_order(text, options) for text in texts]
+        return [_as_iso_date(text, options) for text in texts]
     if are_serial_dates(name, texts):
         return [label_text(SERIAL_EPOCH + timedelta(days=int(text))) for text in texts]
     # pandas writes dates to JSON as milliseconds from 1970.
@@ -40,7 +40,7 @@ def read_labels(table: Table, cells: Integers, name: str, options: ReadOptions) 
 
 
 def natural_order(labels: Sequence[Hashable]) -> Integers:
-    """Numbers, dates and times in rising order, which the estimators can use; other labels as they came."""
+    """Return the order that sorts numbers, dates or times. Other labels keep their order in the file."""
     texts = [tidy(label_text(label)) for label in labels]
     keys: Any
     try:
@@ -53,6 +53,6 @@ def natural_order(labels: Sequence[Hashable]) -> Integers:
     return np.argsort(keys, kind="stable")
 
 
-def _in_order(text: str, options: ReadOptions) -> str:
+def _as_iso_date(text: str, options: ReadOptions) -> str:
     moment = None if text.isdecimal() else parse_moment(tidy(text), options.dates)
     return text if moment is None else label_text(moment)

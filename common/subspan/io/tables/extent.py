@@ -1,4 +1,4 @@
-"""Where the table is in a file that also holds titles, units and notes."""
+"""Locating the table in a file that also holds titles, units and notes."""
 
 import re
 from dataclasses import dataclass, replace
@@ -17,23 +17,23 @@ from subspan.io.tables.table import Table
 from subspan.settings import Settings
 from subspan.wording import option
 
-_MOST_TITLES = 100  # lines, not counting comments
+_MOST_TITLES = 100  # This counts lines other than comments.
 _OPENING = re.compile(r"(?i)(?:sources?|(?:foot)?notes?|legend|special values?|flags):")
 _NOTE = re.compile(r"(?is)(?:sources?|notes?|data sources?|last updated)\b.*[ :].*|(?:# |\*|```|©).*")
 
 
 @dataclass(frozen=True)
 class Extent:
-    """The table proper.
+    """The part of a file that holds the table.
 
     Attributes:
-        header: The line of its header, if it has one.
-        start: The first line below the header or the titles; `stop` is the first line of the notes.
+        header: The line of the header, if there is one.
+        start: The first line below the header or the titles. `stop` is the first line of the notes.
         lines: The lines from `start` to `stop` that are not blank.
         fields: The fields that hold a name or a value.
-        names: A sample of the header, and `body` of `lines`. Both have the first of `fields` as columns.
-        guessed_header: Whether only the data said that there is a header.
-        described: How many fields after the first describe a row, by the file's own word.
+        names: A sample of the header, and `body` is a sample of `lines`. Both cover the first of `fields`.
+        guessed_header: Whether the header was inferred from the data alone.
+        described: How many fields after the first hold descriptions of a row, according to the file.
     """
 
     table: Table
@@ -49,30 +49,31 @@ class Extent:
 
 
 def find_extent(table: Table, options: ReadOptions, settings: Settings | None = None) -> Extent:
+    """Find the header and the body of the table, leaving out titles, units, comments and notes."""
     head = known_head(table) if options.header is not False else None
     head = head if head and options.skip in (None, head.above) else None
     start = head.above if head else options.skip or 0
     if not table.lines.size or table.lines[-1] < start:
         raise InputError("The file holds no data. Give a table of numbers.")
     sample, lines = take_sample(table, start, options)
-    is_free = options.guess and table.source != "records" and head is None
+    may_guess = options.guess and table.source != "records" and head is None
     has_names = options.header is not False and sample.words[0].sum() == table.widths[lines[0]] > 1
-    if is_free and has_names and _lacks_corner(table, sample, lines):
+    if may_guess and has_names and _lacks_corner(table, sample, lines):
         return find_extent(_with_corner(table, lines[0]), options, settings)
-    if is_free and options.skip is None and (titles := _count_titles(table, sample, lines, options)):
+    if may_guess and options.skip is None and (titles := _count_titles(table, sample, lines, options)):
         sample, lines, start = sample[titles:], lines[titles:], lines[titles]
     is_stated = head is not None or options.header is not None or _is_declared(table.line(lines[0]), settings)
     if not options.guess:
         _check_stated(table, options, lines[0], start, is_stated=is_stated)
     has_header = options.header is not False if is_stated else _has_header(table, sample, lines[0])
     header = lines[0] if has_header else None
-    if header is not None and is_free and _lacks_corner(table, sample, lines):
+    if header is not None and may_guess and _lacks_corner(table, sample, lines):
         return find_extent(_with_corner(table, header), options, settings)
-    above = 0 if header is None else 1 + (head.below if head else is_free and lines_below_names(sample))
+    above = 0 if header is None else 1 + (head.below if head else may_guess and lines_below_names(sample))
     start = lines[min(above, len(lines)) - 1] + 1 if above else start
-    if is_free and (plain := _without_comments(table, start)) is not None:
+    if may_guess and (plain := _without_comments(table, start)) is not None:
         return find_extent(plain, options, settings)
-    stop = _end_of_table(table, sample[above:], start) if is_free else len(table.widths)
+    stop = _end_of_table(table, sample[above:], start) if may_guess else len(table.widths)
     body = table.span(start, stop)
     if body.start == body.stop:
         raise InputError("The file has no lines of numbers. Give a table with a line for each row or cell.")
@@ -103,14 +104,14 @@ def _present(numbers: Integers) -> Integers:
 
 
 def _is_declared(line: dict[int, str], settings: Settings | None) -> bool:
-    """Whether most of a line's texts are names of columns in the study's dictionary or its labels."""
+    """Return whether most of a line's texts are column names that the study declares."""
     if settings is None:
         return False
     known, texts = set(declarations(line, settings)), list(line.values())
     if labels := settings.labels("columns"):
         keys = set(label_keys(labels))
         known |= {field for field, key in zip(line, label_keys(texts), strict=True) if key in keys}
-        # A record of whole numbers may lie among labels such as hours. It is not all of them.
+        # A row of whole numbers may match some numeric labels, such as hours, but it will not match all.
         if all(line[field].isdecimal() for field in known) and not keys <= set(label_keys(texts)):
             return False
     return 2 * len(known) > len(line)
@@ -142,7 +143,7 @@ def check_widths(extent: Extent, options: ReadOptions) -> None:
     cells = table.span(extent.start, extent.stop)
     long = table.lines[cells][table.fields[cells] >= expected]
     short = lines[(widths < min(expected, extent.fields[-1] + 1)) & ((widths > 1) | (extent.header is None))]
-    # Some programs leave out the separators of blank cells at the end of a line, and do so on many lines.
+    # Some programs omit the trailing separators of blank cells, but then they do so on many lines.
     if extent.header is not None and (len(short) >= 3 or not options.guess):
         short = short[:0]
     if long.size or short.size:
@@ -157,7 +158,7 @@ def check_widths(extent: Extent, options: ReadOptions) -> None:
 def _count_titles(table: Table, sample: Excerpt, lines: list[int], options: ReadOptions) -> int:
     filled = sample.filled
     if not filled[:, 1:].any():
-        # Over a single column of numbers, the last line of words is its name.
+        # Above a single column of numbers, the last line of words is the column's name.
         words = int(np.argmin(sample.words[:, 0])) if sample.numeric.any() else 0
         return max(words - (options.header is not False), 0)
     if table.source == "text" and (block := _block_above(table, sample, lines)):
@@ -173,7 +174,7 @@ def _count_titles(table: Table, sample: Excerpt, lines: list[int], options: Read
             break
         if counts[at] > 2 and sample.numeric[at].any():
             break
-    # With no header below it, a title must differ from a row that has a label and few values.
+    # Without a header below it, a title must look different from a labelled row with few values.
     width = np.median(table.widths[lines])
     while titles < len(lines) - 1 and sample.words[titles, 0] and counts[titles] <= 2:
         is_narrow = table.source == "text" and table.widths[lines[titles]] < width - (counts[titles] == 2)
@@ -185,19 +186,15 @@ def _count_titles(table: Table, sample: Excerpt, lines: list[int], options: Read
 
 
 def _block_above(table: Table, sample: Excerpt, lines: list[int]) -> int:
-    """How many lines of another width, such as an instrument's settings, stand above a full line of names."""
+    """Count the lines of another width, such as an instrument's settings, that precede a full header."""
     widths = table.widths[lines]
     fits = widths == np.bincount(widths[len(widths) // 2 :]).argmax()
     misfits = np.flatnonzero(~fits[:_MOST_TITLES])
     for at in (misfits[misfits < len(lines) - 2] + 1).tolist():
         names = sample[at, : widths[at]]
-        if (
-            fits[at]
-            and fits[at:].mean() > 0.9
-            and names.words[1:].all()
-            and sample.numeric[at + 1 : at + 5].any()
-        ):
-            # Under R's header, which is one field short, these would be units.
+        starts_table = fits[at] and fits[at:].mean() > 0.9
+        if starts_table and names.words[1:].all() and sample.numeric[at + 1 : at + 5].any():
+            # Below R's header, which is one field short, this line would hold units.
             return at if at > 1 or widths[0] != widths[1] - 1 else 0
     return 0
 
@@ -214,7 +211,7 @@ def _has_header(table: Table, sample: Excerpt, line: int) -> bool:
 
 
 def _lacks_corner(table: Table, sample: Excerpt, lines: list[int]) -> bool:
-    """R's write.table gives the column of row names no field in the header."""
+    """Return whether the header has no field for the row names, as in files from R's write.table."""
     widths = table.widths[lines]
     if table.source != "text" or len(lines) < 2 or not sample.filled[0, 0]:
         return False
@@ -231,7 +228,7 @@ def _with_corner(table: Table, header: int) -> Table:
 
 
 def _without_comments(table: Table, start: int) -> Table | None:
-    """The table with its comments from line `start` on made blank, if it has any."""
+    """Return the table with its comments from line `start` on made blank, or None if it has none."""
     if table.source != "text":
         return None
     firsts = np.flatnonzero((table.fields == 0) & (table.lines >= start))
@@ -246,19 +243,21 @@ def _without_comments(table: Table, start: int) -> Table | None:
         return None
     keep, widths = ~np.isin(table.lines, lines), table.widths.copy()
     widths[lines] = 0
-    parts = {name: getattr(table, name)[keep] for name in ("lines", "fields", "kinds")}
-    return replace(table, texts=table.texts.filter(keep), widths=widths, **parts)
+    lines, fields, kinds = table.lines[keep], table.fields[keep], table.kinds[keep]
+    return replace(
+        table, lines=lines, fields=fields, kinds=kinds, texts=table.texts.filter(keep), widths=widths
+    )
 
 
 def _end_of_table(table: Table, body: Excerpt, start: int) -> int:
-    """Notes are single cells below the last row: sentences, or whatever follows "Notes:" or a blank line."""
+    """Find where the notes start. They are lone cells: sentences, or text after "Notes:" or a blank line."""
     stop = len(table.widths)
     if not len(body.texts):
         return stop
     first = body[0, int(np.argmax(body.filled.any(axis=0))) :][0:1]
     has_names = first.is_text and not is_calendar(first.texts[0])
     used = _present(table.lines[table.span(start, stop)])
-    # One blank line sets notes apart, but many only space the rows out.
+    # A single blank line sets notes apart, but repeated blank lines only space out the rows.
     blanks = used[1:][np.diff(used) > 1]
     are_notes = True
     for line in used[:0:-1][:200].tolist():

@@ -1,4 +1,4 @@
-"""Folding a series into a matrix of days by times of day, by the clock that the file shows."""
+"""Folding a series into a matrix of days by times of day, using the local time that the file shows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,18 +17,18 @@ from subspan.io.tables.fields import Fields
 from subspan.io.tables.grid import DAY, HOUR, absent_slots, is_scheduled, is_skipped, on_grid
 from subspan.io.tables.row_labels import late_note
 from subspan.io.tables.stamps import read_key
-from subspan.io.tables.times import Speller, as_moment, read_times, spell_like, ticks
+from subspan.io.tables.times import TimeFormatter, as_moment, read_times, spell_like, ticks
 from subspan.wording import option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Folded:
-    """Line k is in row `rows[k]` and column `columns[k]`. Times are in microseconds.
+    """A folded series. Line k is in row `rows[k]` and column `columns[k]`. Times are in microseconds.
 
     Attributes:
-        days: The labels of the rows, and `times` of the columns.
-        starts: When each row's day starts, and `since` how long after that each column is.
-        clock: Each line's time on its grid, and `offsets` how far that is ahead of UTC, if the file says.
+        days: The labels of the rows, and `times` holds those of the columns.
+        starts: The start of each row's day, and `since` is each column's time after that.
+        clock: Each line's local time on the grid, and `offsets` is its distance from UTC if the file says.
     """
 
     days: list[str]
@@ -39,13 +39,13 @@ class Folded:
     since: Integers
     clock: Integers
     offsets: Integers | None
-    speller: Speller
+    formatter: TimeFormatter
     notes: tuple[str, ...]
 
     def new_lines(self, rows: Integers, columns: Integers) -> Iterator[tuple[int, int, dict[int, Any]]]:
-        """For each absent cell that is a real instant: its place, the line it goes before, and its stamp.
+        """Yield the index, the following line and the time fields of each absent cell whose time exists.
 
-        A file that is in order of time stays so. In any other, new lines go to the end.
+        A file that is sorted by time stays sorted. In any other file, new lines go to the end.
         """
         clock, order = self.starts[rows] + self.since[columns], np.argsort(self.clock, kind="stable")
         after = np.searchsorted(self.clock[order], clock)
@@ -54,24 +54,22 @@ class Folded:
             offsets, is_real = [None] * len(clock), ~is_skipped(clock, self.clock)
             # The clock goes back by an hour in autumn.
             steps = np.diff(instants)
-            is_sorted = bool(
-                (steps > -HOUR).all() and goes_back(instants[1:][steps < 0].astype("datetime64[us]")).all()
-            )
+            reversals = instants[1:][steps < 0].astype("datetime64[us]")
+            is_sorted = bool((steps > -HOUR).all() and goes_back(reversals).all())
         else:
-            # A new time has the offset of the line before it, and must then still precede the line after it.
-            own = self.offsets[order[np.maximum(after - 1, 0)]]
-            is_real = (after == len(order)) | (
-                clock - own < instants[order[np.minimum(after, len(order) - 1)]]
-            )
-            offsets, is_sorted = own.tolist(), bool((np.diff(instants) >= 0).all())
+            # A new time takes the offset of the line before it, and must still precede the line after it.
+            inherited = self.offsets[order[np.maximum(after - 1, 0)]]
+            following = instants[order[np.minimum(after, len(order) - 1)]]
+            is_real = (after == len(order)) | (clock - inherited < following)
+            offsets, is_sorted = inherited.tolist(), bool((np.diff(instants) >= 0).all())
         before = np.searchsorted(np.maximum.accumulate(self.clock), clock) if is_sorted else None
         for at in np.flatnonzero(is_real).tolist():
             place = len(self.clock) if before is None else int(before[at])
-            yield at, place, self.speller.cells(int(clock[at]), offsets[at])
+            yield at, place, self.formatter.cells(int(clock[at]), offsets[at])
 
 
 def fold(fields: Fields, key: list[int], limits: Limits) -> Folded:
-    """Fold the timestamps that the fields `key` make. Whole days that the series lacks become rows too."""
+    """Fold the timestamps in the fields `key`. Whole days that the series lacks become rows too."""
     options, (codes, firsts) = fields.options, fields.distinct(*key)
     parts, stamp = read_key(fields, key, firsts)
     texts = parts[0] if len(parts) == 1 else list(map(" ".join, zip(*parts, strict=True)))
@@ -90,10 +88,10 @@ def fold(fields: Fields, key: list[int], limits: Limits) -> Folded:
         starts = np.union1d(starts, absent[is_scheduled(absent, starts)])
     limits.check_shape(len(starts), len(since))
     dates = list(dict.fromkeys(split_timestamp(texts[at])[0] for at in np.unique(exact // DAY, True)[1]))
-    like, shown = min(dates, key=len), order or date_order(dates)[0]
+    example, shown = min(dates, key=len), order or date_order(dates)[0]
     clock = clock[codes]
     return Folded(
-        [spell_like(like, as_moment(start, None), shown) for start in starts.tolist()],
+        [spell_like(example, as_moment(start, None), shown) for start in starts.tolist()],
         [label_text(timedelta(microseconds=time)) for time in since.tolist()],
         np.searchsorted(starts, clock // DAY * DAY),
         np.searchsorted(since, clock % DAY),
@@ -101,7 +99,7 @@ def fold(fields: Fields, key: list[int], limits: Limits) -> Folded:
         since,
         clock,
         None if moments.offsets is None else ticks(moments.offsets)[codes],
-        Speller.of(fields, stamp or {"date": key[0]}, order),
+        TimeFormatter.of(fields, stamp or {"date": key[0]}, order),
         tuple(notes),
     )
 
@@ -115,5 +113,5 @@ def _not_timestamps(fields: Fields, texts: list[str], firsts: Integers) -> Input
             )
     return InputError(
         "The timestamps are not all of one kind: only some have a zone, or the day comes first in only some. "
-        "Write them all alike."
+        "Write them all in the same way."
     )

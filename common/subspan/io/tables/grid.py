@@ -1,6 +1,6 @@
-"""The regular steps of a series: the slot that a late stamp belongs to, and the slots that it lacks.
+"""The regular grid of a series: which slot a late timestamp belongs to, and which slots are absent.
 
-Times are whole numbers of microseconds here, or of whatever a series counts, such as months.
+Times here are whole numbers of microseconds, or of whatever else a series counts, such as months.
 """
 
 import numpy as np
@@ -16,17 +16,17 @@ _CUSTOMARY = np.array(
         *(count * HOUR for count in (1, 2, 3, 4, 6, 8, 12, 24)),
     ]
 )
-_NEAR_CUSTOMARY = 0.15  # a typical step within this share of a customary one is that one
-_FEWEST_TO_SNAP = 8  # stamps, since fewer could lie near a grid by chance
-_ON_GRID = 0.9  # the share of stamps that must lie on the grid, or near it
-_SINGLE_STEPS = 0.5  # the share of steps that must be one slot long, in a regular series
-_MOST_ABSENT = 20  # slots for each one present. More is a slip in a year, or no regular series
+_NEAR_CUSTOMARY = 0.15  # A typical step within this fraction of a customary step is taken to be it.
+_FEWEST_TO_SNAP = 8  # Fewer timestamps than this could lie near a grid by chance.
+_ON_GRID = 0.9  # The fraction of timestamps that must lie on or near the grid.
+_SINGLE_STEPS = 0.5  # The fraction of a regular series' steps that must be one slot long.
+_MOST_ABSENT = 20  # Absent slots per present one. More suggests a mistyped year or an irregular series.
 
 
 def on_grid(times: Integers) -> Integers:
-    """The times, with those that are slightly late or early moved to their slot.
+    """Move each time that is slightly late or early to its slot.
 
-    Slightly is up to a minute, or a twentieth of a long step, and never much more than a third of a step.
+    The tolerance is a minute or a twentieth of the step, whichever is more, but at most 0.35 of the step.
 
     >>> (on_grid(np.array([3, 61, 127, 180, 239, 302, 365, 424]) * SECOND) // SECOND).tolist()
     [0, 60, 120, 180, 240, 300, 360, 420]
@@ -34,7 +34,7 @@ def on_grid(times: Integers) -> Integers:
     distinct = np.unique(times)
     if len(distinct) < _FEWEST_TO_SNAP:
         return times
-    # In a panel, the units' stamps for one slot lie close together, so the file's own order is tried too.
+    # In a panel, the units' timestamps for one slot lie close together, so the file's order is tried too.
     for steps in (np.diff(distinct), np.abs(np.diff(times))):
         typical = np.median(steps)
         step = int(_CUSTOMARY[np.argmin(np.abs(_CUSTOMARY - typical) / _CUSTOMARY)])
@@ -43,8 +43,8 @@ def on_grid(times: Integers) -> Integers:
     return times
 
 
-def usual_step(steps: Integers) -> int | None:
-    """The step of a regular series, from the distances between its neighbours; None if it is not regular."""
+def _usual_step(steps: Integers) -> int | None:
+    """Return a series' step, given the distances between neighbours, or None if it is not regular."""
     sizes, counts = np.unique(steps[steps > 0], return_counts=True)
     if counts.sum() < 2:
         return None
@@ -53,18 +53,18 @@ def usual_step(steps: Integers) -> int | None:
     return step if is_regular and counts[sizes % step == 0].sum() >= _ON_GRID * counts.sum() else None
 
 
-def absent_slots(times: Integers, units: Integers, most: int) -> tuple[Integers, Integers]:
-    """The slots between each unit's first and last time that it lacks, and the place of the time before each.
+def absent_slots(times: Integers, units: Integers, limit: int) -> tuple[Integers, Integers]:
+    """Return the slots missing between each unit's first and last time, and the line before each.
 
-    There are none if the series is not regular, or if there would be more than `most`.
+    None are returned if the series is not regular, or if there would be more than `limit`.
     """
     order = np.lexsort((times, units))
     steps = np.diff(times[order]) * (np.diff(units[order]) == 0)
     none = np.empty(0, np.int64)
-    if (step := usual_step(steps)) is None:
+    if (step := _usual_step(steps)) is None:
         return none, none
     counts = np.where(steps % step == 0, np.maximum(steps // step - 1, 0), 0)
-    if counts.sum() > min(most, _MOST_ABSENT * len(times)):
+    if counts.sum() > min(limit, _MOST_ABSENT * len(times)):
         return none, none
     before = np.repeat(order[:-1], counts)
     places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -72,7 +72,7 @@ def absent_slots(times: Integers, units: Integers, most: int) -> tuple[Integers,
 
 
 def is_scheduled(absent: Integers, present: Integers) -> Booleans:
-    """Which absent times the series would have: not the weekends or nights that it always lacks."""
+    """Mark the absent times that the series should have, as opposed to weekends or nights that it skips."""
     seen, counts = np.unique(np.unique(present) % DAY, return_counts=True)
     scheduled = np.isin(absent % DAY, seen) | (np.mean(counts > 1) < 0.5)
     days, lacking = (np.unique(times // DAY).astype("datetime64[D]") for times in (present, absent))
@@ -82,7 +82,7 @@ def is_scheduled(absent: Integers, present: Integers) -> Booleans:
 
 
 def is_skipped(absent: Integers, present: Integers) -> Booleans:
-    """Which absent times without a zone lie in the one hour that a night in spring does not have."""
+    """Mark the absent local times that fall in the hour lost when the clocks go forward."""
     hours, seen = absent // HOUR, np.unique(present // HOUR)
     is_alone = ~np.isin(hours, seen) & np.isin(hours - 1, seen) & np.isin(hours + 1, seen)
     return np.asarray(is_alone & goes_forward(absent.astype("datetime64[us]")))
@@ -92,7 +92,7 @@ def _snapped(times: Integers, step: int) -> Integers | None:
     phases, counts = np.unique(times % step, return_counts=True)
     is_exact = counts.max() >= _SINGLE_STEPS * len(times)
     tolerance = min(0.35 * step, max(MINUTE, step // 20))
-    # Slots are on the hour, or else where most stamps are, such as at half past.
+    # Slots are on the hour, or else wherever most timestamps are, such as at half past.
     middle = int(np.median(times % step)) // MINUTE * MINUTE
     for phase in [int(phases[np.argmax(counts)])] if is_exact else [0, middle]:
         errors = (times - phase + step // 2) % step - step // 2

@@ -1,4 +1,4 @@
-"""Telling labels from values, and a long table from a wide one. Weak evidence is left to the user."""
+"""Rules that tell labels from values, and a long table from a wide one. Weak evidence goes to the user."""
 
 import re
 from dataclasses import dataclass
@@ -20,6 +20,8 @@ _PADDED = re.compile(r"0[0-9]+")
 
 
 class Verdict(IntEnum):
+    """What some cells appear to be. EITHER means that the user has to say."""
+
     VALUES = 0
     EITHER = 1
     LABELS = 2
@@ -27,7 +29,11 @@ class Verdict(IntEnum):
 
 @dataclass(frozen=True)
 class Excerpt:
-    """The top left of a table as dense arrays: its texts, their values, and what sort of cell each is."""
+    """A sample from the top left of a table, as dense arrays.
+
+    `numbers` is NaN where a cell is not a number, `words` marks text that is neither a number nor a missing
+    value, and `typed` marks the cells that the file itself stores as numbers.
+    """
 
     texts: Any
     numbers: Floats
@@ -47,7 +53,7 @@ class Excerpt:
 
     @property
     def is_text(self) -> bool:
-        """Whether words outnumber numbers. Among words, 007 is a word too."""
+        """Return whether words outnumber numbers. Among words, a padded code such as 007 counts as a word."""
         words, numbers = int(self.words.sum()), int(self.numeric.sum())
         if not 0 < words <= numbers:
             return words > numbers
@@ -59,7 +65,7 @@ class Excerpt:
 
 
 def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Excerpt, list[int]]:
-    """A sample of the lines from `start` on that are not blank, and those lines' numbers."""
+    """Return a sample of the non-blank lines from `start` on, and the positions of those lines."""
     width = int(np.clip(table.fields.max(initial=0) + 1, 1, 500))
     first = table.span(start, start).start
     lines = np.flatnonzero(np.bincount(table.lines[first : first + 2_000_000]))[: 60_000 // width]
@@ -79,14 +85,14 @@ def is_calendar(text: str) -> bool:
 
 
 def are_labels_by_pattern(numbers: Floats) -> bool:
-    """Whether numbers are years, evenly spaced or long in order, as a record's values hardly are."""
+    """Return whether numbers are years, evenly spaced or a long sorted run, which values rarely are."""
     are_years = _are_whole(numbers) and bool(((numbers >= 1800) & (numbers <= 2200)).all())
     is_ordered = _is_ordered(numbers) and len(np.unique(numbers)) == len(numbers) >= 7
     return are_years or is_ordered or (_is_regular(numbers) and len(np.unique(numbers)) == len(numbers))
 
 
 def judge_header(sample: Excerpt) -> Verdict:
-    """Whether the sample's first line names its columns."""
+    """Judge whether the sample's first line names its columns."""
     sample = sample[:, int(np.argmax(sample.filled.any(axis=0))) :]
     line, names, below = sample[0], sample[0, 1:], sample[1:, 0]
     corner = line.texts[0]
@@ -103,20 +109,20 @@ def judge_header(sample: Excerpt) -> Verdict:
     body = sample[1:, used + 1]
     if _are_marked(names[used], body):
         return Verdict.LABELS
-    # A blank or a dash may be a corner, but NA is a label or a gap.
-    is_open = not (line.words[0] or any(map(str.isalnum, corner)))
+    # A blank or a dash may be an empty corner, but NA is either a label or a gap.
+    corner_is_empty = not (line.words[0] or any(map(str.isalnum, corner)))
     dated_below = any(map(is_calendar, below.texts[:3])) and not is_calendar(corner)
     if (not corner and below.is_text) or (line.words[0] and (dated_below or is_label_name(corner))):
         return Verdict.LABELS
-    is_odd = bool(line.words[0] and below.numeric.any() and not below.is_text)
-    verdict = _judge_numbers(names.numbers[used], body.numbers, hinted=is_open or is_odd)
+    corner_differs = bool(line.words[0] and below.numeric.any() and not below.is_text)
+    verdict = _judge_numbers(names.numbers[used], body.numbers, hinted=corner_is_empty or corner_differs)
     if line.numeric[0]:
         return max(verdict, _judge_numbers(line.numbers, sample.numbers[1:]))
-    return Verdict(min(verdict + is_odd, Verdict.LABELS))
+    return Verdict(min(verdict + corner_differs, Verdict.LABELS))
 
 
 def judge_label_column(body: Excerpt, header: Excerpt | None) -> Verdict:
-    """Whether the first column of `body` names its rows."""
+    """Judge whether the first field of `body` holds row labels."""
     column, others = body[:, 0], body[:, 1:]
     if column.is_text or (header is not None and not header.filled[0]):
         return Verdict.LABELS
@@ -124,7 +130,7 @@ def judge_label_column(body: Excerpt, header: Excerpt | None) -> Verdict:
         names = header[1:]
         if names.filled.any() and (not names.is_text or all(map(is_calendar, names.texts[names.words]))):
             return Verdict.LABELS
-    # Among texts that all differ, NA may be Namibia.
+    # If all the texts differ, NA may be a label, such as the code of Namibia.
     is_distinct = len(set(column.texts) - {""}) == len(column.texts) > 1
     if (column.numeric | column.words).mean() < 0.8 and not is_distinct:
         return Verdict.VALUES
@@ -143,14 +149,14 @@ def judge_label_column(body: Excerpt, header: Excerpt | None) -> Verdict:
 
 
 def judge_long(body: Excerpt, names: list[str] | None) -> tuple[Verdict, int]:
-    """Whether two of three columns are the labels of a long table; and which holds its values."""
+    """Judge whether two of three fields are the labels of a long table, and say which holds the values."""
     if any(map(is_total, body.texts[-1])):
         body = body[:-1]
     value = 2 if not body[:, 2].is_text else 1 if not body[:, 1].is_text else 0
     first, second = (body[:, at] for at in range(3) if at != value)
     if body[:, value].is_text or not body.numeric[:, value].any():
         return Verdict.VALUES, value
-    # Words such as <1 among numbers or blanks, beside labels that all differ, are slips in a wide table.
+    # Beside unique labels, words such as <1 among numbers are stray cells of a wide table.
     if value == 2 and first.is_text and not second.words.all() and not _repeats(first):
         return Verdict.VALUES, value
     if second.is_text and (first.is_text or value == 2 or _repeats(second)):
@@ -161,19 +167,18 @@ def judge_long(body: Excerpt, names: list[str] | None) -> tuple[Verdict, int]:
     if names and is_label_name(names[1]) and (_repeats(first) or _repeats(second)):
         return Verdict.LABELS, value
     if first.is_text:
-        # One label twice is a slip in a wide table. Most labels twice is a long one.
+        # One repeated label is a mistake in a wide table, but many repeats indicate a long one.
         repeats = len(first.texts) - len(set(first.texts))
         if repeats < 0.25 * len(first.texts) or not _repeats(second):
             return Verdict.VALUES, value
-        return Verdict.EITHER if repeats == 1 and names and not is_label_name(
-            names[0]
-        ) else Verdict.LABELS, value
+        is_unsure = repeats == 1 and names and not is_label_name(names[0])
+        return Verdict.EITHER if is_unsure else Verdict.LABELS, value
     is_possible = _repeats(first) and _repeats(second) and pairs > len(first.texts) / 2
     return Verdict.EITHER if is_possible else Verdict.VALUES, value
 
 
 def _is_record(sample: Excerpt) -> bool:
-    """Whether the first line has numbers over numbers, and words that recur below them."""
+    """Return whether the first line has numbers above numbers, and words that recur further down."""
     line, body = sample[0], sample[1:]
     texts = body.text_columns
     if not line.numeric.any() or (line.words & ~texts & body.numeric.any(axis=0)).any():
@@ -190,7 +195,7 @@ def _are_whole(numbers: Floats) -> bool:
 
 
 def _are_marked(candidates: Excerpt, body: Excerpt) -> bool:
-    """Numbers stored as text among true numbers, or padded with zeros among unpadded ones, are labels."""
+    """Detect labels that are stored as text among typed numbers, or padded with zeros among unpadded ones."""
     if body.typed.any() and not candidates.typed.any() and body.typed.sum() >= body.numeric.sum():
         return True
     padded = _PADDED.fullmatch
@@ -203,7 +208,7 @@ def _is_ordered(numbers: Floats) -> bool:
 
 
 def _is_regular(numbers: Floats) -> bool:
-    """Evenly spaced: wholly, in any order; or mostly, in order, like the ages 0, 1, 5, 10, 15, 20, 25."""
+    """Detect even spacing: exact in any order, or approximate if sorted, like the ages 0, 1, 5, 10, 15."""
     steps = np.diff(np.unique(numbers))
     if len(steps) < 2:
         return False
@@ -211,19 +216,21 @@ def _is_regular(numbers: Floats) -> bool:
     return bool(even >= 0.65 if _is_ordered(numbers) else even == 1 and len(steps) == len(numbers) - 1)
 
 
-def _are_ramps(lines: Floats) -> bool:
-    """Whether the lines rise or fall evenly across their gaps, as those of a multiplication table do."""
+def _are_ramps(sequences: Floats) -> bool:
+    """Return whether every sequence is linear across its gaps, as in a multiplication table."""
     slopes = [
-        np.diff(line[seen]) / np.diff(seen) for line in lines for seen in [np.flatnonzero(~np.isnan(line))]
+        np.diff(values[seen]) / np.diff(seen)
+        for values in sequences
+        for seen in [np.flatnonzero(~np.isnan(values))]
     ]
     ramps = [slope[0] != 0 and np.allclose(slope, slope[0]) for slope in slopes if len(slope) >= 2]
     return len(ramps) >= 2 and all(ramps)
 
 
 def _judge_numbers(line: Floats, parallel: Floats, *, hinted: bool = False, named: bool = False) -> Verdict:
-    """Labels have a pattern, as years and hours do, that the `parallel` lines of values lack.
+    """Judge whether numbers are labels, by a pattern (years, hours) that the `parallel` values lack.
 
-    `hinted`: the corner cell suggests labels. `named`: the line has a name, as a variable would.
+    `hinted` says that the corner cell suggests labels, and `named` that the numbers have a variable's name.
     """
     numbers, body = line[~np.isnan(line)], parallel[~np.isnan(parallel)]
     count, distinct = len(numbers), len(np.unique(numbers))

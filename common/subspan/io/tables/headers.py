@@ -9,41 +9,41 @@ from subspan.io.tables.guessing import Excerpt, are_labels_by_pattern, is_calend
 from subspan.io.tables.names import is_unit
 from subspan.io.tables.table import Table
 
-_MOST_LINES_BELOW = 3  # such as units, processing and a column's code
-_WIDTH_AND_TYPE = re.compile(r"\d+[sdn]")  # the second line of the US Geological Survey's files
+_MOST_LINES_BELOW = 3  # Such lines hold units, processing or a column's code.
+_WIDTH_AND_TYPE = re.compile(r"\d+[sdn]")  # The second line of a US Geological Survey file looks like this.
 
 
-class Head(NamedTuple):
-    """How many lines stand `above` the names and `below` them, and how many fields describe a row."""
+class KnownHeader(NamedTuple):
+    """The number of lines `above` and `below` the column names, and of fields that describe a row."""
 
     above: int
     below: int
     described: int = 0
 
 
-def known_head(table: Table) -> Head | None:
-    """The head of a file whose first cell names its kind: a Campbell logger's, or GCT."""
+def known_head(table: Table) -> KnownHeader | None:
+    """Return the header structure of a Campbell logger or GCT file, which its first cell identifies."""
     first = table.line(0).get(0) if table.source != "records" else None
     if first in ("TOA5", "TOACI1"):
-        return Head(1, 2 * (first == "TOA5"))
+        return KnownHeader(1, 2 * (first == "TOA5"))
     sizes = list(table.line(1).values()) if first in ("#1.2", "#1.3") else []
     if len(sizes) not in (2, 4) or not all(size.isascii() and size.isdecimal() for size in sizes):
         return None
-    return Head(2, 0, 1) if len(sizes) == 2 else Head(2, int(sizes[3][:9]), int(sizes[2][:9]))
+    return KnownHeader(2, 0, 1) if len(sizes) == 2 else KnownHeader(2, int(sizes[3][:9]), int(sizes[2][:9]))
 
 
 def lines_below_names(sample: Excerpt, *, again: bool = False) -> int:
-    """How many lines after the sample's first give units and the like, rather than a row."""
+    """Count the lines below the column names that hold units or similar, rather than data."""
     if not again and _continues_names(sample):
         return 1 + lines_below_names(sample[np.r_[0, 2 : len(sample.texts)]], again=True)
     count = 0
     while count < min(_MOST_LINES_BELOW, len(sample.texts) - 2) and not sample.numeric[1 + count].any():
         count += 1
-    return next((found for found in range(count, 0, -1) if _describe(sample, found)), 0)
+    return next((found for found in range(count, 0, -1) if _are_descriptions(sample, found)), 0)
 
 
 def is_doubtful(names: Excerpt | None, body: Excerpt) -> bool:
-    """Whether a line that was taken for the header looks like the records below it."""
+    """Return whether the line that was taken for the header resembles the records below it."""
     if names is None:
         return False
     over_numbers = body.numeric.any(axis=0) & ~body.text_columns & names.filled
@@ -56,7 +56,7 @@ def is_doubtful(names: Excerpt | None, body: Excerpt) -> bool:
 
 
 def _continues_names(sample: Excerpt) -> bool:
-    """Whether the names repeat, and the second line, which is no row, tells them apart."""
+    """Return whether the second line continues the header, by distinguishing names that repeat."""
     used = sample.filled[0] & (np.arange(sample.texts.shape[1]) > 0)
     if len(sample.texts) < 3 or not sample.filled[1, used].all():
         return False
@@ -66,14 +66,15 @@ def _continues_names(sample: Excerpt) -> bool:
     return bool(is_no_row and len(set(first)) < len(set(zip(first, second, strict=True))) == len(first))
 
 
-def _describe(sample: Excerpt, count: int) -> bool:
+def _are_descriptions(sample: Excerpt, count: int) -> bool:
+    """Return whether the `count` lines below the header describe the columns."""
     body = sample[1 + count :]
     over_numbers = body.numeric.any(axis=0) & ~body.text_columns
-    # Over dates, any other word is no label of a row.
+    # Above a field of dates, a word that is not a date cannot be a row's label.
     dated = [is_calendar(text) for text in body.texts[0, ~over_numbers]]
     for at in range(1, 1 + count):
         others = sample.texts[at, ~over_numbers]
-        # A dash is also a gap, so it counts only where the line has no label.
+        # A dash may also be a gap, so it counts only if the line has no label.
         words = (sample.filled[at] if body.words[0, ~over_numbers].any() else sample.words[at]) & over_numbers
         is_marked = all(
             is_unit(text) or _WIDTH_AND_TYPE.fullmatch(text) or (is_dated and not is_calendar(text))

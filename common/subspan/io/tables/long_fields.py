@@ -1,4 +1,4 @@
-"""Whether a table is long, and which of its fields are the row, the column and the value."""
+"""Deciding whether a table is long, and which of its fields hold the row, the column and the value."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,12 @@ from subspan.io.tables.names import COLUMN_NAMES, ROW_NAMES, is_label_name, is_r
 from subspan.io.tables.row_keys import is_counter
 from subspan.wording import option
 
-_MOST_REPEATED_CELLS = 0.02  # of a long table's lines, where no name says that its fields are labels
-_RECURRING = 0.3  # a field is a long table's label if this share of its lines repeat an earlier one
+_MOST_REPEATED_CELLS = 0.02  # The fraction of lines that may repeat a cell, if no name marks the labels.
+_RECURRING = 0.3  # A field can be a label only if this fraction of its lines repeat an earlier one.
 
 
 class Roles(NamedTuple):
-    """Positions of fields. The fields of a folded timestamp are both `rows` and `columns`."""
+    """The fields of a long table. Those of a folded timestamp are in both `rows` and `columns`."""
 
     rows: list[int]
     columns: list[int]
@@ -26,7 +26,7 @@ class Roles(NamedTuple):
 
 
 def find_roles(fields: Fields) -> Roles | None:
-    """None if the table is wide."""
+    """Return the roles of a long table's fields, or None if the table is wide."""
     options, names = fields.options, fields.names
     if options.layout == "wide":
         return None
@@ -35,20 +35,20 @@ def find_roles(fields: Fields) -> Roles | None:
     if names and free[0] not in names and len(free) > 3 - bool(options.fold):
         free = free[1:]
     if options.columns or options.values or options.fold or (options.rows and _is_long(fields, free)):
-        return _as_asked(fields, free)
+        return _roles_from_options(fields, free)
     if options.rows or (options.use and options.layout is None):
         return None
-    if named := _by_name(names):
+    if named := _roles_from_names(names):
         return named
     free = [field for field in free if not is_remark(fields.name(field))]
     may_be_long = len(free) == 3 and len(fields.sampled) == len(fields.all) and not fields.ignored & set(free)
-    if may_be_long and options.guess and (roles := _of_three(fields, free)):
+    if may_be_long and options.guess and (roles := _guess_roles(fields, free)):
         return roles
-    return _as_asked(fields, free) if options.layout == "long" else None
+    return _roles_from_options(fields, free) if options.layout == "long" else None
 
 
 def suggest_long(fields: Fields, key: list[int], measured: Integers) -> str | None:
-    """The options that would read a wide table as long, if it could be."""
+    """Return the options that would read this wide table as a long one, if that is plausible."""
     if fields.options.layout or fields.options.rows or not fields.options.guess or len(fields.all) < 3:
         return None
     pair = key or fields.all[:2]
@@ -63,7 +63,7 @@ def suggest_long(fields: Fields, key: list[int], measured: Integers) -> str | No
 
 
 def _is_long(fields: Fields, free: list[int]) -> bool:
-    """Given the rows alone: whether they recur, and leave one field for the column and one for the value."""
+    """Return whether the given row fields repeat, and leave one field each for the column and the value."""
     options, rows = fields.options, fields.find(fields.options.rows)
     if options.layout == "long":
         return True
@@ -72,16 +72,16 @@ def _is_long(fields: Fields, free: list[int]) -> bool:
     return fields.distinct(*rows).repeats >= _RECURRING * len(fields.extent.lines)
 
 
-def _of_three(fields: Fields, free: list[int]) -> Roles | None:
+def _guess_roles(fields: Fields, free: list[int]) -> Roles | None:
     options, names = fields.options, fields.names
     body = fields.extent.body[:, np.searchsorted(fields.all, free)]
     verdict, value = judge_long(body, [fields.name(at) for at in free] if names else None)
     if options.layout == "long":
-        return _in_order(body, free, value)
+        return _roles_from_order(body, free, value)
     if verdict == Verdict.VALUES or _are_variables(fields, [at for at in free if at != free[value]]):
         return None
     if verdict == Verdict.LABELS:
-        return _in_order(body, free, value)
+        return _roles_from_order(body, free, value)
     has_labels = free[0] > fields.all[0] and fields.sampled[fields.all[0]].is_text
     if options.label_column is not None or has_labels or any(map(is_calendar, names.values())):
         return None
@@ -92,7 +92,7 @@ def _of_three(fields: Fields, free: list[int]) -> Roles | None:
 
 
 def _are_variables(fields: Fields, pair: list[int]) -> bool:
-    """Whether two fields that could label cells are rather a patient and her sex, or her sex and her age."""
+    """Return whether two possible label fields are really variables, such as a patient's sex and age."""
     count, repeats = len(fields.extent.lines), [fields.distinct(field).repeats for field in pair]
     if any(map(fields.is_measured, pair)) or (min(repeats) == 0 and 0 < max(repeats) < count - 1):
         return True
@@ -100,10 +100,9 @@ def _are_variables(fields: Fields, pair: list[int]) -> bool:
     if not fields.names or not unsure:
         return False
     together = fields.distinct(*pair).repeats
-    # A field that the other determines describes it.
-    if not all(_could_label(fields, field) for field in unsure) or (
-        together in repeats and max(repeats) < count - 1
-    ):
+    # A field that is determined by the other one only describes it.
+    is_determined = together in repeats and max(repeats) < count - 1
+    if is_determined or not all(_could_label(fields, field) for field in unsure):
         return True
     has_numbers = not all(fields.sampled[field].is_text for field in unsure)
     if has_numbers and min(repeats) < _RECURRING * count:
@@ -122,15 +121,15 @@ def _could_label(fields: Fields, field: int) -> bool:
     return fields.distinct(field).repeats >= _RECURRING * len(fields.extent.lines)
 
 
-def _in_order(body: Excerpt, fields: list[int], value: int) -> Roles:
-    """The row comes first. Where the value is not last the order says little, and dates are rows."""
+def _roles_from_order(body: Excerpt, fields: list[int], value: int) -> Roles:
+    """Take the first label as the row. If the value is not last, a field of dates is preferred."""
     first, second = (at for at in range(3) if at != value)
     if value != 2 and body.words[0, second] and parse_moment(body.texts[0, second], "day-first"):
         first, second = second, first
     return Roles([fields[first]], [fields[second]], fields[value])
 
 
-def _by_name(names: dict[int, str]) -> Roles | None:
+def _roles_from_names(names: dict[int, str]) -> Roles | None:
     fields = {name.lower(): field for field, name in names.items()}
     rows = [fields[name] for name in ROW_NAMES if name in fields]
     columns = [fields[name] for name in COLUMN_NAMES if name in fields]
@@ -142,12 +141,9 @@ def _by_name(names: dict[int, str]) -> Roles | None:
     return Roles(rows, columns, others[0]) if len(others) == 1 and names[others[0]].lower() != "k" else None
 
 
-def _as_asked(fields: Fields, free: list[int]) -> Roles:
+def _roles_from_options(fields: Fields, free: list[int]) -> Roles:
     options = fields.options
-    rows, columns = (
-        fields.find(options.rows or (options.fold,)),
-        fields.find(options.columns or (options.fold,)),
-    )
+    rows, columns = (fields.find(names or (options.fold,)) for names in (options.rows, options.columns))
     roles = [rows, columns, fields.find((options.values,) if options.values else options.use)]
     taken = [field for role in roles[bool(options.fold) :] for field in role]
     if len(set(taken)) < len(taken) or len(roles[2]) > 1:
@@ -160,11 +156,11 @@ def _as_asked(fields: Fields, free: list[int]) -> Roles:
     ]
     if not lacking:
         return Roles(roles[0], roles[1], roles[2][0])
-    cure = f"Name the fields with {' and '.join(lacking)}."
+    fix = f"Name the fields with {' and '.join(lacking)}."
     numeric = [at for at in rest if at in fields.sampled and not fields.sampled[at].is_text]
     numeric = [at for at in numeric if not (is_label_name(fields.name(at)) or is_counter(fields, at))]
     if roles[0] and roles[1] and numeric:
-        cure = f"Name the field that holds the values, as with {option('values', fields.spell(numeric)[0])}."
+        fix = f"Name the field that holds the values, as with {option('values', fields.spell(numeric)[0])}."
     elif roles[2] and not roles[1]:
-        cure += f" To fill one column of a wide table, give {option('use', options.values)} instead."
-    raise InputError(f"{cure} {on_offer(fields.names, fields.all)}")
+        fix += f" To fill one column of a wide table, give {option('use', options.values)} instead."
+    raise InputError(f"{fix} {on_offer(fields.names, fields.all)}")

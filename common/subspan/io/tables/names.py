@@ -1,4 +1,4 @@
-"""What the name of a field says of it, and the fields that an option names."""
+"""What a field's name suggests about it, and finding the fields that an option names."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -23,17 +23,17 @@ _COUNTER = re.compile(r"(?i)|unnamed: 0|rownames|record|no\.?|nr\.?|#|index|obs|
 
 
 def is_unit_name(name: str) -> bool:
-    """Whether the field tells apart whatever was measured: a patient, a station, a country."""
+    """Return whether a field identifies what was measured, such as a patient, a station or a country."""
     return bool(_UNIT.fullmatch(name)) or names_an_identifier(name)
 
 
 def is_occasion_name(name: str) -> bool:
-    """Whether the field tells when it was measured: a year, a visit."""
+    """Return whether a field says when a measurement was made, such as a year or a visit."""
     return bool(_OCCASION.fullmatch(name))
 
 
 def is_counter_name(name: str) -> bool:
-    """Whether a program would number its lines under this name."""
+    """Return whether programs use this name for their own row numbers."""
     return bool(_COUNTER.fullmatch(name))
 
 
@@ -54,7 +54,7 @@ def is_total(label: str) -> bool:
 
 
 def declarations(names: dict[int, str], settings: Settings | None) -> dict[int, Column]:
-    """The dictionary's entry for each field, found by its name or an alias."""
+    """Return the dictionary's entry for each field, matched by name or alias."""
     columns = (settings.columns if settings else None) or {}
     entries = {_name_key(alias): column for column in columns.values() for alias in column.aliases}
     entries |= {_name_key(name): column for name, column in columns.items()}
@@ -70,11 +70,12 @@ def _name_key(name: str) -> str:
 
 
 def find_fields(wanted: Iterable[str | None], names: dict[int, str], fields: Sequence[int]) -> list[int]:
-    """The fields that an option names, by name or by number from 1."""
+    """Return the fields that an option names, by name or by number from 1."""
     return [field for name in wanted if name for field in _find(name, names, fields)]
 
 
 def on_offer(names: dict[int, str], fields: Sequence[int]) -> str:
+    """Return a sentence that lists the fields that the user can choose from."""
     if not names:
         return f"The file has no header, so give numbers from 1 to {fields[-1] + 1}."
     listed = ", ".join(map(quoted, list(names.values())[:30]))
@@ -82,7 +83,7 @@ def on_offer(names: dict[int, str], fields: Sequence[int]) -> str:
 
 
 def spell_field(field: int, names: dict[int, str]) -> str:
-    """A field as an option would name it: by its name if that is short and its own, or else by its number."""
+    """Return how an option would name a field: by its name if that is short and unique, else by number."""
     name = names.get(field, "")
     is_plain = 0 < len(name) <= 40 and name.isprintable() and "," not in name
     return name if is_plain and list(names.values()).count(name) == 1 else str(field + 1)

@@ -1,4 +1,4 @@
-"""Comments and titles at the top of a text file, whose commas or spaces are not separators."""
+"""Finding the comments and titles at the top of a text file, in which commas are not separators."""
 
 import csv
 import re
@@ -19,13 +19,13 @@ _LONGEST = 10_000
 
 
 class Preamble(NamedTuple):
-    """The number of lines that are no part of the table, and the "# " that NumPy puts before a header."""
+    """The number of lines above the table, and the "# " that NumPy puts before a header."""
 
     lines: int = 0
     header_mark: str = ""
 
 
-class _Line(NamedTuple):
+class _SplitLine(NamedTuple):
     mark: str
     cells: list[str]
     words: int
@@ -33,7 +33,7 @@ class _Line(NamedTuple):
 
 
 def find_preamble(texts: list[str], delimiter: str, options: ReadOptions) -> Preamble:
-    """Titles of one field are left to `extent`, which finds them in any format."""
+    """Find the preamble. Titles of a single field are left to `extent`, which finds them in any format."""
     used, count = [at for at, text in enumerate(texts) if text.strip()], 0
     if all(_COMMENT.match(texts[at]) for at in used):
         return Preamble()
@@ -64,20 +64,20 @@ def find_preamble(texts: list[str], delimiter: str, options: ReadOptions) -> Pre
     return Preamble(count)
 
 
-def _split(text: str, delimiter: str, options: ReadOptions) -> _Line:
+def _split(text: str, delimiter: str, options: ReadOptions) -> _SplitLine:
     mark = comment[0] if (comment := _COMMENT.match(text)) else ""
     text = text[len(mark) :].strip(" ")
     record = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     cells = [cell.strip() for cell in record] or [""]
     _, words = glance(pa.array([cell or "NA" for cell in cells], pa.large_string()), options)
-    return _Line(mark, cells, int(words.sum()), _is_spaced(text, delimiter))
+    return _SplitLine(mark, cells, int(words.sum()), _is_spaced(text, delimiter))
 
 
 def _is_spaced(text: str, delimiter: str) -> bool:
     return 0 < text.count(delimiter) == text.count(delimiter + " ")
 
 
-def _is_title(line: _Line, below: _Line, delimiter: str, *, spaced_table: bool) -> bool:
+def _is_title(line: _SplitLine, below: _SplitLine, delimiter: str, *, spaced_table: bool) -> bool:
     width, corner = len(below.cells), below.cells[0]
     has_names = below.words >= width - (not corner) and not (corner and is_unit(corner))
     over_header = width > 1 and (has_names or (is_label_name(corner) and line.words == len(line.cells)))
@@ -86,7 +86,7 @@ def _is_title(line: _Line, below: _Line, delimiter: str, *, spaced_table: bool) 
     is_sentence = line.spaced and not spaced_table and any(len(cell.split()) > 2 for cell in line.cells)
     if line.mark:
         return is_sentence or over_header or len(line.cells) != width
-    # A line of units is no header, so the line above it is no title.
+    # A line of units is not a header, so the line above it is not a title.
     if len(line.cells) == width and any(map(_UNIT_SIGN.search, below.cells)) and delimiter == " ":
         return False
     is_prose = 2 * line.words > len(line.cells) if delimiter == " " else is_sentence

@@ -1,4 +1,7 @@
-"""A result as lines of cells, which any format for tables can write."""
+"""A result as lines of cells, which any format for tables can write.
+
+An estimate is rounded to the precision that its interval supports, and a level is spelled as in the input.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,7 +22,7 @@ class Added(list[Any]):
 
 
 class Edit(NamedTuple):
-    """New `cells` for some `fields` of a line; or, if `added`, a new line to go before it."""
+    """New `cells` for some `fields` of a line or, if `added`, a new line to insert before it."""
 
     line: int
     fields: Sequence[int]
@@ -29,17 +32,17 @@ class Edit(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """Lines of text, numbers, dates and None, made as they are read.
+    """A table to write. Its lines hold text, numbers, dates and None, and are generated lazily.
 
     Attributes:
-        lines: The lines, the header among them.
-        shape: At most how many lines and fields there are.
-        header: Whether the first line, but for any titles, names the fields.
-        value_fields: The fields that hold the matrix's numbers. Its levels are in other fields.
-        long: Whether a line stands for a cell, as against a row.
+        lines: The lines, including the header.
+        shape: Upper bounds on the numbers of lines and fields.
+        header: Whether the first line after any titles names the fields.
+        value_fields: The fields that hold the matrix's numbers, as opposed to its levels.
+        long: Whether a line is a cell of the matrix rather than a row.
         label_fields: In a plain table, how many of the first fields label the rows.
         filled_fields: Those of `value_fields` that have a gap to fill.
-        edits: If the lines are the input's, how they differ from it, in order. Use these or the lines.
+        edits: If the lines are the input's, their changes in order. A writer uses these or `lines`.
     """
 
     lines: Iterable[list[Any]]
@@ -53,7 +56,7 @@ class Sheet:
 
 
 def edited_lines(table: Table, edits: Iterable[Edit], width: int) -> Iterator[list[Any]]:
-    """Every line of the table with its edits, and between them the added lines, `width` fields long."""
+    """Yield every line of the table with its edits applied, and the added lines, `width` fields long."""
     lines = enumerate(table)
     number, line = next(lines)
     for edit in edits:
@@ -73,19 +76,19 @@ def edited_lines(table: Table, edits: Iterable[Edit], width: int) -> Iterator[li
 
 
 def numeric_columns(observations: Observations) -> list[int]:
-    """The columns that a plain table can hold as numbers: neither levels nor limits such as "<0.5"."""
+    """Return the columns that hold only numbers, with no levels and no censored values such as "<0.5"."""
     others = {*observations.annotations.levels, *observations.annotations.censored.columns.tolist()}
     return [column for column in range(observations.shape[1]) if column not in others]
 
 
 def plain_rows(result: Completed) -> Iterator[list[Any]]:
-    """Each row of the matrix, whole."""
+    """Yield each row of the completed matrix as a list of cells."""
     for rows in rounded_blocks(result):
         yield from _cells(result.observations, rows.block.start, rows.block.filled).tolist()
 
 
 def wide_sheet(result: Completed, corner: str = CORNER) -> Sheet:
-    """The plain form of a result: a line for each row, with its label and then any carried columns."""
+    """Lay out a result as a plain wide table: the row's label, any carried columns, and the values."""
     observations = result.observations
     rows, columns = observations.labels("rows"), observations.labels("columns")
     height, width = observations.shape
@@ -104,13 +107,11 @@ def wide_sheet(result: Completed, corner: str = CORNER) -> Sheet:
 
 
 def interval_sheet(result: Completed, level: float) -> Sheet:
-    """A line for each cell, with its value, its bounds and whether it was observed."""
+    """Lay out a line for each cell, with its value, its bounds and whether it was observed."""
     observations = result.observations
     height, width = observations.shape
-    rows, columns = (
-        observations.labels("rows") or range(height),
-        observations.labels("columns") or range(width),
-    )
+    rows = observations.labels("rows") or range(height)
+    columns = observations.labels("columns") or range(width)
     coded = list(observations.annotations.levels)
 
     def lines() -> Iterator[list[Any]]:

@@ -1,4 +1,7 @@
-"""Fields that together make one time: a date and a time of day, or a year, a month, a day and an hour."""
+"""Reading the timestamps in a table's fields, and writing new ones in the same style.
+
+A timestamp may be one field, a date with a time of day, or separate fields for year, month, day and hour.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -25,7 +28,7 @@ from subspan.io.tables.guessing import Excerpt
 Stamp = dict[str, int]
 """The field of each part of a time: "date", "time", "year", "month", "day", "yearday", "hour" and so on."""
 
-# Each part's names, its least and greatest value, and the parts of which one must come with it.
+# For each part: its names, its smallest and largest value, and the parts of which it needs at least one.
 _PARTS = {
     "year": (r"#?(year|yr|yy(yy)?)|jahr|ann[ée]e|a[nñ]o|anno|jaar", 1000, 2500, ()),
     "month": (r"month|mo|mon|mm|monat|mois|mes|mese|maand", 1, 12, ("year",)),
@@ -40,11 +43,11 @@ _DATE_NAME = re.compile(r"(?i)date|datum|time|stamp|zeit|fecha|day|yyyymmdd")
 
 
 def find_stamp(fields: Fields, among: Sequence[int]) -> Stamp:
-    """Those of the fields `among` that make a time, as their names and first cells show. Perhaps none."""
+    """Return the fields from `among` that form a timestamp, judging by their names and first cells."""
     among = [field for field in among if field in fields.sampled and fields.sampled[field].filled.all()]
     options = [_by_parts(fields, among, {"date": field}) for field in among if holds_dates(fields, field)]
     options = [*options[:1], _by_parts(fields, among, {}) if fields.names else _unnamed(fields, among)]
-    # Beside a year, a month, a day and an hour, a field of dates is the coarser one.
+    # If there are also fields for year, month, day and hour, those are more precise than a field of dates.
     return max(options, key=lambda stamp: (bool({"hour", "time"} & set(stamp)), bool(stamp)))
 
 
@@ -62,9 +65,9 @@ def holds_dates(fields: Fields, field: int) -> bool:
 
 
 def read_key(fields: Fields, key: Sequence[int], lines: Any = slice(None)) -> tuple[list[list[str]], Stamp]:
-    """The parts of the labels that the fields `key` make on some lines, and which fields make a time.
+    """Return the parts of the labels that the fields `key` give some lines, and the timestamp's fields.
 
-    Each field is a part, but the fields of a time are one part together.
+    Each field is one part, except that the fields of a timestamp together form a single part.
     """
     stamp = find_stamp(fields, key)
     # A year alone is a plain number.
@@ -82,7 +85,7 @@ def read_key(fields: Fields, key: Sequence[int], lines: Any = slice(None)) -> tu
 
 
 def spell_part(part: str, moment: datetime, like: Any) -> Any:
-    """One part of `moment` other than "date", spelled and typed like the cell `like`."""
+    """Format one part of `moment`, other than "date", in the style and type of the cell `like`."""
     if part == "time":
         if isinstance(like, time):
             return moment.time()
@@ -102,12 +105,8 @@ def _by_parts(fields: Fields, among: Sequence[int], stamp: Stamp) -> Stamp:
         if part == "hour" and set(stamp) & set(needs):
             if "date" in stamp and split_timestamp(fields.sampled[stamp["date"]].texts[0])[2]:
                 break
-            clocks = [
-                field
-                for field in among
-                if field not in stamp.values() and _holds_times(fields.sampled[field])
-            ]
-            if clocks:
+            free = [field for field in among if field not in stamp.values()]
+            if clocks := [field for field in free if _holds_times(fields.sampled[field])]:
                 return stamp | {"time": clocks[0]}
         for field in among if not needs or set(stamp) & set(needs) else ():
             is_free = field not in stamp.values() and re.fullmatch(names, fields.name(field).lower())
@@ -121,7 +120,7 @@ def _by_parts(fields: Fields, among: Sequence[int], stamp: Stamp) -> Stamp:
 
 
 def _unnamed(fields: Fields, among: Sequence[int]) -> Stamp:
-    """With no header: years that rise and repeat, then as many smaller units as tell the lines apart."""
+    """Without a header, look for rising years followed by enough smaller units to make each line unique."""
     stamp: Stamp = {}
     for part, field in zip(("year", "month", "day", "hour", "minute"), among, strict=False):
         column = fields.sampled[field]
@@ -147,7 +146,7 @@ def _holds_times(column: Excerpt) -> bool:
 
 
 def _spelled(fields: Fields, some: list[int], lines: Any, spell: Callable[..., list[str]]) -> list[str]:
-    """`spell` takes each field's texts on the distinct lines, and gives a text for each of those."""
+    """Format each distinct combination of some fields once with `spell`, and return the text of each line."""
     codes, firsts = fields.distinct(*some)
     texts = [
         read_labels(fields.table, fields.cells(at)[firsts], fields.name(at), fields.options) for at in some
@@ -156,7 +155,7 @@ def _spelled(fields: Fields, some: list[int], lines: Any, spell: Callable[..., l
 
 
 def _read_stamp(fields: Fields, stamp: Stamp, lines: Any) -> list[str] | None:
-    """None if some line's fields make no time."""
+    """Return the timestamp of each line as text, or None if some line's fields are not a valid time."""
     days = [part for part in _DATE_PARTS if part in stamp]
     clock = [part for part in stamp if part not in days]
 
@@ -179,7 +178,7 @@ def _read_stamp(fields: Fields, stamp: Stamp, lines: Any) -> list[str] | None:
 
 
 def _iso(texts: list[str]) -> list[str]:
-    """Dates in ISO form, so that sites agree on a panel's labels. Ambiguous ones stay as they are."""
+    """Put dates in ISO form, so that sites agree on a panel's labels. Ambiguous dates are left alone."""
     if re.match(r"\d{4}-\d\d(-\d\d( |$)|$)", texts[0]):
         return texts
     order, doubtful = date_order(texts)

@@ -1,4 +1,4 @@
-"""The cells of a CSV file, a sheet, a Parquet file or JSON, in one form, before they have a meaning."""
+"""The cells of a file in a form that is the same for every format, before they are interpreted."""
 
 import json
 import math
@@ -33,18 +33,18 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The cells that are not blank, in reading order, so that a mostly empty file takes little memory.
+    """The non-blank cells of a file in reading order, so that a mostly empty file takes little memory.
 
     Attributes:
-        lines: Each cell's line, from 0; likewise `fields`.
-        texts: Each cell's text without outer spaces, as an Arrow array.
-        kinds: Each cell's `Kind`.
-        widths: The number of fields on each line, blank ones included.
-        source: "records" has nothing around the table; "text" and "sheet" may have titles and notes.
-        delimiter: The character between a text's fields, which hints at its decimal mark.
-        implied: The read options that the format itself settles.
+        lines: The line of each cell, counted from 0, and `fields` is its field.
+        texts: The text of each cell without surrounding spaces, as an Arrow array.
+        kinds: The `Kind` of each cell.
+        widths: The number of fields on each line, including blank ones.
+        source: "records" has nothing around the table, whereas "text" and "sheet" may have titles and notes.
+        delimiter: The character between the fields of a text file, which hints at its decimal mark.
+        implied: The read options that the format itself determines.
         levels: The levels that the format declares for a field, spelled as its cells are.
-        notes: Warnings on how the cells were read.
+        notes: Warnings about how the cells were read.
     """
 
     lines: Integers
@@ -64,28 +64,28 @@ class Table:
         return f"record {line + (not self.implied.get('header'))}"
 
     def span(self, start: int, stop: int) -> slice:
-        """The cells on lines `start` to `stop` - 1."""
+        """Return the slice of the cells on lines `start` to `stop` - 1."""
         return slice(*map(int, np.searchsorted(self.lines, np.array([start, stop], self.lines.dtype))))
 
     def line(self, line: int) -> dict[int, str]:
-        """One line's texts, by field."""
+        """Return the texts of one line, keyed by field."""
         cells = self.span(line, line + 1)
         return dict(zip(self.fields[cells].tolist(), self.texts[cells].to_pylist(), strict=True))
 
     def column(self, field: int, lines: Integers) -> Integers:
-        """The cell of `field` on each of `lines`, or -1 where it is blank."""
+        """Return the index of the cell of `field` on each of `lines`, or -1 where it is blank."""
         cells = np.flatnonzero(self.fields == field)
         by_line = np.full(len(self.widths), -1)
         by_line[self.lines[cells]] = cells
         return by_line[lines]
 
     def values(self, cells: Integers) -> list[Any]:
-        """Cells as Python values of the type that the file gave them."""
+        """Return cells as Python values of the type that the file gave them."""
         texts, kinds = self.texts.take(cells).to_pylist(), self.kinds[cells]
         return list(map(_typed, texts, kinds.tolist())) if kinds.any() else list(texts)
 
     def __iter__(self) -> Iterator[list[Any]]:
-        """Every line as a list of values, with None for a blank."""
+        """Yield every line as a list of values, with None for a blank."""
         step = max(1, BATCH_CELLS // max(1, int(self.widths.max(initial=1))))
         for start in range(0, len(self.widths), step):
             batch: list[list[Any]] = [[None] * width for width in self.widths[start : start + step].tolist()]
@@ -97,7 +97,7 @@ class Table:
 
 
 class TableBuilder:
-    """Gathers a table a batch of lines at a time, within the limits."""
+    """Builds a `Table` from batches of lines, checking the limits as it grows."""
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
@@ -116,7 +116,7 @@ class TableBuilder:
         self._add_batch(batch, typed)
 
     def add(self, texts: Any, kinds: Integers, widths: Integers) -> None:
-        """Take every cell of some lines, blank or not, in reading order."""
+        """Add every cell of some lines, including the blank ones, in reading order."""
         texts = pc.utf8_trim_whitespace(texts)
         kept = np.flatnonzero(pc.binary_length(texts).fill_null(0).to_numpy())
         lines = np.repeat(np.arange(len(widths)), widths)[kept]
@@ -137,7 +137,7 @@ class TableBuilder:
     def finish(self, **details: Any) -> Table:
         columns: list[Any] = list(zip(*self.parts, strict=True))
         self.parts = []
-        # Each is let go once it is joined, so that the table is never held twice.
+        # The pieces are released as soon as they are joined, so that the table is never in memory twice.
         for at, pieces in enumerate(columns):
             columns[at] = (np.concatenate if isinstance(pieces[0], np.ndarray) else pa.concat_arrays)(pieces)
         del pieces
@@ -151,7 +151,7 @@ class TableBuilder:
             for position, value in enumerate(texts):
                 if value is not None and type(value) is not str:
                     texts[position], kinds[position] = _as_text(value)
-            # A workbook stores a text once, however many cells repeat it.
+            # A workbook stores a repeated text only once, so its cells can be far larger than the file.
             self.limits.check("unpacked_bytes", self.size + sum(map(len, filter(None, texts))))
         widths = np.fromiter(map(len, batch), dtype=np.int32, count=len(batch))
         self.add(pa.array(texts, pa.large_string()), kinds, widths)

@@ -16,36 +16,34 @@ from subspan.io.tables.stamps import Stamp, spell_part
 
 
 @dataclass(frozen=True)
-class Speller:
-    """Spells times like the cells `likes`, one for each part of the `stamp`."""
+class TimeFormatter:
+    """Formats times in the style of the cells `examples`, one for each part of the `stamp`."""
 
     stamp: Stamp
-    likes: dict[str, Any]
+    examples: dict[str, Any]
     order: DateOrder | None
 
     @classmethod
-    def of(cls, fields: Fields, stamp: Stamp, order: DateOrder | None) -> "Speller":
-        likes = {}
+    def of(cls, fields: Fields, stamp: Stamp, order: DateOrder | None) -> "TimeFormatter":
+        examples = {}
         for part, field in stamp.items():
             cells = fields.table.values(fields.cells(field)[fields.distinct(field).firsts[:2000]])
-            # The shortest that has a time shows whether 5 is written as 05.
-            likes[part] = min(cells, key=lambda cell: _brevity(label_text(cell)))
-        if order is None and isinstance(likes.get("date"), str):
-            order = (
-                date_order(split_timestamp(text)[0] for text in fields.spellings(stamp["date"]))[0] or order
-            )
-        return cls(stamp, likes, fields.options.dates or order)
+            # The shortest cell that has a time shows whether 5 is written as 05.
+            examples[part] = min(cells, key=lambda cell: _brevity(label_text(cell)))
+        if order is None and isinstance(examples.get("date"), str):
+            order = date_order(split_timestamp(text)[0] for text in fields.spellings(stamp["date"]))[0]
+        return cls(stamp, examples, fields.options.dates or order)
 
     def cells(self, clock: int, offset: int | None) -> dict[int, Any]:
-        """The fields for a time by the clock, `offset` microseconds ahead of UTC if that is known."""
+        """Return the cells for a local time that is `offset` microseconds ahead of UTC, if that is known."""
         moment = as_moment(clock, offset)
         return {
-            field: self._date(moment) if part == "date" else spell_part(part, moment, self.likes[part])
+            field: self._date(moment) if part == "date" else spell_part(part, moment, self.examples[part])
             for part, field in self.stamp.items()
         }
 
     def _date(self, moment: datetime) -> Any:
-        like = self.likes["date"]
+        like = self.examples["date"]
         if len(self.stamp) > 1:
             moment = datetime(moment.year, moment.month, moment.day)
         if isinstance(like, date):
@@ -62,15 +60,12 @@ def spell_like(like: str, moment: datetime, order: DateOrder | None) -> str:
     text = respell(like, moment, order, padded=not re.search(r"(?<!\d)\d(?!\d)", day))
     if moment.tzinfo is None or not re.search(r"\d", zone):
         return text
-    own = moment.strftime("%z")
-    own = (
-        own[:3] + ":" + own[3:]
-        if ":" in zone
-        else own[:3]
-        if len(zone.strip()) == 3 and own[3:] == "00"
-        else own
-    )
-    return text.removesuffix(zone.strip()) + own
+    offset = moment.strftime("%z")
+    if ":" in zone:
+        offset = offset[:3] + ":" + offset[3:]
+    elif len(zone.strip()) == 3 and offset[3:] == "00":
+        offset = offset[:3]
+    return text.removesuffix(zone.strip()) + offset
 
 
 def as_moment(clock: int, offset: int | None) -> datetime:
@@ -79,9 +74,9 @@ def as_moment(clock: int, offset: int | None) -> datetime:
 
 
 def read_times(texts: list[str]) -> tuple[Timestamps, DateOrder | None] | None:
-    """The times of some labels. Where day or month could come first, the reading that spans less is taken.
+    """Parse labels as times. If day or month could come first, choose the order with the shorter span.
 
-    That order is given too. It serves to find the series' steps, and the labels stay as they are spelled.
+    That order is returned too. It is used only to find the series' steps, and the labels are not changed.
     """
     if (moments := read_moments(texts)) is not None:
         return moments, None
@@ -95,7 +90,7 @@ def read_times(texts: list[str]) -> tuple[Timestamps, DateOrder | None] | None:
 
 
 def ticks(times: Any) -> Integers:
-    """Times or offsets as whole microseconds."""
+    """Return times or offsets as whole microseconds."""
     return np.asarray(times.astype(np.int64))
 
 
