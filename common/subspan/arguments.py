@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from subspan.errors import InputError
 
-_Value = TypeVar("Kind")
+_Value = TypeVar("_Value")
 
 
 def check_whole(name: str, value: object, *, least: int) -> int:

@@ -90,6 +90,13 @@ def test_a_new_part_is_validated_and_stored_in_the_format_that_it_needs(wider):
     assert len(decode(encode(PLAIN, Means.first_format)).parts) == 1
     with pytest.raises(subspan.InputError, match="one mean for each label"):
         with_means([61.5])
+    with pytest.raises(subspan.InputError, match="same part twice"):
+        summary_from_parts([*wider.parts, wider.parts[1]], 90, PLAIN.settings)
+
+
+def test_a_new_part_counts_towards_the_version_of_a_representation(wider):
+    summaries = (PLAIN, wider, with_means([62.0, 1.7, 80.0]))
+    assert len({subspan.integrate([summary]).version for summary in summaries}) == 3
 
 
 @pytest.mark.parametrize("older", [1, 2])

@@ -22,6 +22,7 @@ from subspan.integration.axes import (
 from subspan.integration.merging import SideOfStudy
 from subspan.integration.representation import Representation, SharedSide, WithheldSide
 from subspan.settings import SIDE_NAMES, Settings, SideName
+from subspan.source.parts import Subspace
 from subspan.source.summary import Summary, with_grids
 from subspan.threads import serial_blas
 from subspan.wording import option
@@ -206,4 +207,10 @@ def _version(summaries: dict[str, Summary], options: object) -> str:
             digest.update(str(() if basis is None else basis.shape).encode())
             if basis is not None:
                 digest.update(np.ascontiguousarray(basis, "<f8").data)
+        for part in summary.parts:
+            if not isinstance(part, Subspace):
+                fields, arrays = part.serialize()
+                digest.update(json.dumps(fields, sort_keys=True).encode())
+                for _, array in sorted(arrays.items()):
+                    digest.update(np.ascontiguousarray(array, "<f8").data)
     return digest.hexdigest()[:16]

@@ -99,6 +99,8 @@ def summary_from_parts(
     parts: Sequence[Part], count: int, settings: Settings, privacy: Privacy | None = None
 ) -> Summary:
     """Assemble a summary from parts of any registered kind."""
+    if len({part.title for part in parts}) < len(parts):
+        raise InputError("The summary holds the same part twice. Make it again.")
     subspaces = [part for part in parts if type(part) is Subspace]
     bases = {part.side: part.basis for part in subspaces}
     labels = {part.side: part.labels for part in subspaces}
