@@ -20,7 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class _Process:
+class _ThreadLimits:
     limit: int | None = None
     lock = threading.Lock()
     holders = 0
@@ -31,16 +31,16 @@ _thread = threading.local()
 
 
 def limit_threads(count: int) -> None:
-    """Keep this process to `count` threads of numerical work. For worker processes."""
-    _Process.limit = max(1, count)
+    """Limit this process to `count` threads of numerical work. Worker processes call this."""
+    _ThreadLimits.limit = max(1, count)
 
 
 def thread_count() -> int:
-    """The threads that work started here may use: one inside a parallel task."""
+    """Return the number of threads that work started here may use. Inside a parallel task it is one."""
     if getattr(_thread, "is_task", False):
         return 1
-    if _Process.limit is not None:
-        return _Process.limit
+    if _ThreadLimits.limit is not None:
+        return _ThreadLimits.limit
     asked = os.environ.get("OMP_NUM_THREADS", "")
     if asked.isdecimal() and int(asked) > 0:
         return int(asked)
@@ -60,29 +60,32 @@ def parallel_map(
 
 
 def over_ranges(function: Callable[[int, int], Result], size: int, work: int) -> list[Result]:
-    """Call `function(first, last)` on ranges that cover `size` lines, as many as `work` operations merit."""
+    """Call `function(first, last)` on ranges that cover `size` items, in parallel if `work` is large.
+
+    `work` counts operations. The ranges depend only on the arguments, so results do not depend on the cores.
+    """
     pieces = max(1, min(size, 32, work // 2_000_000))
     return parallel_map(lambda k: function(size * k // pieces, size * (k + 1) // pieces), range(pieces))
 
 
 @functools.cache
 def _libraries(with_scipy: bool) -> Any:
-    """Finding the libraries is slow, so it is done again only once SciPy has loaded a BLAS of its own."""
+    """Find the BLAS libraries. That is slow, so it is repeated only once SciPy has loaded its own."""
     return ThreadpoolController()
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread until the last caller, on whichever thread, has left."""
-    with _Process.lock:
-        if _Process.holders == 0:
+    """Hold BLAS to one thread until the last caller, on any thread, has left."""
+    with _ThreadLimits.lock:
+        if _ThreadLimits.holders == 0:
             libraries = _libraries("scipy.linalg" in sys.modules)
-            _Process.hold.enter_context(libraries.limit(limits=1, user_api="blas"))
-        _Process.holders += 1
+            _ThreadLimits.hold.enter_context(libraries.limit(limits=1, user_api="blas"))
+        _ThreadLimits.holders += 1
     try:
         yield
     finally:
-        with _Process.lock:
-            _Process.holders -= 1
-            if _Process.holders == 0:
-                _Process.hold.close()
+        with _ThreadLimits.lock:
+            _ThreadLimits.holders -= 1
+            if _ThreadLimits.holders == 0:
+                _ThreadLimits.hold.close()

@@ -1,4 +1,4 @@
-"""The Grassmannian barycenter, for the matrices of one site as for the sites of a study."""
+"""The Grassmannian barycenter of subspaces. It merges a site's matrices, and also a study's sites."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,13 +8,13 @@ import numpy as np
 from subspan.arrays import Floats, Integers
 from subspan.threads import parallel_map
 
-_EXACT_WORK = 2e9  # up to this many operations, the whole spectrum is computed
-_PARTS = 8  # of the stack, for threads to share
-_PASSES = 3  # of subspace iteration; empirical: a barycenter's leading eigenvalues stand clear of the rest
+_EXACT_WORK = 2e9  # Up to this many operations, the whole spectrum is computed.
+_PARTS = 8  # A large stack is cut into this many parts, for threads to share.
+_PASSES = 3  # Few passes of subspace iteration suffice, as the leading eigenvalues stand clear. Empirical.
 
 
 class Barycenter(NamedTuple):
-    """Eigenvectors and falling eigenvalues of a weighted mean of projectors."""
+    """The eigenvectors and the decreasing eigenvalues of a weighted mean of projectors."""
 
     vectors: Floats
     spectrum: Floats
@@ -40,7 +40,7 @@ def barycenter(
         return trimmed(vectors, singular_values**2)
 
     def stacked(members: Integers) -> Floats:
-        """Transposed, and in single precision, which is far finer than the iteration."""
+        """Stack these bases, transposed. Single precision is far finer than the iteration's error."""
         part = np.concatenate([bases[k].T for k in members.tolist()], dtype=np.float32)
         part *= np.repeat(roots[members], ranks[members]).astype(np.float32)[:, None]
         return part
@@ -67,7 +67,7 @@ def barycenter(
 
 
 def is_small(size: int, total_rank: int) -> bool:
-    """Whether a stack of this shape is given its whole spectrum."""
+    """Test whether a stack of this shape is small enough for its whole spectrum to be computed."""
     return size * total_rank * min(size, total_rank) <= _EXACT_WORK
 
 

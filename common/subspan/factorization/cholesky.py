@@ -1,6 +1,6 @@
 """The Cholesky factor of a dense matrix.
 
-SciPy's own wrappers hold the interpreter lock, so its LAPACK is called through ctypes, which lets go of it.
+SciPy's own wrappers hold the interpreter lock, so its LAPACK is called through ctypes, which releases it.
 """
 
 import ctypes
@@ -14,7 +14,7 @@ from subspan.arrays import Floats
 
 
 class Cholesky:
-    """Factor K = L L' in place. `lower` is a C-ordered array that holds K's lower triangle."""
+    """The factorisation K = L L', computed in place from a C-ordered array of K's lower triangle."""
 
     def __init__(self, lower: Floats) -> None:
         self._factor = np.ascontiguousarray(lower)
@@ -26,26 +26,26 @@ class Cholesky:
         return 2 * float(np.log(self._factor.diagonal()).sum())
 
     def solve(self, vector: Floats) -> Floats:
-        """K⁻¹ `vector`."""
+        """Return K⁻¹ `vector`."""
         solution = np.array(vector, self._factor.dtype)
         self._call("potrs", b"U", self._size, 1, self._factor, self._size, solution, self._size)
         return solution.astype(float)
 
-    def roots(self, lines: Floats) -> Floats:
-        """L⁻¹ x for each line x."""
-        roots = np.array(lines, self._factor.dtype, order="C")
+    def roots(self, vectors: Floats) -> Floats:
+        """Return L⁻¹ x for each row x of `vectors`."""
+        roots = np.array(vectors, self._factor.dtype, order="C")
         self._call(
             "trtrs", b"U", b"T", b"N", self._size, len(roots), self._factor, self._size, roots, self._size
         )
         return roots
 
-    def quadratic_forms(self, lines: Floats) -> Floats:
-        """x' K⁻¹ x for each line x."""
-        roots = self.roots(lines)
+    def quadratic_forms(self, vectors: Floats) -> Floats:
+        """Return x' K⁻¹ x for each row x of `vectors`."""
+        roots = self.roots(vectors)
         return np.asarray(np.einsum("km,km->k", roots, roots), float)
 
     def inverse(self) -> Floats:
-        """An array whose lower triangle is that of K⁻¹."""
+        """Return an array whose lower triangle is that of K⁻¹."""
         inverse = self._factor.copy()
         self._call("potri", b"U", self._size, inverse, self._size)
         return inverse

@@ -5,17 +5,18 @@ from scipy import linalg, sparse
 
 from subspan.arrays import TINY, Floats, Integers
 
-_CHUNK = 4_000_000  # numbers held at once
-_RIDGE = 1e-10  # of the largest diagonal entry: above the rounding error of a Cholesky factor
+_CHUNK = 4_000_000  # A temporary array holds at most this many numbers.
+_RIDGE = 1e-10  # This share of the largest diagonal entry exceeds the rounding error of a Cholesky factor.
 
 
 def least_squares_core(
     rows: Integers, columns: Integers, values: Floats, row_basis: Floats, column_basis: Floats
 ) -> Floats:
-    """Minimise Σ (value − u_row' G v_column)², with no design matrix.
+    """Minimise Σ (value − u_row' G v_column)² without forming the design matrix.
 
-    With C the matrix of counts, and `outer` taking each line's outer product, the normal equations' matrix is
-    outer(U)' C outer(V), reshaped. A trace of ridge picks the least core where the data leave it open.
+    Let C be the matrix of counts, and let `outer` take each row's outer product with itself. Then the matrix
+    of the normal equations is outer(U)' C outer(V), reshaped. A tiny ridge picks the smallest core where the
+    data do not determine it.
     """
     shape = (len(row_basis), len(column_basis))
     height, width = row_basis.shape[1], column_basis.shape[1]
@@ -39,7 +40,7 @@ def least_squares_core(
 
 
 def _pairs(size: int) -> tuple[tuple[Integers, Integers], Integers]:
-    """The distinct entries of a symmetric matrix, and where each entry stands among them."""
+    """Return the distinct entries of a symmetric matrix, and each entry's position among them."""
     first, second = np.triu_indices(size)
     places = np.empty((size, size), np.intp)
     places[first, second] = places[second, first] = np.arange(len(first))

@@ -8,13 +8,13 @@ import numpy as np
 from subspan.arrays import Floats, Integers
 from subspan.threads import over_ranges
 
-_CHUNK = 100_000  # numbers, which stay in the cache
-_DENSE_GAIN = 16  # BLAS makes a cell of the whole product about this much faster than a chosen one
-_MOST_DENSE = 4_000_000  # cells of a whole product
+_CHUNK = 100_000  # This many numbers fit in the processor's cache.
+_DENSE_GAIN = 16  # BLAS computes a cell of the whole product about this much faster than a chosen cell.
+_MOST_DENSE = 4_000_000  # The whole product is formed only up to this many cells.
 
 
 def products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> Floats:
-    """The cells (rows[k], columns[k]) of `left @ right.T`, in bounded memory.
+    """Return the cells (rows[k], columns[k]) of `left @ right.T`, using bounded memory.
 
     Indices in the form that `np.ix_` makes give that whole block.
     """
@@ -48,7 +48,7 @@ class Fit:
 
 
 def ordered(left: Floats, right: Floats, offset: float) -> tuple[Floats, Floats, Floats]:
-    """The singular value decomposition U, s, V of offset + `left @ right.T`."""
+    """Return the singular value decomposition U, s, V of offset + `left @ right.T`."""
     left, left_root = np.linalg.qr(np.column_stack([np.full(len(left), offset), left]))
     right, right_root = np.linalg.qr(np.column_stack([np.ones(len(right)), right]))
     left_rotation, singular_values, right_rotation = np.linalg.svd(
@@ -58,11 +58,11 @@ def ordered(left: Floats, right: Floats, offset: float) -> tuple[Floats, Floats,
 
 
 def offset_of(values: Floats) -> float:
-    """What to take off the values before a fit.
+    """Return the constant to subtract from the values before a fit.
 
-    An offset costs precision, and a ridge pulls sparse lines towards zero. But centring can add one to the
-    rank, which is only worth its noise where the mean is far from zero: beyond half a standard deviation
-    (empirical).
+    A large mean costs precision, and a ridge pulls sparse rows towards zero. But centring can add one to the
+    rank, which is worth its noise only if the mean is more than half a standard deviation from zero. That is
+    empirical.
     """
     mean = float(values.mean())
     return mean if abs(mean) > values.std() / 2 else 0.0

@@ -9,10 +9,10 @@ from subspan.factorization.factors import Fit, products
 from subspan.factorization.svd import truncated_svd
 
 MAXIMUM_STEPS = 300
-_STEP = 0.5  # the paper's η
-_TOLERANCE = 1e-4  # on a step's relative gain
-_EXACT = 1e-18  # a gain below this share of the values' squares is rounding error
-_FLOOR = 1e-9  # of the largest singular value: the least that a step is divided by
+_STEP = 0.5  # The paper's η.
+_TOLERANCE = 1e-4  # The descent stops when a step lowers the loss by less than this share.
+_EXACT = 1e-18  # A gain below this share of the values' sum of squares is rounding error.
+_FLOOR = 1e-9  # A step is never divided by less than this share of the largest singular value.
 
 
 def fit_grassmann(

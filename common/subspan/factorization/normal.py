@@ -1,4 +1,10 @@
-"""The multivariate normal of a table's rows, fitted around the gaps by EM (Little and Rubin, chapter 11)."""
+"""The multivariate normal distribution of a table's rows, fitted despite the gaps.
+
+    row ~ N(μ, Σ),      gaps m | observed o ~ N(μ_m − P_mm⁻¹ P_mo (x_o − μ_o), P_mm⁻¹),      P = Σ⁻¹.
+
+`fit_normal` estimates μ and Σ by EM (Little and Rubin, Statistical Analysis with Missing Data, chapter 11),
+and `draw_normal` draws them from their posterior. Both rest on `Normal.condition`. A gap is NaN throughout.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,34 +12,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Floats
-from subspan.factorization.normal_kernels import condition_rows
+from subspan.arrays import Booleans, Floats
+from subspan.factorization.compiling import kernel
 
 WIDEST = 300
 """A row's solve grows with the cube of its gaps, and beyond this many columns a low rank does as well."""
 
-_NEEDED = 2  # observed rows for each column, below which draws need the whole prior. Empirical.
+_NEEDED = 2  # With fewer observed rows than this for each column, draws need the whole prior. Empirical.
 _NO_SHOCKS = np.empty((0, 0))
-_TOLERANCE = (
-    5e-4  # on a round's gain in log likelihood, for each cell; the error then moves by less than that
-)
+_TOLERANCE = 5e-4  # EM stops when a round gains less log likelihood than this for each cell.
 
 
 def learned_rows(width: int) -> int:
-    """The rows to learn from. The error of n rows exceeds that of all by about p / 2n, here 1 in 600."""
+    """Return how many rows are enough to learn from: n rows add about p / 2n to the error, here 1 in 600."""
     return max(10_000, 300 * width)
 
 
 class Conditioned(NamedTuple):
-    """Rows given their observed cells.
+    """The distribution of some rows, given their observed cells.
 
     Attributes:
-        deviations: From the mean, with the gaps filled.
-        variances: Of the gaps, and zero in the observed cells.
+        deviations: The rows minus the mean, with the gaps filled.
+        variances: The variance of each gap, and zero in the observed cells.
         products: The sums of squares and products of `deviations`.
         covariance: The sum over the rows of their gaps' covariance.
-        log_likelihood: Of the observed cells, up to a constant.
-        entropy: Of the gaps given those, likewise.
+        log_likelihood: The log likelihood of the observed cells, up to a constant.
+        entropy: The entropy of the gaps given the observed cells, up to a constant.
     """
 
     deviations: Floats
@@ -46,7 +50,7 @@ class Conditioned(NamedTuple):
 
 @dataclass(frozen=True)
 class Normal:
-    """N(μ, Σ)."""
+    """The distribution N(μ, Σ)."""
 
     mean: Floats
     covariance: Floats
@@ -57,10 +61,10 @@ class Normal:
         return np.asarray((inverse + inverse.T) / 2)
 
     def condition(self, values: Floats, shocks: Floats | None = None) -> Conditioned:
-        """Fill the NaN in `values` with their means; or, given standard normal `shocks`, with a draw."""
+        """Fill the gaps with their conditional means, or with a draw if given standard normal `shocks`."""
         missing, deviations = np.isnan(values), np.subtract(values, self.mean, order="C")
         variances, lower = np.zeros(values.shape), np.zeros(self.covariance.shape)
-        gaps_determinant = condition_rows(
+        gaps_determinant = _condition_rows(
             np.ascontiguousarray(missing),
             self.precision,
             deviations,
@@ -77,7 +81,7 @@ class Normal:
 
 
 class Wishart(NamedTuple):
-    """The prior: as if `weight` more rows had been seen, with this `covariance`.
+    """An inverse Wishart prior on Σ, which acts like `weight` more rows with this `covariance`.
 
     `nugget` is added to each variable's sum of squares, as if it had been measured with a little noise. That
     keeps Σ invertible where a category's indicators add up to 1, or a column is constant.
@@ -88,12 +92,12 @@ class Wishart(NamedTuple):
     nugget: Floats
 
     def updated(self, scatter: Floats, count: int) -> Floats:
-        """Σ = (S + w Σ₀) / (n + w), for n rows whose sums of squares and products are S."""
+        """Return Σ = (S + w Σ₀) / (n + w), for n rows whose sums of squares and products are S."""
         return (scatter + np.diag(self.nugget) + self.weight * self.covariance) / (count + self.weight)
 
 
 class Scatter(NamedTuple):
-    """The rows' mean, their sums of squares and products about it, and two figures of `Conditioned`."""
+    """The rows' mean and their sums of squares and products about it. The rest is as in `Conditioned`."""
 
     mean: Floats
     sums: Floats
@@ -102,7 +106,7 @@ class Scatter(NamedTuple):
 
 
 def scatter_of(values: Floats, normal: Normal, shocks: Floats | None = None) -> Scatter:
-    """The E-step: its expectation given the observed cells. With `shocks`, that of one draw of the gaps."""
+    """Return the expected scatter (the E-step), or with `shocks` the scatter of one draw of the gaps."""
     rows = normal.condition(values, shocks)
     shift = rows.deviations.mean(axis=0)
     sums = rows.products - len(values) * np.outer(shift, shift) + (rows.covariance if shocks is None else 0)
@@ -110,7 +114,7 @@ def scatter_of(values: Floats, normal: Normal, shocks: Floats | None = None) -> 
 
 
 def fit_normal(values: Floats, prior: Wishart, start: Normal, rounds: int) -> tuple[Normal, Scatter]:
-    """At most so many `rounds` of EM, with NaN for the gaps. Also gives the last scatter, nugget and all."""
+    """Run up to `rounds` rounds of EM. Return the estimate, and the last scatter with the nugget added."""
     normal, previous = start, -np.inf
     for _ in range(rounds):
         mean, sums, log_likelihood, entropy = scatter_of(values, normal)
@@ -124,13 +128,13 @@ def fit_normal(values: Floats, prior: Wishart, start: Normal, rounds: int) -> tu
 def draw_normal(
     values: Floats, prior: Wishart, start: Normal, steps: int, rng: np.random.Generator
 ) -> Normal:
-    """A draw of μ and Σ from their posterior, by data augmentation (Schafer, 1997, section 5.4).
+    """Draw μ and Σ from their posterior, by data augmentation (Schafer, 1997, section 5.4).
 
     Each step draws the gaps, then Σ from the inverse Wishart with scale S + k w Σ₀ and n − 1 + k (w + p + 1)
     degrees of freedom, by Bartlett's decomposition, then μ from N(the rows' mean, Σ / n).
 
-    A prior that helps to predict biases an analyst's slopes. So it is kept only as far as the rows need it:
-    k is 1 for a few rows, and falls towards Jeffreys's prior as they outnumber the columns.
+    A prior that helps to predict biases an analyst's slopes. So it is kept only as far as the rows need it: k
+    is 1 for a few rows, and falls towards Jeffreys's prior as they outnumber the columns.
     """
     (count, width), normal = values.shape, start
     kept = min(1, _NEEDED * width / np.sum(~np.isnan(values), axis=0).min())
@@ -144,3 +148,71 @@ def draw_normal(
         root = np.linalg.solve(bartlett, scale.T).T
         normal = Normal(mean + root @ rng.standard_normal(width) / np.sqrt(count), root @ root.T)
     return normal
+
+
+@kernel
+def _condition_rows(
+    missing: Booleans,
+    precision: Floats,
+    deviations: Floats,
+    shocks: Floats,
+    variances: Floats,
+    covariance: Floats,
+) -> float:
+    """Fill each row's gaps m in `deviations` from its observed cells o.
+
+    With P_mm = L L', the gaps are normal with mean −P_mm⁻¹ P_mo d_o and covariance P_mm⁻¹. L'⁻¹ `shocks` is
+    added to the mean, unless `shocks` is empty. The covariances' diagonals go into `variances`, and their sum
+    is added to the lower triangle of `covariance`. Returns the sum of log |P_mm|.
+    """
+    width = len(precision)
+    gaps, root = np.empty(width, np.int64), np.empty((width, width))
+    inverse, solution = np.empty((width, width)), np.empty(width)
+    log_determinant = 0.0
+    for row in range(len(missing)):
+        count, deviation = 0, deviations[row]
+        for column in range(width):
+            gaps[count] = column
+            count += missing[row, column]
+        for a in range(count):
+            deviation[gaps[a]] = 0.0
+        _factor(precision, gaps, count, root, inverse)
+        for a in range(count):
+            log_determinant += 2 * np.log(root[a, a])
+            total = 0.0
+            for column in range(width):
+                total -= precision[gaps[a], column] * deviation[column]
+            for b in range(a):
+                total -= root[a, b] * solution[b]
+            solution[a] = total * inverse[a, a]
+        for a in range(count if len(shocks) else 0):
+            solution[a] += shocks[row, gaps[a]]
+        for a in range(count):
+            total = 0.0
+            for c in range(a, count):
+                total += inverse[a, c] * solution[c]
+            deviation[gaps[a]] = total
+            for b in range(a + 1):
+                total = 0.0
+                for c in range(a, count):
+                    total += inverse[a, c] * inverse[b, c]
+                covariance[gaps[a], gaps[b]] += total
+            variances[row, gaps[a]] = total
+    return log_determinant
+
+
+@kernel
+def _factor(precision: Floats, gaps: np.ndarray, count: int, root: Floats, inverse: Floats) -> None:
+    """Write the Cholesky factor L of P_mm to `root` (lower triangle), and L'⁻¹ to `inverse` (upper)."""
+    for a in range(count):
+        for b in range(a + 1):
+            total = precision[gaps[a], gaps[b]]
+            for c in range(b):
+                total -= root[a, c] * root[b, c]
+            root[a, b] = np.sqrt(total) if a == b else total * inverse[b, b]
+        inverse[a, a] = 1 / root[a, a]
+        for b in range(a):
+            total = 0.0
+            for c in range(b, a):
+                total -= root[a, c] * inverse[b, c]
+            inverse[b, a] = total * inverse[a, a]

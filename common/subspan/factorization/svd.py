@@ -7,8 +7,8 @@ import numpy as np
 
 from subspan.arrays import Floats
 
-_OVERSAMPLING = 6  # extra directions, which keep a small gap after the last wanted one from slowing it
-_ROUNDING = 1e-13  # of the largest singular value
+_OVERSAMPLING = 6  # Extra directions keep convergence fast when the next singular value is close.
+_ROUNDING = 1e-13  # A change below this share of the largest singular value is rounding error.
 
 Product = Callable[[Floats], Floats]
 
@@ -28,7 +28,7 @@ def truncated_svd(
     steps: int = 30,
     tolerance: float = 1e-4,
 ) -> Decomposition:
-    """Subspace iteration, from a guess `start` at the right singular vectors, until they settle.
+    """Run subspace iteration until the vectors settle. `start` may guess the right singular vectors.
 
     It is Algorithm 4.4 of Halko, Martinsson and Tropp (2011), "Finding structure with randomness".
     """

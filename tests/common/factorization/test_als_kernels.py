@@ -1,48 +1,39 @@
-"""The vectorised loops, and the plain ones that stand in for them."""
-
-import sys
+"""The compiled loops of alternating least squares, against the same steps in NumPy."""
 
 import numpy as np
 import pytest
-from numba.core.errors import LoweringError
 
-from subspan.factorization import als_kernels, als_vectorized
-from subspan.factorization.als import fit_als
-from tests.support.planted import planted
+from subspan.factorization.als import _refine, _row_means
+from subspan.factorization.cells import by_side
 
 
-def fitted(rank):
-    matrix = planted(0, sites=0, shape=(70, 50), rank=rank, seen=0.7).target
-    cells = np.nonzero(~np.isnan(matrix))
-    fit = fit_als(*cells, matrix[cells], matrix.shape, rank)
-    return fit.left @ fit.right.T
+@pytest.fixture(params=[8, 24])
+def problem(request):
+    """Row i has i cells, which covers every remainder of the loop that takes four cells at a time."""
+    random, rows = np.random.default_rng(0), np.repeat(np.arange(14), np.arange(14))
+    columns, values = random.integers(30, size=len(rows)), random.normal(size=len(rows))
+    fixed, moving = (random.normal(size=(size, request.param)).astype(np.float32) for size in (30, 14))
+    cells = [(fixed[columns[rows == row]].astype(float), values[rows == row]) for row in range(14)]
+    return by_side(rows, columns, values, (14, 30), np.float32)[0], fixed, moving, cells
 
 
-def fail_to_compile(*arguments):
-    raise LoweringError("no such instruction")
+def test_a_sweep_minimises_each_rows_loss_over_two_preconditioned_directions(problem):
+    matrix, fixed, moving, cells = problem
+    ridge, expected, squares = 0.7, moving.astype(float), 0.0
+    for solution, (design, values) in zip(expected, cells, strict=True):
+        system = design.T @ design + ridge * np.eye(len(solution))
+        residual = design.T @ values - system @ solution
+        diagonal = len(values) * np.mean(fixed**2, axis=0) + ridge
+        # Two steps of conjugate gradients find the minimum over this Krylov space.
+        space = np.column_stack([residual / diagonal, system @ (residual / diagonal) / diagonal])
+        step = space @ np.linalg.lstsq(space.T @ system @ space, space.T @ residual)[0]
+        squares += np.sum((values - design @ solution) ** 2) - step @ residual
+        solution += step
+    assert _refine(matrix, fixed, moving, ridge) == pytest.approx(squares, abs=0.01)
+    np.testing.assert_allclose(moving, expected, atol=1e-4)
 
 
-FAULTS = {
-    "import": lambda patch: patch.setitem(sys.modules, als_vectorized.__name__, None),
-    "compilation": lambda patch: patch.setattr(als_vectorized, "refine", fail_to_compile),
-    "wrong answer": lambda patch: patch.setattr(als_vectorized, "multiply", lambda *arguments: None),
-}
-
-
-@pytest.fixture(autouse=True)
-def choose_afresh():
-    als_kernels.chosen.cache_clear()
-    yield
-    als_kernels.chosen.cache_clear()
-
-
-@pytest.mark.parametrize("rank", [3, 11])
-@pytest.mark.parametrize("fault", FAULTS)
-def test_plain_loops_give_the_same_fit_when_the_vectorised_ones_fail(fault, rank, monkeypatch, caplog):
-    expected = fitted(rank)
-    assert als_kernels.chosen().refine is als_vectorized.refine
-    FAULTS[fault](monkeypatch)
-    als_kernels.chosen.cache_clear()
-    np.testing.assert_allclose(fitted(rank), expected, atol=1e-4)
-    assert als_kernels.chosen() is als_kernels.PLAIN
-    assert caplog.text.count("slower ones") == 1
+def test_row_means_are_the_sparse_product_over_the_padded_counts(problem):
+    matrix, fixed, _, cells = problem
+    expected = [values @ design / (len(values) + 6.5 / 4 + 1e-3) for design, values in cells]
+    np.testing.assert_allclose(_row_means(matrix, fixed), expected, atol=1e-5)
