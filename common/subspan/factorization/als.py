@@ -10,7 +10,7 @@ import numpy as np
 from subspan.arrays import Floats, Integers
 from subspan.factorization.cells import LARGE, CompressedRows, by_side
 from subspan.factorization.compiling import kernel
-from subspan.factorization.factors import Fit, offset_of, ordered, products
+from subspan.factorization.factors import Factorization, offset_of, ordered, products
 from subspan.threads import over_ranges
 
 MAXIMUM_SWEEPS = 100
@@ -34,7 +34,7 @@ def fit_als(
     shape: tuple[int, int],
     rank: int,
     start: tuple[Floats, Floats] | None = None,
-) -> Fit:
+) -> Factorization:
     """Minimise Σ (value − a_row · b_column)² + ridge (|A|² + |B|²).
 
     The ridge is the noise variance over the factors' variance, as under a Gaussian prior. The values are
@@ -65,7 +65,7 @@ def fit_als(
         previous, noise = noise, min(max(squares / freedom, _PRECISION), 1.0)
         if converged := sweep > 1 and abs(previous - noise) <= _TOLERANCE * noise + _PRECISION:
             break
-    return Fit(
+    return Factorization(
         left[:, :rank].astype(np.float64) * scale,
         right[:, :rank].astype(np.float64),
         "converged" if converged else "out of steps",

@@ -36,7 +36,7 @@ def products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> 
 
 
 @dataclass(frozen=True)
-class Fit:
+class Factorization:
     """The matrix `left @ right.T`, and why its solver stopped."""
 
     left: Floats

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from subspan.arrays import TINY, Floats, Integers
 from subspan.factorization.core import least_squares_core
-from subspan.factorization.factors import Fit, products
+from subspan.factorization.factors import Factorization, products
 from subspan.factorization.svd import truncated_svd
 
 MAXIMUM_STEPS = 300
@@ -17,7 +17,7 @@ _FLOOR = 1e-9  # A step is never divided by less than this share of the largest 
 
 def fit_grassmann(
     rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int], rank: int
-) -> Fit:
+) -> Factorization:
     """Fit U G V' by descent from the zero-filled matrix's singular vectors.
 
     With the least-squares core G = L Λ R' and D = (pq/n) Σ residual · X, a step is
@@ -54,5 +54,5 @@ def fit_grassmann(
         else:
             step /= 2
         if abs(gain) <= _TOLERANCE * loss + _EXACT * (values @ values):
-            return Fit(left * singular_values, right, "converged")
-    return Fit(left * singular_values, right, "out of steps")
+            return Factorization(left * singular_values, right, "converged")
+    return Factorization(left * singular_values, right, "out of steps")

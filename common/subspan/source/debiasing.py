@@ -10,14 +10,14 @@ from scipy import sparse
 from subspan.arrays import Floats, Integers, Progress
 from subspan.errors import ConvergenceWarning
 from subspan.factorization.cells import LARGE, cell_folds
-from subspan.factorization.factors import Fit, offset_of
+from subspan.factorization.factors import Factorization, offset_of
 from subspan.factorization.svd import Decomposition, truncated_svd
 from subspan.threads import parallel_map
 
 FOLDS = 5
 _LEAST_PROPENSITY = 0.25  # This floor, a share of the overall rate, stops one rare cell from dominating.
 _CLOSE_FIT = 1e-2  # A fit that leaves a smaller share of the variance is good even if it did not converge.
-Solver = Callable[[Integers, Integers, Floats, tuple[int, int], int], Fit]
+Solver = Callable[[Integers, Integers, Floats, tuple[int, int], int], Factorization]
 
 
 def debiased_svd(
