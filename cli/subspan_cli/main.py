@@ -1,34 +1,69 @@
-"""The table of commands."""
+"""Help as plain text under headings. Typer's own boxes leave the descriptions a quarter of the width."""
 
 import atexit
 import gc
 import sys
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Annotated, Any, NamedTuple
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import subspan
 from subspan.wording import address_process_to
 from subspan_cli import terminal
 from subspan_cli.failures import reported
 from subspan_cli.flags import with_flags
-from subspan_cli.help_pages import HeadedCommand, HeadedGroup
+
+
+class HeadedCommand(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        records = [
+            (_heading(parameter, f"{parameter.param_type_name.capitalize()}s"), record)
+            for parameter in self.get_params(ctx)
+            if (record := parameter.get_help_record(ctx))
+        ]
+        _write_sections(formatter, sorted(records, key=lambda item: item[0] not in ("Arguments", "Options")))
+
+
+class HeadedGroup(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        records = [
+            (_heading(command, "Commands"), (name, command.get_short_help_str(limit=100)))
+            for name, command in self.commands.items()
+        ]
+        _write_sections(formatter, records)
+
+
+def _heading(item: object, default: str) -> str:
+    heading = getattr(item, "rich_help_panel", None)
+    return heading if isinstance(heading, str) else default
+
+
+def _write_sections(formatter: Any, records: Iterable[tuple[str, tuple[str, str]]]) -> None:
+    sections: dict[str, list[tuple[str, str]]] = {}
+    for heading, (term, text) in records:
+        sections.setdefault(heading, []).append((term.removesuffix(" <bool>"), text))
+    for heading, rows in sections.items():
+        with formatter.section(heading):
+            formatter.write_dl(rows)
+
 
 _EPILOG = "Each flag has a variable: --some-flag is SUBSPAN_SOME_FLAG. A list is written a,b,c."
 
 
-class Group(NamedTuple):
+class CommandGroup(NamedTuple):
     help: str
     commands: dict[str, str]
 
 
 # A command is "module.function" in `commands`, so that only the one that is run has to be imported.
-COMMANDS: dict[str, dict[str, str | Group]] = {
-    "Try it": {"demo": "demo.demo", "example": "example.example"},
+COMMANDS: dict[str, dict[str, str | CommandGroup]] = {
+    "Try it": {"demo": "demo.demo", "example": "demo.example"},
     "Run a federation": {
         "coordinator": "coordinator.coordinator",
-        "study": Group(
+        "study": CommandGroup(
             "Create, list, show, change and delete studies.",
             {
                 "create": "study.create",
@@ -40,11 +75,11 @@ COMMANDS: dict[str, dict[str, str | Group]] = {
             },
         ),
         "invite": "token.invite",
-        "token": Group(
+        "token": CommandGroup(
             "List, rotate and revoke the members' tokens.",
             {"list": "token.list_tokens", "rotate": "token.rotate", "revoke": "token.revoke"},
         ),
-        "admin": Group(
+        "admin": CommandGroup(
             "Add, list and revoke named administrators, and tokens for the metrics.",
             {"add": "admin.add", "list": "admin.list_admins", "revoke": "admin.revoke"},
         ),
@@ -57,13 +92,13 @@ COMMANDS: dict[str, dict[str, str | Group]] = {
     "At a site": {
         "node": "node.node",
         "summarize": "summarize.summarize",
-        "send": "send.send",
+        "send": "delivery.send",
         "inspect": "inspect.inspect",
-        "withdraw": "withdraw.withdraw",
+        "withdraw": "delivery.withdraw",
     },
     "With a sparse matrix": {
         "complete": "complete.complete",
-        "target": Group(
+        "target": CommandGroup(
             "Keep a target at the coordinator, and add to it over time.",
             {
                 "add": "target.add",
@@ -105,8 +140,8 @@ def _application(**options: Any) -> typer.Typer:
     )
 
 
-def _add(app: typer.Typer, name: str, entry: str | Group, heading: str) -> None:
-    if isinstance(entry, Group):
+def _add(app: typer.Typer, name: str, entry: str | CommandGroup, heading: str) -> None:
+    if isinstance(entry, CommandGroup):
         group = _application(help=entry.help)
         for action, command in entry.commands.items():
             _add(group, action, command, "Commands")

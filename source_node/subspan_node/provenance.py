@@ -16,7 +16,7 @@ from subspan.settings import SIDE_NAMES, SideName
 _SAMPLED_LABELS = 100
 
 
-class Lines(BaseModel):
+class AxisCount(BaseModel):
     count: int = Field(description="Those with a value, in the matrix that has the most.")
     noun: str = Field(description='What one of them is: "day", "month", "row" and so on.')
 
@@ -27,7 +27,7 @@ class Provenance(BaseModel):
     study: dict[str, Any] = Field(description="The study's settings that shape a summary.")
     matrices: int
     values: int
-    lines: dict[SideName, Lines]
+    lines: dict[SideName, AxisCount]
 
 
 def shaping_settings(study: StudySettings) -> dict[str, Any]:
@@ -39,10 +39,10 @@ def shaping_settings(study: StudySettings) -> dict[str, Any]:
 
 
 def provenance(matrices: list[Observations], study: StudySettings) -> Provenance:
-    def lines(side: SideName) -> Lines:
+    def lines(side: SideName) -> AxisCount:
         used = (matrix.rows if side == "rows" else matrix.columns for matrix in matrices)
         count = max(int(np.count_nonzero(np.bincount(positions))) for positions in used)
-        return Lines(count=count, noun=noun(matrices[0].labels(side), side))
+        return AxisCount(count=count, noun=noun(matrices[0].labels(side), side))
 
     return Provenance(
         study=shaping_settings(study),

@@ -1,18 +1,31 @@
 """Serving the node's application on loopback, beside the node's own work."""
 
+import asyncio
 import os
+import re
+import secrets
 import socket
 import threading
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 
 import uvicorn
+from fastapi import FastAPI, Request, Response
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from subspan.errors import InputError
+from subspan.errors import InputError, SubspanError
+from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, RefusedError, as_refusal
+from subspan.protocol.schemas import PROTOCOL, PROTOCOL_HEADER
+from subspan.serving.pages import SECURITY_HEADERS
 from subspan.serving.workers import Workers
 from subspan.wording import option
-from subspan_node.app import create_app
+from subspan_node import api
 from subspan_node.node import Node
+from subspan_node.pages import views
 
 _HOST = "127.0.0.1"
 _GRACE_SECONDS = 2
@@ -49,3 +62,73 @@ def serving(node: Node, port: int) -> Iterator[str]:
         server.should_exit = True
         workers.shutdown(cancel_futures=True)
         thread.join(2 * _GRACE_SECONDS)
+
+
+_MOST_COMPLETIONS = 8
+
+
+def create_app(node: Node, workers: Executor) -> FastAPI:
+    app = FastAPI(openapi_url=None)
+    app.state.node, app.state.workers = node, workers
+    app.state.places = asyncio.Semaphore(_MOST_COMPLETIONS)
+    app.state.form_key = secrets.token_urlsafe(32)
+    app.state.templates = views.templates()
+    for router in (api.router, views.router):
+        app.include_router(router)
+    app.add_middleware(Guard)
+    for family in (SubspanError, HTTPException, ClientDisconnect):
+        app.add_exception_handler(family, _refuse)
+    return app
+
+
+async def _refuse(request: Request, error: Exception) -> Response:
+    if isinstance(error, SubspanError):
+        return problem_response(as_refusal(error))
+    if isinstance(error, HTTPException):
+        detail = "The node has GET /, GET /v1/status and POST /v1/completions. Check the method and the path."
+        return problem_response(RefusedError(error.status_code, "not-found", detail))
+    return problem_response(RefusedError(400, "stalled", "The request broke off. Send it again."))
+
+
+# Any port, since an SSH tunnel has its own.
+_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]+)?", re.IGNORECASE)
+_FOLLOWED_LINK = ("GET", "/", "document")
+# The last cuts the tie to a page that opens this one in a window.
+_HEADERS = {**SECURITY_HEADERS, PROTOCOL_HEADER: PROTOCOL, "Cross-Origin-Opener-Policy": "same-origin"}
+
+
+def problem_response(refusal: RefusedError) -> Response:
+    headers = {"Retry-After": str(refusal.retry_after)} if refusal.retry_after else None
+    return Response(refusal.problem().model_dump_json(), refusal.status, headers, PROBLEM_MEDIA_TYPE)
+
+
+class Guard:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_guarded(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        fault = _fault(scope) if scope["type"] == "http" else None
+        answer = problem_response(RefusedError(403, "forbidden", fault)) if fault else self._app
+        await answer(scope, receive, send_guarded)
+
+
+def _fault(scope: Scope) -> str | None:
+    headers = Headers(scope=scope)
+    host = headers.get("host", "")
+    # A name that its owner has pointed at 127.0.0.1 would make this page that owner's, in the browser's eyes.
+    if not _LOOPBACK.fullmatch(host):
+        return "The node answers only as 127.0.0.1 or localhost. Open the address that it printed."
+    # Another port of this machine counts as the same site, so nothing less than the same origin will do.
+    is_foreign = (
+        headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+        or headers.get("origin", f"http://{host}") != f"http://{host}"
+    )
+    is_followed_link = (scope["method"], scope["path"], headers.get("sec-fetch-dest")) == _FOLLOWED_LINK
+    if is_foreign and not is_followed_link:
+        return "The node takes no request from another web page. Open the address that it printed."
+    return None

@@ -1,4 +1,4 @@
-"""What a node remembers: the summaries that it has computed, and every one that it has let out."""
+"""The tables of a node's state. Each format is the one before it with these steps applied."""
 
 import hashlib
 import json
@@ -20,13 +20,42 @@ from subspan.protocol.schemas import Identity
 from subspan.source.policy import PolicyError
 from subspan.wording import option
 from subspan_node.provenance import Provenance
-from subspan_node.schema import FORMAT, upgrade
+
+FORMAT = 2
+
+_STEPS = (
+    (
+        "CREATE TABLE summaries (recipe TEXT PRIMARY KEY, content BLOB NOT NULL, warnings TEXT NOT NULL)",
+        "CREATE TABLE releases (digest TEXT PRIMARY KEY, epsilon REAL, delta REAL, study TEXT, "
+        "at TEXT NOT NULL)",
+        "CREATE TABLE deliveries (study_id TEXT, site TEXT, token_hash TEXT PRIMARY KEY)",
+    ),
+    (
+        "ALTER TABLE summaries ADD COLUMN digest TEXT",
+        # Null for a summary that release 1 made.
+        "ALTER TABLE summaries ADD COLUMN provenance TEXT",
+        "UPDATE summaries SET digest = sha256(content)",
+        # `digest` is the site's last summary in the study, and `standing` the terms of a standing approval.
+        "CREATE TABLE memberships (study_id TEXT, site TEXT, digest TEXT, standing TEXT, "
+        "PRIMARY KEY (study_id, site))",
+    ),
+)
+
+
+def upgrade(database: sqlite3.Connection, version: int) -> None:
+    """Bring a database from format `version`, or 0 if it is empty, to the current one."""
+    database.create_function("sha256", 1, lambda content: hashlib.sha256(content).hexdigest())
+    for reached, statements in enumerate(_STEPS[version:], start=version + 1):
+        for statement in statements:
+            database.execute(statement)
+        database.execute(f"PRAGMA user_version = {reached}")
+
 
 # A node that follows its data makes a summary a day, and needs an old one only to compare a new one with.
 _SPARE_SUMMARIES = 32
 
 
-class StateError(SubspanError):
+class NodeStateError(SubspanError):
     """The node's state cannot be used."""
 
 
@@ -71,14 +100,14 @@ class State:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._path.touch(mode=0o600)
         except OSError as error:
-            raise StateError(
+            raise NodeStateError(
                 f"The node cannot keep its state in {folder}: {error.strerror}. "
                 f"Give another {option('state')}."
             ) from None
         with self._transaction() as database:
             (version,) = database.execute("PRAGMA user_version").fetchone()
             if version > FORMAT:
-                raise StateError(
+                raise NodeStateError(
                     f"The state in {folder} is in format {version}, and this Subspan reads up to format "
                     f"{FORMAT}. Upgrade Subspan."
                 )
@@ -195,7 +224,7 @@ class State:
                 yield database
                 database.execute("COMMIT")
         except sqlite3.Error as error:
-            raise StateError(
+            raise NodeStateError(
                 f"The node's state in {self.folder} cannot be used ({error}). Check the disk, or restore "
                 "the folder from a backup: a new one would forget what was sent and spent."
             ) from None

@@ -20,7 +20,7 @@ from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store import callers, members, studies, summaries, targets
 from subspan_coordinator.store import database as database_module
 from subspan_coordinator.store.database import Database, StateError, database_url, sqlite_url
-from subspan_coordinator.store.tables import Table
+from subspan_coordinator.store.tables import BaseRow
 from tests.support.commands import run
 from tests.support.coordinator import Coordinator
 from tests.support.federation import problem, random_summary
@@ -67,7 +67,7 @@ def test_a_damaged_backup_replaces_nothing(place, tmp_path, damage):
         with pytest.raises(InputError, match="damaged"):
             maintenance.restore(settings, backup, replace=True)
         with database.read() as session:
-            assert session.scalar(select(func.count()).select_from(Table.metadata.tables["summaries"])) == 1
+            assert session.scalar(select(func.count()).select_from(BaseRow.metadata.tables["summaries"])) == 1
 
 
 def test_state_that_cannot_be_opened_is_explained(tmp_path, postgres):

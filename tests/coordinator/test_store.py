@@ -13,14 +13,14 @@ from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import StudySettings
 from subspan_coordinator.store import callers, standings, studies, summaries, targets
 from subspan_coordinator.store.database import Database, StateError, database_url
-from subspan_coordinator.store.tables import Table
+from subspan_coordinator.store.tables import BaseRow
 from tests.support.federation import random_summary
 from tests.support.state import BATCH, fill, put, rows
 
 
 def test_the_migrations_make_the_tables_that_the_code_describes(database):
     with database.read() as session:
-        assert compare_metadata(MigrationContext.configure(session.connection()), Table.metadata) == []
+        assert compare_metadata(MigrationContext.configure(session.connection()), BaseRow.metadata) == []
 
 
 def test_several_coordinators_can_open_a_new_database_at_once(settings):

@@ -6,7 +6,7 @@ from subspan.io.subspace_files import encode
 from subspan.protocol.completion_schemas import ObservationBatch
 from subspan.protocol.schemas import AdminRequest, StudySettings, TokenRequest
 from subspan_coordinator.store import admins, audit, callers, members, studies, summaries, targets
-from subspan_coordinator.store.tables import IntegrationRow, Table
+from subspan_coordinator.store.tables import BaseRow, IntegrationRow
 from tests.support.federation import random_summary
 
 ADMIN = callers.Caller("admin", "admin", "")
@@ -34,4 +34,4 @@ def fill(database, name="air"):
 
 def rows(database):
     with database.read() as session:
-        return {name: session.execute(select(table)).all() for name, table in Table.metadata.tables.items()}
+        return {name: session.execute(select(table)).all() for name, table in BaseRow.metadata.tables.items()}

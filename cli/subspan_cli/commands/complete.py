@@ -11,7 +11,6 @@ from pydantic import BaseModel, Field, FiniteFloat, model_validator
 from subspan.errors import InputError, SubspanError
 from subspan.settings import Method, Settings
 from subspan_cli import start_up, terminal
-from subspan_cli.accounts import print_report
 from subspan_cli.failures import stopping_cleanly
 from subspan_cli.flags import Flags, flag
 from subspan_cli.options import (
@@ -25,6 +24,7 @@ from subspan_cli.options import (
     Reading,
     Scheduler,
 )
+from subspan_cli.reports import print_report
 
 if TYPE_CHECKING:
     from subspan.client.client import Client

@@ -10,13 +10,12 @@ import typer
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES
 from subspan_cli import terminal
-from subspan_cli.commands.example import write_example
 from subspan_cli.failures import stopping_cleanly
 from subspan_cli.options import AsJson
 from subspan_cli.paths import check_picture
 
 if TYPE_CHECKING:
-    from subspan_cli.demo.case import Case, ColumnErrors
+    from subspan_cli.demo.case import ColumnErrors, DemoCase
     from subspan_cli.demo.federation import Federation, Findings
 
 _RELATED, _UNRELATED = 5, 2
@@ -62,7 +61,7 @@ def demo(
                 _stay_up(pages, as_json)
 
 
-def _print_findings(findings: "Findings", case: "Case") -> None:
+def _print_findings(findings: "Findings", case: "DemoCase") -> None:
     assert findings.study.representation is not None
     kept = {
         (name, site.site): "kept" if site.selected else "left out"
@@ -126,3 +125,37 @@ def _stay_up(pages: dict[str, str], as_json: bool) -> None:
     terminal.note("Press Ctrl-C to stop.")
     while True:
         time.sleep(1)
+
+
+def example(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")] = Path(),
+    sites: Annotated[int, typer.Option(min=1, max=8, help="Sites like the target.")] = 3,
+    unrelated: Annotated[int, typer.Option(min=0, max=4, help="Sites that are not.")] = 0,
+    table: Annotated[
+        bool, typer.Option("--table", help="Clinics' patients, not stations' readings.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write generated CSV files to try things on: sites/, a sparse target.csv and its truth.csv."""
+    paths = write_example(folder, sites, unrelated, table=table)
+    if as_json:
+        terminal.print_json({"files": paths})
+    else:
+        terminal.say("\n".join(map(str, paths)))
+
+
+def write_example(folder: Path, sites: int, unrelated: int, *, table: bool = False) -> list[Path]:
+    from subspan.io.atomic import write_atomically
+    from subspan_cli.example_data import clinic_tables, example_tables
+
+    contents = {
+        folder / path: frame.to_csv(lineterminator="\n").encode()
+        for path, frame in (clinic_tables if table else example_tables)(sites, unrelated).items()
+    }
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise InputError(f"{path} exists and holds other data. Name another folder.")
+    for path, content in contents.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, content)
+    return list(contents)

@@ -9,10 +9,10 @@ from subspan.errors import InputError
 from subspan.protocol.schemas import StudySettings
 from subspan.settings import SIDE_NAMES
 from subspan_cli import terminal
-from subspan_cli.accounts import print_selection
 from subspan_cli.flags import Flags
 from subspan_cli.options import AsJson
 from subspan_cli.paths import check_destination, site_names
+from subspan_cli.reports import print_selection
 
 _OTHER_SETTINGS = tuple(StudySettings.model_fields.keys() - {"dimensions", "tau"})
 _SITES_TO_HIDE_AMONG = 3

@@ -9,7 +9,7 @@ import typer
 
 from subspan.errors import SubspanError
 from subspan.source.policy import Policy
-from subspan_cli import node_accounts, terminal
+from subspan_cli import reports, terminal
 from subspan_cli.flags import Flags
 from subspan_cli.options import AsJson, Connection, Join, Mask, Rank, Reading, Scheduler, Seed, Solver
 from subspan_node.settings import NodeSettings
@@ -44,23 +44,22 @@ def node(
     from subspan.io.places import locate
     from subspan_node.node import Node
     from subspan_node.preparation import Preparation
-    from subspan_node.readings import first_reading
     from subspan_node.site import Site
-    from subspan_node.source import Source
+    from subspan_node.source import DataSource, first_reading
 
     token = None if dry_run and connection.token is None else connection.secret()
     connection = connection.model_copy(update={"retry_for": 0})
-    source = Source(locate(data), reading, mask, join, is_private=policy.epsilon is not None)
+    source = DataSource(locate(data), reading, mask, join, is_private=policy.epsilon is not None)
     with terminal.progress(f"Reading {source.place.name}"):
         found = first_reading(source, partial(_study_if_at_hand, connection))
     if dry_run and settings.retry_for is None:
         settings = settings.model_copy(update={"retry_for": 0})
     site = Site(policy, rank, solver, seed, scheduler)
-    work = Preparation(site, found, settings, node_accounts.Display(as_json, is_dry_run=dry_run))
+    work = Preparation(site, found, settings, reports.NodeDisplay(as_json, is_dry_run=dry_run))
     if token is None:
         terminal.note("Without a token, the default settings are used. A study's may give another summary.")
         work.preview_alone()
-        node_accounts.print_dry_run(work.status, as_json)
+        reports.print_dry_run(work.status, as_json)
         return
     with connection.client() as client:
         work.update(coordinator=connection.url.strip())
@@ -68,11 +67,11 @@ def node(
         if dry_run:
             service.start()
             service.preview()
-            node_accounts.print_dry_run(service.status, as_json)
+            reports.print_dry_run(service.status, as_json)
         elif once:
             service.start()
             service.settle()
-            node_accounts.conclude(service.status, settings, as_json)
+            reports.conclude(service.status, settings, as_json)
         else:
             _serve(service, work, settings.port)
 

@@ -9,9 +9,9 @@ from subspan.errors import InputError
 from subspan.protocol.descriptions import differences, in_words, short, spoken, stated
 from subspan.protocol.schemas import StudyOverview, StudySettings
 from subspan_cli import terminal
-from subspan_cli.accounts import print_selection
 from subspan_cli.flags import Flags, flag
 from subspan_cli.options import AsAdmin, AsJson, AsMember, Confirmed, Study, confirm
+from subspan_cli.reports import print_selection
 
 _Description = Annotated[str | None, typer.Option(help="What the study is for, as its members see it.")]
 _Contact = Annotated[str | None, typer.Option(help="Whom its members can ask.")]

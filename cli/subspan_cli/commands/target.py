@@ -131,8 +131,8 @@ def complete(
 ) -> None:
     """Wait for the completion of a stored target, and write it."""
     from subspan.data.observations import Observations
-    from subspan_cli.accounts import print_report
     from subspan_cli.completing import Outputs
+    from subspan_cli.reports import print_report
 
     outputs = Outputs(intervals, level, draws or 0, seed or 0)
     outputs.check(Observations([0], [0], [0], shape=(1, 1)), output, plot)

@@ -30,7 +30,7 @@ class ColumnErrors(BaseModel):
 
 
 @dataclass(frozen=True)
-class Case:
+class DemoCase:
     """`observed` and `truth` have the target's shape and order, with NaN where nothing is known."""
 
     sites: dict[str, Path]
@@ -70,7 +70,7 @@ class Case:
         )
 
 
-def read_case(folder: Path) -> Case:
+def read_case(folder: Path) -> DemoCase:
     if not (folder / "sites").is_dir():
         raise InputError(f"There is no folder {folder / 'sites'}. {_LAYOUT}")
     sites = sorted(path for path in (folder / "sites").iterdir() if not path.name.startswith("."))
@@ -83,7 +83,7 @@ def read_case(folder: Path) -> Case:
         raise InputError(f"There is no target in {folder}. {_LAYOUT}")
     target = as_observations(read(target_file))
     truth = None if truth_file is None else _aligned(as_observations(read(truth_file)), target)
-    return Case(site_names(sites), target_file, target, _dense(target), truth)
+    return DemoCase(site_names(sites), target_file, target, _dense(target), truth)
 
 
 def _only(folder: Path, stem: str) -> Path | None:

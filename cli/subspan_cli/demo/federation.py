@@ -22,7 +22,7 @@ from subspan.presentation.heat_maps import heat_maps
 from subspan.presentation.plots import plot_result
 from subspan.protocol.schemas import Study
 from subspan_cli import terminal
-from subspan_cli.demo.case import Case, ColumnErrors
+from subspan_cli.demo.case import ColumnErrors, DemoCase
 from subspan_cli.demo.processes import Processes
 
 STUDY = "demo"
@@ -45,7 +45,7 @@ class Findings(BaseModel):
 
 @dataclass
 class Federation:
-    case: Case
+    case: DemoCase
     scratch: Path
     processes: Processes
     url: str
@@ -104,7 +104,7 @@ def _filled(result: Completed) -> Floats:
 
 
 @contextmanager
-def federation(case: Case, scratch: Path) -> Iterator[Federation]:
+def federation(case: DemoCase, scratch: Path) -> Iterator[Federation]:
     with Processes(scratch) as processes:
         token = secrets.token_urlsafe(32)
         with terminal.progress("Starting the coordinator"):

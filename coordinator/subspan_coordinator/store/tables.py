@@ -42,11 +42,11 @@ class _Moment(TypeDecorator[datetime]):
         return value and value.replace(tzinfo=UTC)
 
 
-class Table(DeclarativeBase):
+class BaseRow(DeclarativeBase):
     type_annotation_map: ClassVar[dict[Any, Any]] = {str: Text, datetime: _Moment}
 
 
-class AdminRow(Table):
+class AdminRow(BaseRow):
     """The one row that holds the token's hash for `admin`, whom the first start makes."""
 
     __tablename__ = "admin"
@@ -55,7 +55,7 @@ class AdminRow(Table):
     token_hash: Mapped[str]
 
 
-class AdministratorRow(Table):
+class AdministratorRow(BaseRow):
     """A named administrator, or a reader of the metrics. The token's hash is null once it is revoked."""
 
     __tablename__ = "administrators"
@@ -67,7 +67,7 @@ class AdministratorRow(Table):
     expires_at: Mapped[datetime | None]
 
 
-class StudyRow(Table):
+class StudyRow(BaseRow):
     """`revision` counts the changes to its summaries and settings; `retractions` those that undo some."""
 
     __tablename__ = "studies"
@@ -82,7 +82,7 @@ class StudyRow(Table):
     contact: Mapped[str] = mapped_column(default="", server_default="")
 
 
-class MemberRow(Table):
+class MemberRow(BaseRow):
     """A member and its one token, whose hash is null once it is revoked."""
 
     __tablename__ = "members"
@@ -98,7 +98,7 @@ class MemberRow(Table):
     refusal: Mapped[str | None]
 
 
-class SummaryRow(Table):
+class SummaryRow(BaseRow):
     """A site's summary.
 
     Attributes:
@@ -116,7 +116,7 @@ class SummaryRow(Table):
     content: Mapped[bytes] = mapped_column(deferred=True)
 
 
-class StandingRow(Table):
+class StandingRow(BaseRow):
     """How a summary stands in its study. It is a row apart, as SQLite rewrites a whole row to change it.
 
     Attributes:
@@ -143,7 +143,7 @@ class StandingRow(Table):
     reason: Mapped[str | None]
 
 
-class IntegrationRow(Table):
+class IntegrationRow(BaseRow):
     """What a revision of the summaries gave: a representation with its selection, or else a problem."""
 
     __tablename__ = "integrations"
@@ -155,7 +155,7 @@ class IntegrationRow(Table):
     content: Mapped[bytes | None]
 
 
-class AuditRow(Table):
+class AuditRow(BaseRow):
     """It names its study instead of referring to it, so that it outlives the study.
 
     The study is "" for what concerns the whole coordinator.
@@ -173,7 +173,7 @@ class AuditRow(Table):
     request_id: Mapped[str]
 
 
-class SignInRow(Table):
+class SignInRow(BaseRow):
     """A browser that has signed in. It lasts no longer than the token that it showed."""
 
     __tablename__ = "sign_ins"
@@ -183,7 +183,7 @@ class SignInRow(Table):
     expires_at: Mapped[datetime]
 
 
-class TargetRow(Table):
+class TargetRow(BaseRow):
     __tablename__ = "targets"
     __table_args__ = (UniqueConstraint("study_id", "owner", "name"),)
 
@@ -197,7 +197,7 @@ class TargetRow(Table):
     updated_at: Mapped[datetime]
 
 
-class BatchRow(Table):
+class BatchRow(BaseRow):
     __tablename__ = "batches"
     __table_args__ = (UniqueConstraint("target_id", "key_hash"),)
 

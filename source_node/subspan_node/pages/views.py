@@ -15,7 +15,7 @@ from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.protocol.schemas import FILE_MEDIA_TYPE
 from subspan.serving.bodies import parse_form, read_body
 from subspan.serving.pages import STYLESHEET
-from subspan_node.dependencies import LOOK_SECONDS, TheNode
+from subspan_node.api import LOOK_SECONDS, TheNode
 from subspan_node.node import Node
 from subspan_node.status import Status
 

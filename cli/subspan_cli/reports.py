@@ -1,12 +1,67 @@
-"""How a node's status reads in a terminal."""
+"""How a selection of sites and a completion's report read in a terminal."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from subspan.errors import InputError, SubspanError
+from subspan.protocol.schemas import Selection, SiteSelection
 from subspan_cli import terminal
 from subspan_node.settings import SHORTEST_DIGEST, NodeSettings
+
+if TYPE_CHECKING:
+    from subspan.estimation.report import Report
+
+_MOST_OUTLIERS = 10
+
+
+def print_selection(selection: Selection) -> None:
+    terminal.say(f"Representation {selection.version}", style="bold")
+    for name, side in selection.sides.items():
+        kept = sum(site.selected for site in side.sites)
+        terminal.say(
+            f"\n{name.capitalize()}: {kept} of {len(side.sites)} sites kept, "
+            f"sharing {side.dimension} of {side.size} dimensions."
+        )
+        if side.withheld_lines:
+            terminal.say(f"{side.withheld_lines:,} {name} are withheld, as too few sites have them.")
+        _print_verdicts(side.sites)
+    for withheld in selection.withheld.values():
+        terminal.say(f"\n{withheld.reason}")
+        _print_verdicts(withheld.sites)
+    for site, why in selection.set_aside.items():
+        terminal.say(f"\n{terminal.printable(site)} is set aside. {why}")
+
+
+def _print_verdicts(sites: Sequence[SiteSelection]) -> None:
+    rows = [(site.site, "yes" if site.selected else "no", site.reason) for site in sites]
+    terminal.print_table(("site", "kept", "why"), rows)
+
+
+def print_report(report: Report, files: Sequence[Path], as_json: bool) -> None:
+    if as_json:
+        terminal.print_json({"files": files, "report": report})
+    else:
+        _print_findings(report)
+        terminal.say(f"Wrote {', '.join(map(str, files))}")
+    for warning in report.warnings:
+        terminal.warn(warning)
+
+
+def _print_findings(report: Report) -> None:
+    terminal.say(report.model_copy(update={"warnings": []}))
+    if report.outliers:
+        terminal.say("Values that the fit set aside (they stay in the result):")
+        rows = [(each.row, each.column, f"{each.value:g}", each.expected) for each in report.outliers]
+        terminal.print_table(("row", "column", "value", "expected"), rows[:_MOST_OUTLIERS])
+        if len(rows) > _MOST_OUTLIERS:
+            terminal.say(f"and {len(rows) - _MOST_OUTLIERS} more, which --json lists.")
+    if report.representation:
+        terminal.say(f"Representation: {report.representation}")
+
 
 if TYPE_CHECKING:
     from subspan.protocol.schemas import Fit
@@ -16,7 +71,7 @@ if TYPE_CHECKING:
 _MOST_COLUMNS = 20
 
 
-class Display:
+class NodeDisplay:
     """Tells each change once. A node that serves prints its status as it goes, the others at their end."""
 
     def __init__(self, as_json: bool, *, is_dry_run: bool) -> None:
@@ -25,7 +80,7 @@ class Display:
     def progress(self) -> AbstractContextManager[Callable[[float], None]]:
         return terminal.progress("Summarising")
 
-    def show(self, before: "Status", after: "Status") -> None:
+    def show(self, before: Status, after: Status) -> None:
         if after.problem and after.problem != before.problem:
             terminal.note(after.problem)
         if after.phase == "computing" != before.phase:
@@ -46,18 +101,18 @@ class Display:
             terminal.say(_outcome(after))
 
 
-def tell_changes(changes: "Changes") -> None:
+def tell_changes(changes: Changes) -> None:
     for sentence in changes.cautions():
         terminal.warn(sentence)
     for sentence in changes.remarks():
         terminal.note(sentence)
 
 
-def fit_sentence(fit: "Fit") -> str:
+def fit_sentence(fit: Fit) -> str:
     return f"It would NOT fit the study. {fit.reason}" if fit.fits is False else fit.reason
 
 
-def print_dry_run(status: "Status", as_json: bool) -> None:
+def print_dry_run(status: Status, as_json: bool) -> None:
     is_held = status.delivery and status.disclosure and status.delivery.digest == status.disclosure.digest
     paragraphs = [
         f"The data: {status.data}. This is all that would leave:",
@@ -73,7 +128,7 @@ def print_dry_run(status: "Status", as_json: bool) -> None:
     terminal.print_outcome(status, "\n\n".join(paragraphs), as_json)
 
 
-def conclude(status: "Status", settings: NodeSettings, as_json: bool) -> None:
+def conclude(status: Status, settings: NodeSettings, as_json: bool) -> None:
     """Exit with 0 if the coordinator holds a summary from this site, and no approval went astray."""
     if as_json:
         terminal.print_json(status)
@@ -91,7 +146,7 @@ def conclude(status: "Status", settings: NodeSettings, as_json: bool) -> None:
         raise SubspanError(_pending(status))
 
 
-def _pending(status: "Status") -> str:
+def _pending(status: Status) -> str:
     digest = status.disclosure.digest[:SHORTEST_DIGEST] if status.disclosure else "DIGEST"
     page = "approve it on the page, or " if status.url else ""
     misfit = [fit_sentence(status.fit)] if status.fit and status.fit.fits is False else []
@@ -99,7 +154,7 @@ def _pending(status: "Status") -> str:
     return " ".join([status.message, *status.obstacles, *misfit, cure])
 
 
-def _outcome(status: "Status") -> str:
+def _outcome(status: Status) -> str:
     if status.needs_approval or status.disclosure is None:
         return _pending(status)
     size, digest = status.disclosure.size, status.disclosure.digest
@@ -111,13 +166,13 @@ def _outcome(status: "Status") -> str:
     return "\n".join([*lines, *_staying(status), *_spending(status), *standing])
 
 
-def _staying(status: "Status") -> list[str]:
+def _staying(status: Status) -> list[str]:
     names = [f"{column.name} ({column.stays})" for column in status.columns if column.stays]
     more = f" and {len(names) - _MOST_COLUMNS:,} more" if len(names) > _MOST_COLUMNS else ""
     return [f"Of the columns, these stay here: {'; '.join(names[:_MOST_COLUMNS])}{more}."] if names else []
 
 
-def _spending(status: "Status") -> list[str]:
+def _spending(status: Status) -> list[str]:
     spent, budget = status.spending, "" if status.budget is None else f" of {status.budget:g}"
     if not (spent.releases or budget):
         return []

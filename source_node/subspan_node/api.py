@@ -1,19 +1,51 @@
-"""Completing a target at the site: the coordinator's route, with only the representation fetched."""
+"""What the routes are given."""
 
 import asyncio
 from concurrent.futures import Executor
+from typing import Annotated
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from subspan.io.limits import Limits
 from subspan.protocol.completion_schemas import Answer
 from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import read_body
-from subspan_node.dependencies import TheNode
 from subspan_node.node import Node
+from subspan_node.status import Status
+
+LOOK_SECONDS = 2
+"""How long an answer waits for a new look at the coordinator."""
+
+
+async def _node(request: Request) -> Node:
+    node: Node = request.app.state.node
+    return node
+
+
+TheNode = Annotated[Node, Depends(_node)]
+
 
 router = APIRouter()
+
+
+@router.get("/healthz")
+async def health() -> dict[str, str]:
+    return {"status": "ok"}
+
+
+@router.get("/readyz")
+async def readiness(node: TheNode) -> dict[str, str]:
+    """Ready once the coordinator holds a summary from this site."""
+    status = node.status
+    if status.delivery is None:
+        raise RefusedError(503, "not-delivered", status.problem or status.message, retry_after=2)
+    return {"status": "ok"}
+
+
+@router.get("/v1/status")
+def read_status(node: TheNode) -> Status:
+    return node.refresh(LOOK_SECONDS)
 
 
 @router.post("/v1/completions")

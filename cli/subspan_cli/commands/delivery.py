@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from subspan.errors import InputError
-from subspan_cli import node_accounts, terminal
+from subspan_cli import reports, terminal
 from subspan_cli.options import AsJson, AsMember, Confirmed, confirm
 
 
@@ -38,10 +38,10 @@ def send(
         changes = compare_outline(held, summary) if held and held.digest != disclosure.digest else None
         outcome = {"study": study, "site": identity.name, "disclosure": disclosure, "changes": changes}
         if changes:
-            node_accounts.tell_changes(changes)
+            reports.tell_changes(changes)
         if dry_run:
             fit = client.fit(study, summary)
-            text = f"{disclosure}\n\n{node_accounts.fit_sentence(fit)}\n\nNothing was sent."
+            text = f"{disclosure}\n\n{reports.fit_sentence(fit)}\n\nNothing was sent."
             terminal.print_outcome(outcome | {"fit": fit, "delivery": held}, text, as_json)
             return
         if changes and changes.losses:
@@ -54,3 +54,21 @@ def send(
     terminal.print_outcome(outcome | {"delivery": delivery}, text, as_json)
     if delivery.status != "current":
         terminal.warn(delivery.reason)
+
+
+def withdraw(connection: AsMember, as_json: AsJson = False) -> None:
+    """Take this site's summary back from the coordinator. Its node will not send it again unasked."""
+    from subspan_node.identity import site_identity
+
+    with connection.client() as client:
+        identity, study = site_identity(client)
+        if identity.delivery:
+            client.withdraw_summary(study, identity.name)
+    digest = identity.delivery.digest if identity.delivery else None
+    sentence = (
+        f"The summary of {identity.name} is withdrawn from {study}. "
+        "Representations that members have already downloaded stay with them."
+        if digest
+        else f"The study {study} holds no summary of {identity.name}."
+    )
+    terminal.print_outcome({"study": study, "site": identity.name, "withdrawn": digest}, sentence, as_json)

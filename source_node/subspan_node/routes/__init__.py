@@ -1,1 +1,0 @@
-"""The node's routes, one resource a file."""
