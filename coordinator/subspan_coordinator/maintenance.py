@@ -1,4 +1,8 @@
-"""What a restore brings back. A token that was revoked since the backup, or a withdrawn summary, is news."""
+"""Backup, restore and resetting the admin token, which are run on the coordinator's own machine.
+
+A backup is always a SQLite file, so it can also move state between SQLite and PostgreSQL. It keeps the format
+version of the state that it was taken from, so it can undo an upgrade.
+"""
 
 import shutil
 import sqlite3
@@ -28,23 +32,24 @@ from subspan_coordinator.store.tables import (
 )
 
 _Held = dict[tuple[str, str, str], str]
-"""For each (study, "token" or "summary", holder): the hash or the digest."""
+"""Maps (study, "token" or "summary", holder) to the token's hash or the summary's digest."""
 
 
 class Holdings(BaseModel):
-    """The names of those whose token works, and of those who have a summary."""
+    """The names of a study's members who have a valid token, and of those who have a summary."""
 
     tokens: list[str]
     summaries: list[str]
 
 
 class Inventory(BaseModel):
-    """What a backup holds.
+    """The contents of a backup, compared with the state that it would replace.
 
     Attributes:
-        administrators: Those whose token works.
-        revived: What of it the state that is replaced had revoked, replaced or withdrawn, in words.
-        discarded: The studies of that state which the backup lacks.
+        administrators: The administrators who have a valid token.
+        revived: Descriptions of the tokens and summaries that have been revoked, replaced or withdrawn since
+            the backup, and that restoring it would bring back.
+        discarded: The existing studies that the backup lacks.
     """
 
     administrators: list[str]
@@ -53,7 +58,7 @@ class Inventory(BaseModel):
     discarded: list[str]
 
     def lines(self) -> dict[str, str]:
-        """A line for each audit log."""
+        """Return the text that records the restore in each study's audit log."""
         return {audit.COORDINATOR: f"tokens of {_listed(self.administrators)}"} | {
             name: f"tokens of {_listed(held.tokens)}; summaries of {_listed(held.summaries)}"
             for name, held in self.studies.items()
@@ -61,7 +66,7 @@ class Inventory(BaseModel):
 
 
 def inventory(backup: Session, present: Session | None) -> Inventory:
-    """`present` is the state that is replaced, if there is one. It may be of an older format."""
+    """Compare a backup with the `present` state, which may be absent or have an older format."""
     held, names = _held(backup), _studies(backup)
     kept = held if present is None else _held(present)
 
@@ -113,12 +118,12 @@ def _listed(names: list[str]) -> str:
 
 _ROWS_AT_ONCE = 50
 _NOT_COPIED = ("alembic_version", SignInRow.__tablename__)
-# Whoever can open the database needs no token, so there is no name to give.
+# These commands open the database directly, without a token, so the audit log has no name to record.
 _OPERATOR = callers.Caller("operator", "operator", "")
 
 
 def backup(settings: CoordinatorSettings, path: Path) -> None:
-    """Write the state as it is at one moment to a new file. The coordinator may be running."""
+    """Write a consistent snapshot of the state to a new file. The coordinator may be running."""
     if path.exists():
         raise InputError(f"{path} exists, and a backup overwrites nothing. Give a new file name.")
     if not path.parent.is_dir():
@@ -132,7 +137,7 @@ def backup(settings: CoordinatorSettings, path: Path) -> None:
         ):
             _copy(reading, writing, layout=writing)
         with closing(sqlite3.connect(draft)) as connection:
-            # So that the backup is one file, which opens on a read-only disk too.
+            # Without a write-ahead log the backup is a single file, which also opens on a read-only disk.
             connection.execute("PRAGMA journal_mode = DELETE")
         draft.rename(path)
 
@@ -143,11 +148,11 @@ def restore(
     replace: bool = False,
     confirm: Callable[[Inventory], None] | None = None,
 ) -> Inventory:
-    """Load a backup, wholly or not at all, and return what it brought back. Stop the coordinators first.
+    """Restore a backup in one transaction, and return its inventory. Stop the coordinators first.
 
     Args:
-        replace: Discard the studies that the state holds. Without it, state that was ever used is refused.
-        confirm: Is shown what would come back, before anything is changed, and may raise.
+        replace: Discard the existing state. Without it, a database that has been used is refused.
+        confirm: Called with the inventory before anything is changed. It may raise to cancel.
     """
     with _opened_backup(path) as source, source.read() as reading:
         with Database(database_url(settings), migrate=False) as present, present.read() as session:
@@ -189,7 +194,7 @@ def reset_admin_token(settings: CoordinatorSettings) -> str:
 
 @contextmanager
 def _existing(settings: CoordinatorSettings) -> Iterator[Database]:
-    """The state of a coordinator that has run, unchanged: an older one may be running on it now."""
+    """Open existing state without migrating it, since an older coordinator may still be using it."""
     url = database_url(settings)
     if url.get_backend_name() == "sqlite" and not Path(str(url.database)).is_file():
         raise StateError(f"There is no coordinator's state at {url.database}. Give its folder with --state.")
@@ -210,9 +215,9 @@ def _has_run(database: Database) -> bool:
 @contextmanager
 def _opened_backup(path: Path) -> Iterator[Database]:
     with TemporaryDirectory() as folder:
-        # Opening migrates, and the backup itself must stay as it is.
+        # Opening a database migrates it, so work on a copy and leave the backup unchanged.
         draft = Path(shutil.copyfile(path, Path(folder, FILE_NAME)))
-        if not _is_whole(draft):
+        if not _is_intact(draft):
             raise InputError(
                 f"{path} is damaged, or is not a backup. Give a file that `subspan backup` wrote."
             )
@@ -225,7 +230,7 @@ def _opened_backup(path: Path) -> Iterator[Database]:
             yield database
 
 
-def _is_whole(copy: Path) -> bool:
+def _is_intact(copy: Path) -> bool:
     try:
         with closing(sqlite3.connect(copy)) as connection:
             connection.execute("SELECT version_num FROM alembic_version, admin")
@@ -235,7 +240,7 @@ def _is_whole(copy: Path) -> bool:
 
 
 def _copy(reading: Session, writing: Session, layout: Session) -> None:
-    """Copy the tables that `layout`, the backup's end, has. The other end may hold a stranger's too."""
+    """Copy the tables that exist in `layout`, the backup, and ignore those of other programs."""
     found = MetaData()
     found.reflect(layout.connection())
     metadata = MetaData()

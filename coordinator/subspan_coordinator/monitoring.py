@@ -1,4 +1,7 @@
-"""Logs: one JSON object a line, on stderr, with no token and no data."""
+"""The coordinator's logs and Prometheus metrics.
+
+The log has one JSON object on each line of stderr, and never contains a token or data.
+"""
 
 import json
 import logging
@@ -22,7 +25,7 @@ class _JsonLines(logging.Formatter):
             **getattr(record, "fields", {}),
         }
         if record.exc_info and (error := record.exc_info[1]):
-            # An exception's message may quote what was sent, so only its type and its place are logged.
+            # An exception's message may quote the request, so only its type and traceback are logged.
             line["error"] = type(error).__name__
             line["traceback"] = traceback.format_tb(error.__traceback__) + getattr(error, "__notes__", [])
         return json.dumps(line)
@@ -47,6 +50,8 @@ _SECONDS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 600)
 
 
 class Metrics:
+    """The metrics of one coordinator process. No label contains a name that a user chose."""
+
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)

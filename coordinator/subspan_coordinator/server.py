@@ -1,4 +1,4 @@
-"""Running a coordinator: its state, its port, its workers, and a clean end."""
+"""Building the coordinator's application, and serving it until it is told to stop."""
 
 import logging
 import signal
@@ -32,7 +32,7 @@ from subspan_coordinator.web.addresses import prefix_of
 from subspan_coordinator.web.middleware import Envelope, respond
 from subspan_coordinator.web.openapi import finish_document
 
-# Container engines wait ten seconds before they kill.
+# Container engines kill a process ten seconds after asking it to stop.
 _GRACE_SECONDS = 8
 _SHORT_TOKEN = 16
 
@@ -41,7 +41,7 @@ def serve(settings: CoordinatorSettings, announce: Callable[[str, str | None], N
     """Serve until SIGINT or SIGTERM.
 
     Args:
-        announce: Called once the port is bound, with the URL, and with the admin token if this start made it.
+        announce: Called once the port is bound, with the URL and any newly generated admin token.
     """
     start_logging(settings.log_level)
     with ExitStack() as stack:
@@ -50,10 +50,10 @@ def serve(settings: CoordinatorSettings, announce: Callable[[str, str | None], N
         stack.callback(workers.shutdown, cancel_futures=True)
         server = uvicorn.Server(_configure(Service(settings, database, workers)))
         listener = stack.enter_context(_listen(settings.host, settings.port))
-        # Uvicorn raises the signal again when it has stopped. With this handler, that ends nothing early.
+        # Uvicorn raises the signal again after it stops. This handler lets the clean-up finish.
         for number in (signal.SIGINT, signal.SIGTERM):
             stack.callback(signal.signal, number, signal.signal(number, server.handle_exit))
-        # The token is made last, so that a start that fails does not use up its one showing.
+        # The token is shown only once, so it is generated after everything that could fail.
         token = _settle_admin_token(database, settings)
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         url = f"{'https' if settings.tls_certificate else 'http'}://{host}:{listener.getsockname()[1]}"
@@ -95,13 +95,13 @@ def _listen(host: str, port: int) -> socket.socket:
         )
     except (OSError, TypeError) as error:
         raise InputError(f"Cannot listen on {host}:{port} ({error}). Change --host or --port.") from None
-    # Connections inherit this. Without it, a small answer waits 40 ms for the acknowledgement of its headers.
+    # Connections inherit this option. Without it, a small response is delayed by 40 ms.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 
 
 def _settle_admin_token(database: Database, settings: CoordinatorSettings) -> str | None:
-    """Store the token that was given, or make one if there is none. Return it only if it was made."""
+    """Store the configured admin token, or generate one if there is none. Return it only if generated."""
     given = settings.admin_token.get_secret_value() if settings.admin_token else None
     if given and len(given) < _SHORT_TOKEN:
         log("the admin token is short enough to guess; use a long random one", logging.WARNING)
@@ -149,7 +149,7 @@ def create_app(service: Service) -> FastAPI:
         assets,
     ):
         app.include_router(page.router, include_in_schema=False)
-    # FastAPI answers these two itself. Every other error reaches the envelope.
+    # FastAPI would answer these two itself. Every other error reaches the middleware.
     for family in (HTTPException, RequestValidationError):
         app.add_exception_handler(family, respond)
     app.add_middleware(Envelope, metrics=service.metrics, prefix=prefix)

@@ -1,4 +1,4 @@
-"""The parts of a running coordinator, and one caller's access to one study."""
+"""The components of a running coordinator (`Service`), and one caller's access to one study (`Visit`)."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
@@ -39,7 +39,7 @@ class Service:
 
 @dataclass(frozen=True)
 class Visit:
-    """A caller who was admitted to a study, and the study as it stood then."""
+    """A caller who has been admitted to a study, and a snapshot of the study at that moment."""
 
     service: Service
     caller: Caller
@@ -55,7 +55,7 @@ class Visit:
 
     @contextmanager
     def write(self) -> Iterator[tuple[Session, StudyRow]]:
-        """A transaction that has the study to itself, as it stands now."""
+        """Open a transaction that locks the study, and yield it with the study's latest row."""
         with self.service.database.write() as session:
             study = studies.get(session, self.study.id, lock=True)
             # The token may have been revoked while the body arrived or the work ran.
@@ -66,13 +66,13 @@ class Visit:
         audit.record(session, self.study.name, self.caller, action, detail)
 
     async def current(self, study: StudyRow | None = None) -> Current:
-        """The representation for this caller, as of `study` or of its admission: for a site, the others'."""
+        """Return the representation for this caller. A site receives that of the other sites."""
         if self.caller.role == "site":
             return await self.service.integrator.for_site(study or self.study, self.caller.name)
         return await self.service.integrator.current(study or self.study)
 
     async def derive(self, action: str, work: Callable[[Current], Awaitable[_Result]]) -> _Result:
-        """Make something of the representation, and start again if a site retracts its part meanwhile."""
+        """Run `work` on the representation, and repeat it if a summary is retracted meanwhile."""
         for _ in range(ATTEMPTS):
             current = await self.current()
             result = await work(current)
@@ -82,7 +82,7 @@ class Visit:
         raise still_changing()
 
     def release(self, retractions: int, action: str, detail: str) -> bool:
-        """Record that something is about to be served, unless a summary behind it has been retracted."""
+        """Record in the audit log that a result is served. Return False if a retraction forbids that."""
         with self.write() as (session, study):
             if study.retractions == retractions:
                 self.record(session, action, detail)

@@ -1,4 +1,4 @@
-"""How a coordinator is configured. Each field is also a SUBSPAN_* variable."""
+"""The coordinator's configuration. Each field can also be set by a SUBSPAN_* environment variable."""
 
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -10,7 +10,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from subspan.errors import InputError
 from subspan.settings import explain
 
-# A proxy may pass the prefix on or take it off, and with one of these there would be no telling which.
+# A proxy may keep or remove the prefix. If the prefix were one of these, we could not tell which it did.
 _OWN_PATHS = (
     "v1",
     "studies",
@@ -32,21 +32,25 @@ class CoordinatorSettings(BaseSettings):
     port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 takes a free one.")
     state: Path = Field(Path("subspan-state"), description="The folder of the SQLite database.")
     database_url: SecretStr | None = Field(None, description="A PostgreSQL URL, to use instead of SQLite.")
-    admin_token: SecretStr | None = Field(None, description="Default: made and shown on the first start.")
+    admin_token: SecretStr | None = Field(None, description="Default: generated and shown at first start.")
     public_url: str | None = Field(
-        None, description="The address that members dial, with any path, behind a proxy."
+        None, description="The address that members use, including any path, if there is a proxy."
     )
     tls_certificate: Path | None = Field(None, description="A PEM certificate chain, to serve HTTPS.")
     tls_key: Path | None = Field(None, description="Its private key, unless that is in the same file.")
-    workers: int | None = Field(None, ge=1, description="Worker processes. Default: one a core, at most 4.")
-    scheduler: str | None = Field(None, description="A Dask scheduler's address, to compute there.")
-    queue_size: int = Field(32, ge=0, description="The completions that may wait for a worker.")
-    time_limit: float = Field(600, gt=0, le=7 * 86400, description="The seconds that one job may run.")
-    patience: float = Field(10, ge=0, le=3600, description="The seconds before long work answers 202.")
-    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="The least to log.")
+    workers: int | None = Field(
+        None, ge=1, description="The number of worker processes. Default: one per core, up to 4."
+    )
+    scheduler: str | None = Field(None, description="The address of a Dask scheduler to compute on.")
+    queue_size: int = Field(32, ge=0, description="How many completions may wait for a worker.")
+    time_limit: float = Field(600, gt=0, le=7 * 86400, description="The time limit of one job, in seconds.")
+    patience: float = Field(10, ge=0, le=3600, description="Seconds to wait for a job before answering 202.")
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        "info", description="The lowest severity to log."
+    )
 
     def __init__(self, **fields: Any) -> None:
-        """A field that is given as None takes its variable or its default."""
+        """Validate the settings. A field given as None falls back to its variable or its default."""
         try:
             super().__init__(**{name: value for name, value in fields.items() if value is not None})
         except ValidationError as error:

@@ -1,4 +1,4 @@
-"""Creating a study and changing it, for the routes and the pages alike."""
+"""Creating a study and changing its settings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,16 +21,16 @@ def create_study(service: Service, caller: Caller, request: StudyRequest) -> Stu
         return overview(session, study, caller)
 
 
-def change_study(visit: Visit, change: StudyChange, *, rehearse: bool = False) -> StudyOverview:
-    """Apply a change wholly or not at all. Tokens, summaries and stored targets stay.
+def change_study(visit: Visit, change: StudyChange, *, dry_run: bool = False) -> StudyOverview:
+    """Apply a change in one transaction. Tokens, summaries and stored targets are kept.
 
     Args:
-        rehearse: Return the study as it would be, and leave it as it is.
+        dry_run: Return the study as it would be after the change, without saving anything.
     """
     with visit.write() as (session, study):
         old = studies.settings_of(study)
         new = merged(old, change.settings)
-        told = [
+        descriptions = [
             f"{spoken(name)}: {after} (was {before})"
             for name, (before, after) in differences(old, new).items()
         ]
@@ -42,22 +42,22 @@ def change_study(visit: Visit, change: StudyChange, *, rehearse: bool = False) -
         for name in ("description", "contact"):
             if getattr(change, name) not in (None, getattr(study, name)):
                 setattr(study, name, getattr(change, name))
-                told.append(name)
-        if told:
-            visit.record(session, "study.updated", "; ".join(told))
+                descriptions.append(name)
+        if descriptions:
+            visit.record(session, "study.updated", "; ".join(descriptions))
         changed = overview(session, study, visit.caller)
-        if rehearse:
+        if dry_run:
             session.rollback()
     return changed
 
 
 def merged(old: StudySettings, given: Mapping[str, Any]) -> StudySettings:
-    """`old` with the `given` settings in place of its own. None stands for the default."""
+    """Return `old` updated with the `given` settings. A value of None restores the default."""
     if unknown := given.keys() - StudySettings.model_fields.keys():
         names = ", ".join(StudySettings.model_fields)
         raise InputError(f"There is no setting {min(unknown)[:60]!r}. Give some of {names}.")
     fields = dict(old)
-    # Whether the units are found out follows from whether they are given, unless it is said.
+    # `standardize` and `detect_units` depend on each other, so giving one resets the other.
     if "standardize" in given:
         del fields["detect_units"]
     elif given.get("detect_units", False) in (True, None):

@@ -1,4 +1,4 @@
-"""A study as one caller may see it, for the routes and the pages alike."""
+"""Descriptions of a study, limited to what the caller may see."""
 
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.orm import Session
@@ -30,7 +30,7 @@ def visible_studies(service: Service, caller: Caller) -> list[StudyOverview]:
 
 
 async def with_selection(visit: Visit) -> Study:
-    """The selection is the whole study's, since a site wants to know whether it is kept."""
+    """Describe a study with its selection of sites, which includes the caller's own site."""
 
     def read() -> tuple[StudyRow, StudyOverview]:
         with visit.service.database.read() as session:

@@ -1,4 +1,4 @@
-"""The completion of a stored target: begun once for each question, and waited for as long as is polite."""
+"""Completing a stored target. Each question is computed once, and a slow one can be polled by its ticket."""
 
 import asyncio
 from functools import partial
@@ -18,14 +18,14 @@ from subspan_coordinator.work.results import Computation, Outcome
 
 
 async def complete(visit: Visit, name: str, question: Question, revision: int | None) -> Answer | Computation:
-    """The answer from this `revision` on, or else the computation that is still under way."""
+    """Return an answer for `revision` or a later one, or the computation if it is still running."""
     results = visit.service.results
     for _ in range(ATTEMPTS):
         study, stored = await run_in_threadpool(_read, visit, name)
         least = min(revision or stored.revision, stored.revision)
         compute = partial(_compute, visit, study, stored, question)
         computation = results.find_or_start(study, stored, question, least, compute)
-        # Even with no patience, wait long enough to learn that the queue is full.
+        # Even if `patience` is zero, wait long enough to find out whether the queue is full.
         await asyncio.wait([computation.task], timeout=max(visit.service.settings.patience, 0.001))
         if not computation.task.done():
             return computation
@@ -42,7 +42,7 @@ async def complete(visit: Visit, name: str, question: Question, revision: int | 
 
 
 async def show(visit: Visit, name: str, question: Question) -> tasks.Shown:
-    """The completion for a page, which waits for it."""
+    """Complete a stored target for a page, waiting for as long as that takes."""
     jobs = visit.service.jobs
 
     async def work(current: Current) -> tasks.Shown:
@@ -61,7 +61,7 @@ async def question_behind(visit: Visit, name: str, ticket: str) -> Question:
 
 
 def _batches(visit: Visit, name: str, representation: bytes, until: int | None = None) -> list[bytes]:
-    """The target's batches, to be completed with this representation."""
+    """Return the target's batches, with any positions resolved to the representation's labels."""
     if contents := settled_batches(visit, name, served_axes(decoded(representation)), until):
         return contents
     _read(visit, name)

@@ -1,4 +1,9 @@
-"""Adding to a stored target, reading it back and correcting it, for the routes and the pages alike."""
+"""Adding, reading, correcting and removing the values of a stored target.
+
+A cell may be addressed by its labels or by its position. Positions refer to the *served* axes, which are
+those of the representation that the caller receives. The *held* axes are those of the sites' summaries, and
+may include labels that are withheld from the caller.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -49,8 +54,8 @@ def listed(visit: Visit) -> list[Target]:
 
 
 async def add(visit: Visit, name: str, batch: ObservationBatch, key: str = "") -> TargetChange:
-    """Add a batch to the caller's target, which is created if need be."""
-    if (same := await run_in_threadpool(_if_come, visit, name, batch, key)) is not None:
+    """Add a batch to the caller's target, creating the target if it does not exist."""
+    if (same := await run_in_threadpool(_if_already_added, visit, name, batch, key)) is not None:
         return same
     served, held = await _axes(visit, name, batch.observations, lambda key: isinstance(key, int))
     row, change = await run_in_threadpool(_add, visit, name, batch, key, served, held)
@@ -60,7 +65,7 @@ async def add(visit: Visit, name: str, batch: ObservationBatch, key: str = "") -
 
 
 async def add_file(visit: Visit, name: str, form: Form, key: str = "") -> TargetChange:
-    """Add an uploaded file, which a worker reads. The caller holds a place in the queue."""
+    """Add the values of an uploaded file. The caller must have reserved a place in the queue."""
     coded = await run_in_threadpool(_coded_columns, visit, name)
     batch, notes = await visit.service.jobs.run("reading", tasks.read_batch, form, visit.settings, coded)
     change = await add(visit, name, batch, key)
@@ -68,7 +73,7 @@ async def add_file(visit: Visit, name: str, form: Form, key: str = "") -> Target
 
 
 async def remove(visit: Visit, name: str, cells: Sequence[Cell]) -> TargetChange:
-    """Empty cells of the caller's target."""
+    """Remove the values of these cells from the caller's target."""
     served, held = await _axes(visit, name, cells, lambda key: str(key).isdecimal())
     row, change = await run_in_threadpool(_remove, visit, name, cells, served, held)
     await _erase(visit, row)
@@ -78,7 +83,7 @@ async def remove(visit: Visit, name: str, cells: Sequence[Cell]) -> TargetChange
 async def read(
     visit: Visit, name: str, chosen: dict[SideName, str], offset: int = 0, limit: int | None = None
 ) -> StoredValues:
-    """The values of the caller's target, or of the `chosen` row or column, from number `offset` on."""
+    """Return a page of the target's values, optionally only those of the `chosen` row or column."""
 
     def load() -> tuple[TargetRow, list[StoredBatch]]:
         with visit.service.database.read() as session:
@@ -89,7 +94,7 @@ async def read(
         shown = batches.as_served(stored, served)
         values = batches.values_of(shown)
         for side, key in chosen.items():
-            values = _in_line(values, side, key, served)
+            values = _in_row_or_column(values, side, key, served)
         part = values[offset:][:limit]
         return StoredValues(
             **dict(targets.describe(row)), values=part, matching=len(values), levels=joined_levels(shown)
@@ -111,19 +116,21 @@ async def delete(visit: Visit, name: str) -> None:
 
 
 def settled_batches(visit: Visit, name: str, served: Axes, until: int | None = None) -> list[bytes]:
-    """A target's batches, once any that came before the study had labels are fixed to those `served`."""
+    """Return a target's batches, after resolving any remaining positions to the `served` labels."""
     with visit.service.database.read() as session:
         row = targets.find(session, visit.study, visit.caller.owner, name)
         contents = targets.batches(session, row, until) if row else []
     if any(batches.has_positions(content, served) for content in contents):
         with visit.write() as (session, study):
-            targets.fix_late(session, row := targets.named(session, study, visit.caller.owner, name), served)
+            targets.resolve_positions(
+                session, row := targets.named(session, study, visit.caller.owner, name), served
+            )
             return targets.batches(session, row, until)
     return contents
 
 
 async def _erase(visit: Visit, row: TargetRow) -> None:
-    """What was taken out should be left neither in a result in memory nor in the database's journal."""
+    """Erase deleted values from the cached results and from the database's journal."""
     visit.service.results.forget(row.id)
     await run_in_threadpool(visit.service.database.erase_deleted)
 
@@ -141,7 +148,9 @@ async def _served(visit: Visit) -> Axes:
 async def _axes(
     visit: Visit, name: str, cells: Sequence[Cell], is_position: Callable[[int | str], bool]
 ) -> tuple[Axes, Axes]:
-    """The axes that the caller is served, and the sites'. Only positions need the first, which takes work."""
+    """Return the served and the held axes. The served ones may need an integration, so they are fetched only
+    if a cell is addressed by position.
+    """
 
     def load() -> tuple[Axes, bool]:
         with visit.service.database.read() as session:
@@ -164,7 +173,7 @@ def _held_axes(session: Session, visit: Visit) -> Axes:
     axes = summaries.axes_of_study(session, visit.study)
     if not visit.settings.detect_units or standings.units(session, visit.study) != "table":
         return axes
-    # One site's number of patients says nothing of another's.
+    # The sites of a table have different records, so their numbers of rows do not constrain the target.
     return as_columns({side: axis for side, axis in axes.items() if side == "columns" or axis.labels})
 
 
@@ -173,10 +182,10 @@ def _coded_columns(visit: Visit, name: str) -> list[str]:
     return [str(levels["column"]) for batch in batches.parse_batches(declaring) for levels in batch.levels]
 
 
-def _if_come(visit: Visit, name: str, batch: ObservationBatch, key: str) -> TargetChange | None:
+def _if_already_added(visit: Visit, name: str, batch: ObservationBatch, key: str) -> TargetChange | None:
     with visit.service.database.read() as session:
         row = targets.find(session, visit.study, visit.caller.owner, name)
-        return _change(row, added=0) if row and targets.has_come(session, row, batch, key) else None
+        return _change(row, added=0) if row and targets.was_added(session, row, batch, key) else None
 
 
 def _add(
@@ -201,7 +210,7 @@ def _add(
 
 
 def _new_levels(new: StoredBatch, earlier: list[StoredBatch]) -> list[str]:
-    """A level that a column has never held, and that its batch does not declare, may be a slip of the pen."""
+    """Warn of each level that its column has never held or declared, since it may be a typing error."""
     declared = [levels for batch in (*earlier, new) for levels in batch.levels]
     known = {(level_key(each["column"]), level_key(name)) for each in declared for name in each["names"]}
     coded = {column for column, _ in known}
@@ -214,11 +223,11 @@ def _new_levels(new: StoredBatch, earlier: list[StoredBatch]) -> list[str]:
 
 
 def _check_usable(visit: Visit, new: StoredBatch, earlier: list[StoredBatch], held: Axes) -> None:
-    """One batch that cannot be used would spoil the target, so it is refused now."""
-    # A message on an ambiguous date quotes it, and the sites' labels may be withheld.
+    """Refuse a batch that cannot be used, since storing it would make the whole target unusable."""
+    # The error about an ambiguous date quotes that date, so axes that could reveal one are left out.
     axes = {side: axis for side, axis in held.items() if not date_order(axis.labels or ())[1]}
     whole = [*earlier, new]
-    # Whether text is a level or a slip depends on the rest of its column.
+    # Whether text is a category's level or a mistake depends on the rest of its column.
     if not any(is_text(cell["value"]) for cell in batches.values_of(whole)):
         whole = [new]
     elif new.replace:
@@ -247,13 +256,20 @@ def _remove(
     return row, _change(row, added=0, removed=removed, warnings=[warning] if empty else [])
 
 
-def _in_line(values: list[Observation], side: SideName, text: str, served: Axes) -> list[Observation]:
-    """The values of one row or column. Digits are a position only where no label spells them."""
-    own, (line,) = batches.same_lines(keys_of(values, side), [text])
+def _in_row_or_column(
+    values: list[Observation], side: SideName, text: str, served: Axes
+) -> list[Observation]:
+    """Select the values of one row or column. Digits mean a position only if no label matches."""
+    own, (index,) = batches.same_lines(keys_of(values, side), [text])
     labels = served[side].labels or () if side in served else ()
-    if line < 0 and text.isdecimal() and int(text[:18]) < len(labels) and not all(map(str.isdecimal, labels)):
-        own, (line,) = batches.same_lines(keys_of(values, side), [labels[int(text[:18])]])
-    return list(compress(values, own == line))
+    if (
+        index < 0
+        and text.isdecimal()
+        and int(text[:18]) < len(labels)
+        and not all(map(str.isdecimal, labels))
+    ):
+        own, (index,) = batches.same_lines(keys_of(values, side), [labels[int(text[:18])]])
+    return list(compress(values, own == index))
 
 
 def _change(row: TargetRow, **outcome: object) -> TargetChange:

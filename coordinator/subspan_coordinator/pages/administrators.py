@@ -1,4 +1,4 @@
-"""The page of named administrators, with the log of what concerns the whole coordinator."""
+"""The page that manages named administrators and shows the coordinator's own audit log."""
 
 from typing import Any
 

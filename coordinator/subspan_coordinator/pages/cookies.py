@@ -1,4 +1,4 @@
-"""The browser's cookie, and the proof that a form came from these pages."""
+"""The session cookie, and the protection of forms against cross-site request forgery (CSRF)."""
 
 import hmac
 
@@ -6,13 +6,14 @@ from fastapi import Request, Response
 
 from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import Form
+from subspan_coordinator.web.access import notes_of
 from subspan_coordinator.web.addresses import prefixed
 
 _NAME = "subspan_session"
 
 
 def cookie_of(request: Request) -> str:
-    return str(getattr(request.state, "cookie", None) or request.cookies.get(_NAME, ""))
+    return notes_of(request).new_cookie or request.cookies.get(_NAME, "")
 
 
 def set_cookie(request: Request, response: Response, cookie: str) -> None:
@@ -24,12 +25,12 @@ def set_cookie(request: Request, response: Response, cookie: str) -> None:
 
 
 def csrf_token(request: Request) -> str:
-    """Derived from the cookie, which another site cannot read, so any coordinator can check it."""
+    """Derive the CSRF token from the cookie, so that any coordinator of a cluster can check it."""
     return hmac.new(cookie_of(request).encode(), b"csrf", "sha256").hexdigest()
 
 
 def check_form(request: Request, form: Form) -> None:
-    # A page on another port of this host could plant a cookie, so the browser's word counts as well.
+    # A page on another port of this host could set the cookie, so the browser's header is checked too.
     is_foreign = request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
     sent = form.fields.get("csrf", "").encode()
     if is_foreign or not cookie_of(request) or not hmac.compare_digest(sent, csrf_token(request).encode()):

@@ -1,4 +1,4 @@
-"""The pages for a study's members: inviting, rotating and revoking; sending a summary, and removing one."""
+"""The pages that invite members, rotate and revoke their tokens, and send or remove their summaries."""
 
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool

@@ -1,4 +1,4 @@
-"""Turning a template into a response."""
+"""Rendering the HTML templates, and the responses that several pages share."""
 
 import re
 from datetime import datetime
@@ -15,14 +15,15 @@ from subspan.errors import SubspanError
 from subspan.protocol.descriptions import short
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan_coordinator.pages.cookies import csrf_token
+from subspan_coordinator.web.access import notes_of
 from subspan_coordinator.web.addresses import own_path, prefixed
 
 
 def render(request: Request, template: str, error: SubspanError | None = None, **context: Any) -> Response:
-    """A page. With an `error`, it has the status that the API would have answered."""
+    """Render a page. With an `error`, it has the HTTP status that the API would have returned."""
     refusal = as_refusal(error) if error else None
     common: dict[str, Any] = {
-        "caller": getattr(request.state, "caller", None),
+        "caller": notes_of(request).caller,
         "csrf": csrf_token(request),
         "error": refusal and refusal.problem().detail,
         "form": {},
@@ -40,7 +41,7 @@ def confirmation(
     back: str,
     tick: tuple[str, str] | None = None,
 ) -> Response:
-    """A page that asks first, and posts to its own address. `tick` is a checkbox's name and label."""
+    """Render a confirmation that posts to its own address. `tick` is a checkbox's name and label."""
     asked = {"title": title, "consequence": consequence, "button": button, "back": back, "tick": tick}
     return render(request, "confirm.html", None, action=quote(request.scope["path"]), **asked)
 
@@ -81,7 +82,7 @@ def _short_digests(text: str) -> str:
 
 
 def _commands(text: str) -> Markup:
-    """A message's `subspan ...` as code."""
+    """Escape a message, and mark each `subspan ...` command in it as code."""
     return Markup(re.sub(r"`(subspan [\w -]+)`", r"<code>\1</code>", escape(text)))
 
 

@@ -1,4 +1,4 @@
-"""A study's settings as the fields of a form, and back."""
+"""The form for a study's settings, and the pages that change or delete a study after a confirmation."""
 
 import re
 from typing import Any
@@ -40,8 +40,8 @@ LABELS = {
 _REFUSED_FIELDS = "Correct the request: "
 
 
-def in_the_form_s_words(error: SubspanError) -> SubspanError:
-    """An error of validation names each field as the form does. It quotes nothing that was typed."""
+def with_form_labels(error: SubspanError) -> SubspanError:
+    """Replace the field names in a validation error by the labels that the form shows."""
     if not str(error).startswith(_REFUSED_FIELDS):
         return error
     faults = str(error).removeprefix(_REFUSED_FIELDS).replace("Value error, ", "")
@@ -50,12 +50,12 @@ def in_the_form_s_words(error: SubspanError) -> SubspanError:
 
 
 def fields_of(settings: StudySettings) -> dict[str, str]:
-    """The dictionary is a file, and has no text."""
+    """Return the text of each form field. The dictionary is uploaded as a file, so it has none."""
     return {name: _text(name, value) for name, value in stated(settings).items() if name != "columns"}
 
 
 async def changed_settings(service: Service, form: Form, present: StudySettings) -> dict[str, Any]:
-    """The settings whose fields no longer read as `present` does. An empty field gives None, the default."""
+    """Return the settings that the form changes. An empty field gives None, meaning the default."""
     changed: dict[str, Any] = {}
     for name, before in fields_of(present).items():
         text = plain_lines(form.fields.get(name, ""))
@@ -70,7 +70,7 @@ async def changed_settings(service: Service, form: Form, present: StudySettings)
 
 
 def plain_lines(text: str) -> str:
-    """A browser sends a text area with CRLF, whatever it was given."""
+    """Normalise line endings, since a browser always submits a text area with CRLF."""
     return text.replace("\r\n", "\n").replace("\r", "\n").strip()
 
 
@@ -105,15 +105,15 @@ def settings_page(request: Request, visit: Administering) -> Response:
 
 @router.post("/settings")
 async def review_change(request: Request, visit: Administering, form: LargeForm) -> Response:
-    """Show what the change would do. It travels on in the page, so that nothing waits at the coordinator."""
+    """Preview a change. The change is embedded in the page, so the server keeps no pending state."""
     about = {name: plain_lines(form.fields.get(name, "")) for name in _ABOUT}
     about = {name: text for name, text in about.items() if text != plain_lines(getattr(visit.study, name))}
     try:
         settings = await changed_settings(visit.service, form, visit.settings)
         change = validate(StudyChange, {"settings": settings, **about})
-        after = await run_in_threadpool(changes.change_study, visit, change, rehearse=True)
+        after = await run_in_threadpool(changes.change_study, visit, change, dry_run=True)
     except SubspanError as error:
-        return _form(request, visit, form.fields, in_the_form_s_words(error))
+        return _form(request, visit, form.fields, with_form_labels(error))
     changed = differences(visit.settings, after.settings)
     changed |= {name: (getattr(visit.study, name) or "none", text or "none") for name, text in about.items()}
     changed = {LABELS[name]: values for name, values in changed.items()}

@@ -15,8 +15,8 @@ from subspan_coordinator.pages.settings import (
     LABELS,
     changed_settings,
     fields_of,
-    in_the_form_s_words,
     plain_lines,
+    with_form_labels,
 )
 from subspan_coordinator.pages.visitors import LargeForm, SignedIn, SignedInAdmin, Visiting
 from subspan_coordinator.routes import studies, tokens
@@ -48,7 +48,7 @@ async def create_study(
         await run_in_threadpool(changes.create_study, service, caller, body)
     except SubspanError as error:
         return await run_in_threadpool(
-            _studies, request, service, caller, form.fields, in_the_form_s_words(error)
+            _studies, request, service, caller, form.fields, with_form_labels(error)
         )
     return redirect(study_path(name))
 
@@ -90,7 +90,7 @@ async def study_response(
 
 
 def log_page(entries: list[AuditEntry]) -> dict[str, Any]:
-    """`entries` has one more than a page holds, if there are older ones."""
+    """Return one page of the audit log. An extra entry in `entries` shows that older ones exist."""
     return {"audit": entries[:AUDIT_ENTRIES], "has_older": len(entries) > AUDIT_ENTRIES}
 
 

@@ -1,4 +1,4 @@
-"""Signing in and out, and admitting a browser by the rules of the API."""
+"""Signing in and out, and the dependencies that apply the API's access rules to a browser."""
 
 import secrets
 from typing import Annotated
@@ -13,7 +13,15 @@ from subspan_coordinator.pages.rendering import redirect, render, study_path
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import callers
 from subspan_coordinator.store.callers import Caller
-from subspan_coordinator.web.access import Running, StudyName, admit, read_small, require_admin, welcome
+from subspan_coordinator.web.access import (
+    Running,
+    StudyName,
+    admit,
+    notes_of,
+    read_small,
+    require_admin,
+    welcome,
+)
 from subspan_coordinator.web.addresses import prefixed
 
 router = APIRouter()
@@ -24,7 +32,7 @@ _FORM_BYTES = 2**14
 def _signed_in(request: Request, service: Running) -> Caller:
     with service.database.read() as session:
         caller = callers.signed_in(session, cookie_of(request))
-    request.state.caller = caller
+    request.state.caller = notes_of(request).caller = caller
     return welcome(service, caller)
 
 
@@ -42,12 +50,12 @@ def _admin(caller: SignedIn) -> Caller:
 SignedInAdmin = Annotated[Caller, Depends(_admin)]
 
 
-def _admin_s_visit(service: Running, caller: SignedInAdmin, study: StudyName) -> Visit:
+def _admin_visit(service: Running, caller: SignedInAdmin, study: StudyName) -> Visit:
     return admit(service, caller, study)
 
 
 async def checked_form(request: Request, body: bytes) -> Form:
-    """A form that came from these pages, without its proof of that."""
+    """Parse a form, check its CSRF token, and return the other fields."""
     form = await run_in_threadpool(parse_form, body, request.headers.get("Content-Type", ""))
     check_form(request, form)
     return Form({name: text.strip() for name, text in form.fields.items() if name != "csrf"}, form.files)
@@ -62,20 +70,20 @@ async def _large_form(request: Request) -> Form:
 
 
 Visiting = Annotated[Visit, Depends(_visit)]
-Administering = Annotated[Visit, Depends(_admin_s_visit)]
+Administering = Annotated[Visit, Depends(_admin_visit)]
 LargeForm = Annotated[Form, Depends(_large_form)]
 Fields = Annotated[dict[str, str], Depends(_fields)]
 
 
 @router.get("/sign-in")
 def sign_in_page(request: Request) -> Response:
-    # Until it signs in, the cookie stands for no one and only ties the form to this browser.
+    # Before signing in, the cookie identifies nobody and only ties the form to this browser.
     is_new = not cookie_of(request)
     if is_new:
-        request.state.cookie = secrets.token_urlsafe(32)
+        notes_of(request).new_cookie = secrets.token_urlsafe(32)
     response = render(request, "sign_in.html")
     if is_new:
-        set_cookie(request, response, request.state.cookie)
+        set_cookie(request, response, cookie_of(request))
     return response
 
 

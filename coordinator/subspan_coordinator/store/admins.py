@@ -1,4 +1,4 @@
-"""Named administrators, and the tokens that read only the metrics."""
+"""Named administrators, and the tokens that may only read the metrics."""
 
 from sqlalchemy import select
 from sqlalchemy.exc import IntegrityError
@@ -13,7 +13,7 @@ _FIRST = Administrator(name=FIRST_ADMIN, role="admin", status="active", created_
 
 
 def add(session: Session, request: AdminRequest) -> Appointment:
-    """One whose token has ended can be added again."""
+    """Add an administrator. A name whose token has expired or been revoked may be used again."""
     taken = RefusedError(409, "exists", f"{request.name!r} has a token already. Choose another name.")
     row = session.get(AdministratorRow, request.name, with_for_update=True)
     if request.name == FIRST_ADMIN or (row and status_of(row) == "active"):
@@ -30,7 +30,7 @@ def add(session: Session, request: AdminRequest) -> Appointment:
 
 
 def revoke(session: Session, name: str) -> None:
-    """The first admin stays, so that a coordinator is never left without one."""
+    """Revoke an administrator's token. The first admin is exempt, so that there is always one."""
     if name == FIRST_ADMIN:
         raise RefusedError(
             403,

@@ -1,4 +1,4 @@
-"""Who did what. An entry is written in the transaction of the deed, and holds no data and no token."""
+"""The audit log. An entry is written in the same transaction as its action, and has no data or token."""
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -9,7 +9,7 @@ from subspan_coordinator.store.callers import Caller
 from subspan_coordinator.store.tables import AuditRow
 
 COORDINATOR = ""
-"""In place of a study's name, for what concerns them all."""
+"""Used in place of a study's name for entries that concern the whole coordinator."""
 
 
 def record(session: Session, study: str, caller: Caller, action: str, detail: str = "") -> None:
@@ -26,7 +26,7 @@ def record(session: Session, study: str, caller: Caller, action: str, detail: st
 
 
 def entries(session: Session, study: str, before: int | None, limit: int) -> list[AuditEntry]:
-    """Newest first."""
+    """Return up to `limit` entries, newest first, optionally only those with an id below `before`."""
     query = select(AuditRow).where(AuditRow.study == study).order_by(AuditRow.id.desc()).limit(limit)
     rows = session.scalars(query if before is None else query.where(AuditRow.id < before))
     return [AuditEntry.model_validate(row, from_attributes=True) for row in rows]

@@ -1,4 +1,4 @@
-"""Which stored batches a new one must be compared with, so that adding a reading need not parse them all."""
+"""An index of the rows in each stored batch, so that adding a value need not parse every earlier batch."""
 
 import hashlib
 from collections.abc import Sequence
@@ -12,16 +12,16 @@ from subspan.protocol.json_targets import keys_of
 from subspan.protocol.json_values import is_text
 from subspan.serving.batches import StoredBatch
 
-_MOST_ROWS = 2**23  # in all the outlines that are kept: 64 MB
-_ROWS_PER_OUTLINE = 40  # what an outline costs in memory before its first row
+_MOST_ROWS = 2**23  # The total over all cached outlines, which takes 64 MB.
+_ROWS_PER_OUTLINE = 40  # The fixed memory overhead of an outline, measured in rows.
 
 
 class _Outline(NamedTuple):
-    """What is remembered of a batch.
+    """What the index stores about one batch.
 
     Attributes:
-        rows: The hashes of its rows, each as it is spelled and as it is matched.
-        is_plain: Whether it holds numbers alone, under labels that its owner may see.
+        rows: The hashes of its row labels, both as written and as normalised for matching.
+        is_plain: Whether it holds only numbers, under labels that its owner may see.
     """
 
     rows: Integers
@@ -36,14 +36,14 @@ class _Outline(NamedTuple):
 
 
 class BatchIndex:
-    """Outlines by a digest of the batch, so that none can be out of date. Any thread may ask."""
+    """A thread-safe cache of outlines. They are keyed by the batch's digest, so none can go stale."""
 
     def __init__(self) -> None:
         self._outlines: dict[bytes, _Outline] = {}
         self._rows = 0
 
     def concerned(self, contents: Sequence[bytes], new: StoredBatch) -> Sequence[bytes]:
-        """The batches that may share a row with `new`; or all, where text or a correction needs them."""
+        """Return the batches that may share a row with `new`, or all if text or a correction needs them."""
         own, outlines = _Outline.of(new), list(map(self._outline, contents))
         if new.replace or not all(outline.is_plain for outline in (own, *outlines)) or not outlines:
             return contents

@@ -1,4 +1,4 @@
-"""Whom a token or a browser's cookie names. Only hashes of either are kept."""
+"""Identifying a caller from a token or a browser's cookie. Only hashes of these are stored."""
 
 import hashlib
 import secrets
@@ -31,14 +31,17 @@ class Caller:
 
     @property
     def owner(self) -> str:
-        """The owner of this caller's targets. A member may be called "admin", but no name has a slash."""
+        """Return the key under which this caller's targets are stored.
+
+        Names contain no slash, so a member and an administrator of the same name have different keys.
+        """
         if self.is_admin:
             return "" if self.name == FIRST_ADMIN else f"/{self.name}"
         return self.name
 
 
 def new_token() -> str:
-    """The prefix lets secret scanners know it, and keeps it from starting like a flag."""
+    """Generate a token. Its prefix helps secret scanners, and keeps it from looking like a flag."""
     return "subspan_" + secrets.token_hex(24)
 
 
@@ -47,7 +50,7 @@ def hash_secret(secret: str) -> str:
 
 
 def issue(holder: MemberRow | AdministratorRow, expires_in: float | None) -> str:
-    """Give `holder` a new token, in place of any that it had."""
+    """Give `holder` a new token, replacing any earlier one."""
     token = new_token()
     holder.token_hash, holder.created_at = hash_secret(token), now()
     holder.expires_at = None if expires_in is None else holder.created_at + timedelta(seconds=expires_in)

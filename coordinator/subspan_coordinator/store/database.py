@@ -1,4 +1,4 @@
-"""Opening the database, and its two kinds of transaction."""
+"""Opening and migrating the database, and its read and write transactions."""
 
 import threading
 from collections.abc import Iterator
@@ -20,9 +20,9 @@ from subspan_coordinator.settings import CoordinatorSettings
 
 FILE_NAME = "coordinator.db"
 _MIGRATION_LOCK = int.from_bytes(b"subspan")
-_PATIENT = "busy_timeout = 60000"
+_BUSY_TIMEOUT = "busy_timeout = 60000"
 # On macOS a plain fsync leaves the bytes in the drive's cache. Elsewhere `fullfsync` changes nothing.
-_PRAGMAS = (_PATIENT, "foreign_keys = ON", "synchronous = FULL", "fullfsync = ON", "secure_delete = ON")
+_PRAGMAS = (_BUSY_TIMEOUT, "foreign_keys = ON", "synchronous = FULL", "fullfsync = ON", "secure_delete = ON")
 _URL_FORM = (
     "Give the database's URL as postgresql://user:password@host/name or sqlite:///file. In a password, "
     "write @ as %40, & as %26 and % as %25."
@@ -54,7 +54,7 @@ def database_url(settings: CoordinatorSettings) -> URL:
 
 
 def _is_unambiguous(url: URL, given: str) -> bool:
-    """Whether the password is where it belongs. A stray part would be taken for the host, and printed."""
+    """Check that no part of the password would be parsed as the host, which messages print."""
     place = given.split(":", 2)[2].partition("@")[2] if url.password is not None else given.partition("?")[0]
     if url.password is None and url.username is not None:
         place = place.partition("@")[2]
@@ -66,13 +66,13 @@ class Database:
 
     Args:
         migrate: Create the tables, or bring them to the current format. Without it, nothing is changed.
-        format: Stop at this format.
+        format: The format version to migrate to.
     """
 
     def __init__(self, url: URL, *, migrate: bool = True, format: str = "head") -> None:
         self.is_sqlite = url.get_backend_name() == "sqlite"
         self.place = str(url.database) if self.is_sqlite else url.set(query={}).render_as_string()
-        # SQLite makes a second writer sleep and poll; a lock hands over at once.
+        # SQLite makes a second writer sleep and poll. Waiting on a lock avoids that delay.
         self._writer: AbstractContextManager[Any] = threading.Lock() if self.is_sqlite else nullcontext()
         self._closing = threading.Event()
         self._engine = _sqlite_engine(url) if self.is_sqlite else _postgres_engine(url, self._closing)
@@ -107,25 +107,26 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Session]:
-        """A transaction that sees the database as it was at one moment."""
+        """Open a transaction that sees a consistent snapshot of the database."""
         with Session(self._reading) as session:
             yield session
 
     @contextmanager
     def write(self) -> Iterator[Session]:
-        """A transaction that is on the disk when the block ends, or else leaves no trace."""
+        """Open a transaction that is durably committed when the block ends, or rolled back on an error."""
         with self._writer, Session(self._writing, expire_on_commit=False) as session, session.begin():
             event.listen(session, "before_flush", _check_sizes)
             yield session
 
     def erase_deleted(self) -> None:
-        """Empty SQLite's journal, which still holds copies of rows that were deleted.
+        """Empty SQLite's journal, which still holds copies of deleted rows.
 
-        Writers wait meanwhile, so it does not outwait a long reader such as a backup: the next call does it.
+        This blocks writers, so it gives up if a long read such as a backup is running. The next call will
+        then do the work.
         """
         if self.is_sqlite:
             with self._writer:
-                self._pragma("busy_timeout = 2000", "wal_checkpoint(TRUNCATE)", _PATIENT)
+                self._pragma("busy_timeout = 2000", "wal_checkpoint(TRUNCATE)", _BUSY_TIMEOUT)
 
     def _pragma(self, *pragmas: str) -> None:
         with self._engine.execution_options(bare=True).connect() as connection:
@@ -133,7 +134,7 @@ class Database:
                 connection.exec_driver_sql(f"PRAGMA {pragma}")
 
     def _format(self, connection: Connection) -> str | None:
-        """The format that the tables have, or None if there are none."""
+        """Return the format version of the tables, or None if there are no tables."""
         known = [script.revision for script in ScriptDirectory.from_config(_config()).walk_revisions()]
         found = MigrationContext.configure(connection).get_current_heads()
         if found and not {"admin", "studies"} <= set(inspect(connection).get_table_names()):
@@ -157,7 +158,7 @@ class Database:
             config.attributes["connection"] = connection
             command.upgrade(config, format)
         if self.is_sqlite:
-            # Unlike a transaction, this does not wait for another process that is opening the file too.
+            # This fails instead of waiting if another process is opening the file, so it is retried.
             for attempt in stamina.retry_context(OperationalError, timeout=60, wait_jitter=0.1):
                 with attempt:
                     self._pragma("journal_mode = WAL")
@@ -190,7 +191,7 @@ def _sqlite_engine(url: URL) -> Engine:
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: object) -> None:
-        # Left to itself, the driver begins no transaction for a read or for a change to the tables.
+        # By default the driver begins no transaction for a read or a schema change, so we begin our own.
         connection.isolation_level = None
         for pragma in _PRAGMAS:
             connection.execute(f"PRAGMA {pragma}")

@@ -12,7 +12,7 @@ _LONGEST_REASON = 2000
 
 
 def invite(session: Session, study: StudyRow, request: TokenRequest) -> Invitation:
-    """A member whose token has ended can be invited again, and finds what it had stored."""
+    """Invite a member. A former member may be invited again, and regains its summary and targets."""
     member = session.get(MemberRow, (study.id, request.name))
     if member is None:
         member = MemberRow(study_id=study.id, name=request.name)
@@ -47,7 +47,7 @@ def note_seen(session: Session, caller: Caller) -> None:
 
 
 def note_refusal(session: Session, study: StudyRow, name: str, reason: str | None) -> None:
-    """Keep why a site's last delivery was refused, or with None that it was not."""
+    """Record why a site's last delivery was refused. A `reason` of None clears the record."""
     member = _named(session, study, name)
     # A reason may quote a label, and PostgreSQL cannot store every character that one may have.
     reason = reason and reason.encode(errors="replace").decode().replace("\0", "")[:_LONGEST_REASON]

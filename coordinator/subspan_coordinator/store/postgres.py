@@ -1,7 +1,7 @@
-"""PostgreSQL connections that give up on silence.
+"""PostgreSQL connections that time out when the server stops responding.
 
-Behind a stuck proxy or a frozen server a connection stays open and says nothing. Neither TCP's keep-alives
-nor the server's own timeouts end that, so the wait is bounded here.
+If a proxy or the server freezes, the connection stays open but silent. Neither TCP keep-alives nor the
+server's own timeouts detect that, so the client limits the wait itself.
 """
 
 import threading
@@ -13,7 +13,7 @@ import psycopg
 from sqlalchemy import URL, Engine, create_engine, event
 from sqlalchemy.exc import ArgumentError, InvalidatePoolError
 
-# The longest that a statement may wait for a lock, as with SQLite. A transfer that goes on is not silent.
+# This is as long as SQLite waits for a lock. The timer restarts whenever data arrives.
 _STATEMENT_SECONDS = 60.0
 # Together these are less than the 8 seconds that a request gets at a shutdown.
 _PING_SECONDS = 2.0
@@ -31,7 +31,7 @@ class _Connection(psycopg.Connection[Any]):
         return super().wait(self._watched(gen), *arguments, **options)
 
     def _watched(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
-        """psycopg resumes an operation when the socket is ready, and every tenth of a second if it is not."""
+        """Run an operation with a time limit. psycopg resumes it at least every tenth of a second."""
         heard = time.monotonic()
         try:
             wanted = next(steps)
@@ -47,9 +47,9 @@ class _Connection(psycopg.Connection[Any]):
 
 
 def postgres_engine(url: URL, closing: threading.Event) -> Engine:
-    """An engine whose waits end when `closing` is set."""
+    """Create an engine whose pending operations are aborted when `closing` is set."""
     if url.query.keys() - {option.keyword.decode() for option in psycopg.pq.Conninfo.get_defaults()}:
-        # The driver would quote it, and it may be the rest of a password.
+        # The driver's own error would quote the option, which may be part of a password.
         raise ArgumentError("an unknown option")
     # With no encoding named, the driver gives bytes for the text of an SQL_ASCII database.
     options = {"connect_timeout": str(_CONNECT_SECONDS), **url.query, "client_encoding": "utf8"}
@@ -67,7 +67,7 @@ def postgres_engine(url: URL, closing: threading.Event) -> Engine:
         try:
             engine.dialect.do_ping(connection)  # type: ignore[arg-type]
         except psycopg.Error:
-            # The pool's other connections went the same way, so it replaces them all.
+            # The pool's other connections have probably failed too, so replace them all.
             raise InvalidatePoolError from None
         finally:
             connection.patience = _STATEMENT_SECONDS

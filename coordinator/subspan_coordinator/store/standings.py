@@ -1,8 +1,8 @@
-"""How each summary stands in its study: current, stale, or the odd one out.
+"""The *standing* of each summary in its study: current, stale, or incompatible with the others.
 
-A study keeps every valid summary, and the majority of them sets its axes and its units. So when the sites
-move on to the next half year one by one, the study follows as soon as most of them have. The standings are
-worked out at each change, so that reading them costs nothing.
+A study keeps every valid summary, and the majority determines its axes and units. If the sites move to a new
+period one by one, the study therefore follows once most of them have. Standings are recomputed at each
+change, so reading them is cheap. The stored status of an incompatible summary is "misfit".
 """
 
 import json
@@ -23,8 +23,8 @@ from subspan.source.summary import Summary
 from subspan_coordinator.store.studies import settings_of
 from subspan_coordinator.store.tables import StandingRow, StudyRow, SummaryRow
 
-# A summary says these of itself, so there is no need to remember under which it came.
-_SELF_EVIDENT = ("transform", "standardize", "detect_units")
+# A summary records these settings itself, so their values at its delivery need not be stored.
+_RECORDED_IN_SUMMARY = ("transform", "standardize", "detect_units")
 _TIED = (
     "The sites' rows and columns differ, and there is no majority yet to say whose stand. It is kept, and "
     "counts as soon as most sites have the same. One of the sites may have swapped its rows and columns, or "
@@ -43,7 +43,7 @@ def every(session: Session, study: StudyRow) -> dict[str, StandingRow]:
 
 
 def units(session: Session, study: StudyRow, without: str = "") -> Units | None:
-    """As the study is set, or else as the summaries in use were made, leaving out the site `without`."""
+    """Return the study's units, from its settings or else from the summaries other than that of `without`."""
     settings = settings_of(study)
     is_table: bool | None = settings.standardize
     if settings.detect_units and not is_table:
@@ -53,9 +53,9 @@ def units(session: Session, study: StudyRow, without: str = "") -> Units | None:
 
 
 def kinds(session: Session, study: StudyRow) -> dict[str, Summary]:
-    """For each site, oldest delivery first, a summary of the same axes and preparation as its own.
+    """Map each site, oldest delivery first, to a summary with the same axes and preparation as its own.
 
-    One of each kind is read, so that the work does not grow with the number of sites.
+    Only one summary of each kind is decoded, so the work does not grow with the number of sites.
     """
     within, sides = SummaryRow.study_id == study.id, settings_of(study).sides
     firsts = select(func.min(SummaryRow.site)).where(within).group_by(SummaryRow.axes).correlate(None)
@@ -68,7 +68,7 @@ def kinds(session: Session, study: StudyRow) -> dict[str, Summary]:
 
 
 def shared_part(summary: Summary, sides: Sides) -> Summary:
-    """Without the side that its study has stopped sharing, if that leaves anything."""
+    """Drop the side that the study no longer shares, unless it is the summary's only side."""
     if sides == "both" or summary.rows is None or summary.columns is None:
         return summary
     if sides == "rows":
@@ -77,22 +77,22 @@ def shared_part(summary: Summary, sides: Sides) -> Summary:
 
 
 def assess(session: Session, study: StudyRow, summaries: Mapping[str, Summary]) -> None:
-    """Bring every standing up to date. `summaries` is as `kinds` gives it."""
+    """Recompute every standing. `summaries` is the mapping that `kinds` returns."""
     settings, rows = settings_of(study), every(session, study)
     distinct = {id(summary): summary for summary in summaries.values()}
     faults = {key: _fault(summary, settings) for key, summary in distinct.items()}
     valid = {site: summary for site, summary in summaries.items() if faults[id(summary)] is None}
-    odd = odd_ones(valid, settings) if valid else {}
-    tied = _tied({site: valid[site] for site in odd}, len(valid) - len(odd), settings)
-    ways = {summary.settings.standardize for site, summary in valid.items() if site not in odd}
+    incompatible = odd_ones(valid, settings) if valid else {}
+    tied = _tied({site: valid[site] for site in incompatible}, len(valid) - len(incompatible), settings)
+    ways = {summary.settings.standardize for site, summary in valid.items() if site not in incompatible}
     for site, summary in summaries.items():
         row, fault = rows[site], faults[id(summary)]
-        row.used = fault is None and site not in odd
+        row.used = fault is None and site not in incompatible
         if fault:
             row.status, row.reason = "stale", f"The study's settings have changed. {fault}"
-        elif site in odd:
+        elif site in incompatible:
             row.status = "misfit" if summary.settings.standardize in ways else "stale"
-            row.reason = _TIED if row.status == "misfit" and site in tied else odd[site]
+            row.reason = _TIED if row.status == "misfit" and site in tied else incompatible[site]
         elif changed := json.loads(row.shaped_by):
             row.status = "stale"
             row.reason = (
@@ -105,12 +105,12 @@ def assess(session: Session, study: StudyRow, summaries: Mapping[str, Summary]) 
             row.status, row.reason = "current", None
 
 
-def _tied(odd: Mapping[str, Summary], used: int, settings: StudySettings) -> set[str]:
-    """Those of the `odd` ones who fit each other and are as many as the `used`, which only came first."""
+def _tied(incompatible: Mapping[str, Summary], used: int, settings: StudySettings) -> set[str]:
+    """Return the incompatible sites that form a group at least as large as the group in use."""
     if used == 1:
-        return set(odd)
+        return set(incompatible)
     tied: set[str] = set()
-    while len(rest := {site: odd[site] for site in odd if site not in tied}) >= used > 0:
+    while len(rest := {site: incompatible[site] for site in incompatible if site not in tied}) >= used > 0:
         if len(group := rest.keys() - odd_ones(rest, settings).keys()) < used:
             break
         tied |= group
@@ -118,8 +118,8 @@ def _tied(odd: Mapping[str, Summary], used: int, settings: StudySettings) -> set
 
 
 def note_change(session: Session, study: StudyRow, old: StudySettings, new: StudySettings) -> None:
-    """Remember what each summary was made under, so that undoing a change makes it current again."""
-    shaping = [name for name in reshaped(old, new) if name not in _SELF_EVIDENT]
+    """Record the settings that each summary was made under, so that undoing a change makes it current."""
+    shaping = [name for name in reshaped(old, new) if name not in _RECORDED_IN_SUMMARY]
     digests = {name: [digest(to_json(getattr(one, name))) for one in (old, new)] for name in shaping}
     for row in every(session, study).values():
         then = json.loads(row.shaped_by)
@@ -130,7 +130,7 @@ def note_change(session: Session, study: StudyRow, old: StudySettings, new: Stud
 
 
 def reshaped(old: StudySettings, new: StudySettings) -> list[str]:
-    """The settings that differ and that a summary is made under."""
+    """Return the names of the changed settings that affect how a summary is computed."""
     return [
         name
         for name, meaning in StudySettings.meanings().items()

@@ -1,4 +1,4 @@
-"""Studies."""
+"""Creating and finding studies, and reading their settings."""
 
 from functools import lru_cache
 
@@ -42,7 +42,7 @@ def named(session: Session, name: str) -> StudyRow:
 
 
 def get(session: Session, study_id: str, *, lock: bool = False) -> StudyRow:
-    """With `lock`, the study's other writers wait for this transaction, on every coordinator."""
+    """Return a study by its id. With `lock`, all other writers of the study wait for this transaction."""
     study = session.get(StudyRow, study_id, with_for_update=lock or None)
     if study is None:
         raise RefusedError(404, "not-found", "The study has just been deleted. Ask its admin.")

@@ -1,4 +1,4 @@
-"""Sites' summaries, and the integration that was made of them."""
+"""The sites' summaries, and the stored result of integrating them."""
 
 import json
 from collections.abc import Collection, Mapping
@@ -26,10 +26,11 @@ UNUSED = {
 
 
 def put(session: Session, study: StudyRow, site: str, content: bytes, summary: Summary) -> str | None:
-    """Keep `content`, which decodes to `summary`. Return "sent", "replaced", or None if it was there.
+    """Store `content`, which decodes to `summary`. Return "sent", "replaced", or None if it is unchanged.
 
-    One that looks like the wrong file is kept only while it might be the others that are wrong. They are not,
-    once they outnumber all the remaining sites; nor if this site's last summary fitted them.
+    A summary that looks like the wrong file is accepted as long as the other sites might be the mistaken
+    ones. It is refused if they outnumber all the remaining sites, or if this site's previous summary was
+    compatible with them.
     """
     key, fingerprint = (study.id, site), digest(content)
     known, standing = session.get(SummaryRow, key), session.get(StandingRow, key)
@@ -46,7 +47,7 @@ def put(session: Session, study: StudyRow, site: str, content: bytes, summary: S
         session.add(row)
         session.flush()
         held = {other: kind for other, kind in held.items() if other != site} | {site: summary}
-    # Even the same bytes are the site's word that this is its summary under the present settings.
+    # By sending even identical bytes, the site confirms that they hold under the present settings.
     standing = session.merge(_new_standing(study, site, summary))
     standings.assess(session, study, held)
     if is_same:
@@ -69,7 +70,9 @@ def withdraw(session: Session, study: StudyRow, site: str) -> str | None:
 
 
 def deliveries(session: Session, study: StudyRow, caller: Caller, site: str | None = None) -> list[Delivery]:
-    """A member sees only its own labels, and its own digest: another's would confirm a guess."""
+    """List the deliveries. A member sees only its own labels and digest, since another site's digest could
+    confirm a guess at its data.
+    """
     query = select(SummaryRow, StandingRow).join(StandingRow).where(SummaryRow.study_id == study.id)
     found = []
     for row, standing in session.execute(query if site is None else query.where(SummaryRow.site == site)):
@@ -88,7 +91,7 @@ def deliveries(session: Session, study: StudyRow, caller: Caller, site: str | No
 
 
 def contents(session: Session, study: StudyRow, sites: Collection[str] | None = None) -> dict[str, bytes]:
-    """The summaries of `sites`, or else those in use. Sorted here, as databases order text differently."""
+    """Return the summaries of `sites`, or all in use. They are sorted here, since collations differ."""
     wanted = StandingRow.used if sites is None else SummaryRow.site.in_(sites)
     query = select(SummaryRow.site, SummaryRow.content).join(StandingRow)
     rows = session.execute(query.where(SummaryRow.study_id == study.id, wanted))
@@ -96,26 +99,26 @@ def contents(session: Session, study: StudyRow, sites: Collection[str] | None = 
 
 
 def set_aside(session: Session, study: StudyRow) -> dict[str, str]:
-    """The sites whose summaries are not used, and why, in words that any member may read."""
+    """Map each site whose summary is not used to a reason that any member may read."""
     rows = standings.every(session, study)
     return {site: UNUSED[rows[site].status] for site in sorted(rows) if not rows[site].used}
 
 
 def axes_of_study(session: Session, study: StudyRow, without: str = "") -> dict[SideName, Axis]:
-    """The axes of the summaries in use, but for that of `without`. Their labels may be withheld ones."""
+    """Return the axes of the summaries in use, except that of `without`. Labels may be withheld ones."""
     return majority_axes(
         _in_use(session, study, standings.kinds(session, study), without), settings_of(study)
     )
 
 
 def integration(session: Session, study: StudyRow, least: int) -> IntegrationRow | None:
-    """The stored integration, if it is of revision `least` or later."""
+    """Return the stored integration if its revision is `least` or later."""
     row = session.get(IntegrationRow, study.id)
     return row if row and row.revision >= least else None
 
 
 def changed(session: Session, study: StudyRow, *, retracted: bool) -> None:
-    """With `retracted`, nothing that was made before may be served again."""
+    """Advance the study's revision. With `retracted`, no earlier result may be served again."""
     study.revision += 1
     if retracted:
         study.retractions += 1

@@ -1,4 +1,4 @@
-"""The tables. A change here needs a migration, and a test holds the two together."""
+"""The database schema. A change here needs a migration, and a test checks that the two agree."""
 
 import uuid
 from datetime import UTC, datetime
@@ -29,7 +29,7 @@ def within(parent: str) -> ForeignKey:
     return ForeignKey(f"{parent}.id", ondelete="CASCADE")
 
 
-class _Moment(TypeDecorator[datetime]):
+class _UtcDateTime(TypeDecorator[datetime]):
     """A time in UTC. It is stored without a zone, as SQLite has none."""
 
     impl = DateTime
@@ -43,11 +43,11 @@ class _Moment(TypeDecorator[datetime]):
 
 
 class BaseRow(DeclarativeBase):
-    type_annotation_map: ClassVar[dict[Any, Any]] = {str: Text, datetime: _Moment}
+    type_annotation_map: ClassVar[dict[Any, Any]] = {str: Text, datetime: _UtcDateTime}
 
 
 class AdminRow(BaseRow):
-    """The one row that holds the token's hash for `admin`, whom the first start makes."""
+    """The single row that holds the token's hash for `admin`, who is created at the first start."""
 
     __tablename__ = "admin"
 
@@ -68,7 +68,7 @@ class AdministratorRow(BaseRow):
 
 
 class StudyRow(BaseRow):
-    """`revision` counts the changes to its summaries and settings; `retractions` those that undo some."""
+    """A study. `revision` counts all its changes, and `retractions` those that invalidate old results."""
 
     __tablename__ = "studies"
 
@@ -102,7 +102,7 @@ class SummaryRow(BaseRow):
     """A site's summary.
 
     Attributes:
-        axes: A digest of its sizes, labels and preparation, which most sites of a study have alike.
+        axes: A digest of its sizes, labels and preparation, which most sites of a study share.
     """
 
     __tablename__ = "summaries"
@@ -117,11 +117,11 @@ class SummaryRow(BaseRow):
 
 
 class StandingRow(BaseRow):
-    """How a summary stands in its study. It is a row apart, as SQLite rewrites a whole row to change it.
+    """A summary's standing. It has its own table, since SQLite would rewrite the summary to update it.
 
     Attributes:
         extents: JSON: the size and the first and last label of each side.
-        standardize: Whether it was made as a table's.
+        standardize: Whether the data was summarised as a table, with standardised columns.
         shaped_by: JSON: for each setting that has changed since its delivery, a digest of the value then.
         status, used, reason: As in `Delivery`.
     """
@@ -144,7 +144,7 @@ class StandingRow(BaseRow):
 
 
 class IntegrationRow(BaseRow):
-    """What a revision of the summaries gave: a representation with its selection, or else a problem."""
+    """The result of integrating one revision: a representation with its selection, or a problem."""
 
     __tablename__ = "integrations"
 
@@ -156,10 +156,7 @@ class IntegrationRow(BaseRow):
 
 
 class AuditRow(BaseRow):
-    """It names its study instead of referring to it, so that it outlives the study.
-
-    The study is "" for what concerns the whole coordinator.
-    """
+    """An entry of the audit log. It has no foreign key to its study, so that it outlives the study."""
 
     __tablename__ = "audit"
 
@@ -174,7 +171,7 @@ class AuditRow(BaseRow):
 
 
 class SignInRow(BaseRow):
-    """A browser that has signed in. It lasts no longer than the token that it showed."""
+    """A browser's session. It is valid only for as long as the token that was used to sign in."""
 
     __tablename__ = "sign_ins"
 

@@ -1,4 +1,4 @@
-"""Stored targets. A target is the batches of observations that it was given; results are never stored."""
+"""Stored targets. A target is kept as the batches of observations that were added to it, without results."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -28,11 +28,11 @@ from subspan_coordinator.store.tables import BatchRow, StudyRow, TargetRow, now
 def add(
     session: Session, study: StudyRow, owner: str, name: str, batch: ObservationBatch, count: int, key: str
 ) -> tuple[TargetRow, bool]:
-    """Add a batch of `count` observations. Return the target, and False if the batch had come before."""
+    """Add a batch of `count` observations. Return the target, and whether the batch was new."""
     target = find(session, study, owner, name)
     if target is None:
         target = TargetRow(study_id=study.id, owner=owner, name=name, revision=0, observations=0, size=0)
-    elif has_come(session, target, batch, key):
+    elif was_added(session, target, batch, key):
         return target, False
     content, key_hash = as_stored(batch).encode(), hash_secret(key) if key else None
     Limits().check("bytes", target.size + len(content))
@@ -45,8 +45,8 @@ def add(
     return target, True
 
 
-def has_come(session: Session, target: TargetRow, batch: ObservationBatch, key: str) -> bool:
-    """Whether this batch was added under this key."""
+def was_added(session: Session, target: TargetRow, batch: ObservationBatch, key: str) -> bool:
+    """Return whether this batch has already been added under this idempotency key."""
     same_key = (BatchRow.target_id == target.id, BatchRow.key_hash == hash_secret(key))
     earlier = session.scalar(select(BatchRow.content).where(*same_key)) if key else None
     if earlier is not None and StoredBatch.model_validate_json(earlier).sent != as_stored(batch).sent:
@@ -62,10 +62,10 @@ def revise(target: TargetRow) -> None:
 
 
 def empty_cells(session: Session, target: TargetRow, cells: Sequence[Cell], *, replaced: bool) -> int:
-    """Take the values of these cells out of the batches that brought them, and return their number.
+    """Remove the values of these cells from their batches, and return how many were removed.
 
-    A batch whose values were `replaced` keeps its key, so that sending it again does not undo the correction.
-    One whose values were all removed goes with its key, so that it can be added again.
+    A batch whose values were `replaced` keeps its key, so that resending it does not undo the correction. A
+    batch whose values were all removed is deleted with its key, so that it can be added again.
     """
     rows = [row for row in _rows(session, target) if not replaced or row.revision < target.revision]
     stored = parse_batches(row.content for row in rows)
@@ -79,10 +79,10 @@ def empty_cells(session: Session, target: TargetRow, cells: Sequence[Cell], *, r
     return before - target.observations
 
 
-def fix_late(session: Session, target: TargetRow, served: Axes) -> None:
-    """Fix the cells of batches that came by position before any site had delivered labels."""
+def resolve_positions(session: Session, target: TargetRow, served: Axes) -> None:
+    """Resolve to labels the positions that were stored before any site had delivered labels."""
     for row in _rows(session, target):
-        # A position that the study lacks stays, for the completion to name and the owner to remove.
+        # A position outside the study's axes is kept. Completing reports it, and the owner can remove it.
         with suppress(InputError):
             if has_positions(row.content, served):
                 _rewrite(
@@ -108,7 +108,7 @@ def every(session: Session, study: StudyRow, owner: str) -> list[TargetRow]:
 
 
 def batches(session: Session, target: TargetRow, until: int | None = None) -> list[bytes]:
-    """The batches `until` a revision; or all, if a later one has taken the place of some of their values."""
+    """Return the batches up to revision `until`, or all of them if a later batch corrects their values."""
     query = select(BatchRow.revision, BatchRow.content).where(BatchRow.target_id == target.id)
     rows = session.execute(query.order_by(BatchRow.revision)).all()
     later = [content for revision, content in rows if until is not None and revision > until]

@@ -1,7 +1,12 @@
-"""Who may call what. These run before a body is read, so a stranger cannot make the server take one."""
+"""FastAPI dependencies that authenticate a caller, check its permissions and read the request's body.
+
+Routes read their own bodies, because FastAPI would read one before the token had been checked. A caller
+without a valid token therefore cannot make the server receive a large body.
+"""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import timedelta
 from typing import Annotated, TypeVar
 
@@ -20,10 +25,24 @@ from subspan_coordinator.store.callers import Caller
 from subspan_coordinator.store.tables import now
 
 _BEARER = HTTPBearer(auto_error=False, scheme_name="token", description="The admin's token or a member's.")
-_SEEN_TO_WITHIN = timedelta(minutes=1)
+_LAST_SEEN_PRECISION = timedelta(minutes=1)
 
 StudyName = Annotated[Name, Path(description="The study's name.", examples=["air"])]
 MemberName = Annotated[Name, Path(description="The name that the token was given.", examples=["north"])]
+
+
+@dataclass
+class RequestNotes:
+    """What is learnt about a request while it is handled, for the log and the pages."""
+
+    caller: Caller | None = None
+    problem: str | None = None
+    new_cookie: str | None = None
+
+
+def notes_of(request: Request) -> RequestNotes:
+    notes: RequestNotes = request.scope.setdefault("state", {}).setdefault("notes", RequestNotes())
+    return notes
 
 
 async def _service(request: Request) -> Service:
@@ -34,27 +53,29 @@ async def _service(request: Request) -> Service:
 Running = Annotated[Service, Depends(_service)]
 
 
-def _holder(
+def _authenticate(
     request: Request,
     service: Running,
     bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
 ) -> Caller:
     if bearer is None:
-        raise RefusedError(401, "token", "This needs a token. Send the header `Authorization: Bearer TOKEN`.")
+        raise RefusedError(
+            401, "token", "A token is required. Send the header `Authorization: Bearer TOKEN`."
+        )
     with service.database.read() as session:
         caller = callers.identify(session, callers.hash_secret(bearer.credentials.strip()))
-    request.state.caller = caller
+    request.state.caller = notes_of(request).caller = caller
     return caller
 
 
-_Holder = Annotated[Caller, Depends(_holder)]
+_Authenticated = Annotated[Caller, Depends(_authenticate)]
 
 
-def welcome(service: Running, caller: _Holder) -> Caller:
-    """Turn away a token that is only for the metrics, and note that a member was here."""
+def welcome(service: Running, caller: _Authenticated) -> Caller:
+    """Refuse a token that may only read the metrics, and record when a member was last seen."""
     if caller.role == "metrics":
         raise RefusedError(403, "forbidden", "This token only reads /metrics. Use another token.")
-    if caller.study is not None and (caller.seen_at is None or now() - caller.seen_at > _SEEN_TO_WITHIN):
+    if caller.study is not None and (caller.seen_at is None or now() - caller.seen_at > _LAST_SEEN_PRECISION):
         # A full disk must not stop a member from reading.
         with suppress(OperationalError), service.database.write() as session:
             members.note_seen(session, caller)
@@ -64,7 +85,7 @@ def welcome(service: Running, caller: _Holder) -> Caller:
 Anyone = Annotated[Caller, Depends(welcome)]
 
 
-def _monitor(caller: _Holder) -> Caller:
+def _monitor(caller: _Authenticated) -> Caller:
     return caller if caller.role == "metrics" else require_admin(caller)
 
 
@@ -79,7 +100,7 @@ Monitor = Annotated[Caller, Depends(_monitor)]
 
 
 def admit(service: Running, caller: Anyone, study: StudyName) -> Visit:
-    """Whether another study exists is not for a member to learn, so the refusal comes first."""
+    """Admit a caller to a study. Permission is checked first, so that other studies' names stay secret."""
     if not caller.is_admin and caller.study != study:
         raise RefusedError(
             403,
@@ -122,22 +143,22 @@ AsSiteOrAdmin = Annotated[Visit, Depends(_admit_site_or_admin)]
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
-# Room for a study that declares some hundred thousand labels.
+# This is enough for a study that declares several hundred thousand labels.
 _SETTINGS_BYTES = 2**24
 
 
 async def read_data(request: Request) -> bytes:
-    """A body that holds a summary or a target."""
-    cure = "Send less, or have SUBSPAN_MAX_BYTES raised at the coordinator."
-    return await read_small(request, request.app.state.service.limits.bytes, cure)
+    """Read a body that holds a summary or a target, up to the configured size limit."""
+    fix = "Send less, or have SUBSPAN_MAX_BYTES raised at the coordinator."
+    return await read_small(request, request.app.state.service.limits.bytes, fix)
 
 
-async def read_small(request: Request, limit: int = _SETTINGS_BYTES, cure: str = "Send less.") -> bytes:
-    return await read_body(request.stream(), request.headers.get("Content-Length"), limit, cure)
+async def read_small(request: Request, limit: int = _SETTINGS_BYTES, fix: str = "Send less.") -> bytes:
+    return await read_body(request.stream(), request.headers.get("Content-Length"), limit, fix)
 
 
 def json_body(model: type[_Model]) -> Callable[[Request], Awaitable[_Model]]:
-    """A dependency for a small JSON body. List it after the one that admits the caller."""
+    """Return a dependency that parses a small JSON body. List it after the one that admits the caller."""
 
     async def parse(request: Request) -> _Model:
         return await run_in_threadpool(parse_model, model, await read_small(request))

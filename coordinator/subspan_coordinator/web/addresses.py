@@ -1,4 +1,7 @@
-"""Serving below a path, as at https://host/subspan. The path is that of the public URL."""
+"""How members reach the coordinator: its path prefix behind a proxy, and the trust in its certificate.
+
+The prefix is the path of the public URL, such as `/subspan` in `https://host/subspan`.
+"""
 
 import ssl
 from contextlib import suppress
@@ -20,17 +23,17 @@ def prefix_of(public_url: str | None) -> str:
 
 
 def prefixed(path: str) -> str:
-    """The path by which a browser or a client reaches one of the coordinator's own."""
+    """Return the path at which a browser or a client reaches one of the coordinator's routes."""
     return quote(_prefix.get()) + path
 
 
 def own_path(scope: Scope) -> str:
-    """The request's path below the prefix."""
+    """Return the request's path without the prefix."""
     return str(scope["path"]).removeprefix(scope.get("root_path", ""))
 
 
 def mount(scope: Scope, prefix: str) -> None:
-    """Give a request its whole path, whether the proxy took the prefix off or passed it on."""
+    """Give a request its full path, whether the proxy removed the prefix or passed it on."""
     _prefix.set(prefix)
     if not prefix:
         return
@@ -42,11 +45,11 @@ def mount(scope: Scope, prefix: str) -> None:
 
 
 # A handshake takes two round trips at most.
-_TURNS = 3
+_HANDSHAKE_STEPS = 3
 
 
 def needs_authority(settings: CoordinatorSettings) -> bool | None:
-    """None where a proxy may hold the certificate, which cannot be seen from here."""
+    """Return whether members need `--ca`, or None if TLS is left to a proxy that we cannot inspect."""
     if settings.tls_certificate is None:
         return None
     return not _is_publicly_trusted(settings.tls_certificate, settings.tls_key)
@@ -54,14 +57,14 @@ def needs_authority(settings: CoordinatorSettings) -> bool | None:
 
 @cache
 def _is_publicly_trusted(certificate: Path, key: Path | None) -> bool:
-    """Shakes hands with itself in memory, since `ssl` has no other way to verify a chain."""
+    """Verify a certificate chain by a TLS handshake in memory, since `ssl` offers no other way."""
     serving, trusting = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), httpx.create_ssl_context(trust_env=False)
     trusting.check_hostname = False
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
     try:
         serving.load_cert_chain(certificate, key)
         ends = trusting.wrap_bio(down, up), serving.wrap_bio(up, down, server_side=True)
-        for end in ends * _TURNS:
+        for end in ends * _HANDSHAKE_STEPS:
             with suppress(ssl.SSLWantReadError):
                 end.do_handshake()
     except OSError:

@@ -1,4 +1,4 @@
-"""The OpenAPI document: the bodies that routes read themselves, their examples, and problem documents."""
+"""The parts of the OpenAPI document that FastAPI cannot infer: request bodies, examples and errors."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ _FILE = {"type": "string", "format": "binary"}
 FILE_CONTENT = {FILE_MEDIA_TYPE: {"schema": _FILE}}
 ANY_FILE_CONTENT = {"*/*": {"schema": _FILE}}
 
-# Positions instead of a matrix or labels, so that the examples work in a study of any shape.
+# The examples use positions instead of labels, so that they work in a study of any shape.
 _OBSERVATIONS = [
     {"row": row, "column": column, "value": value}
     for row, column, value in [(0, 0, 1.5), (0, 1, 2.1), (1, 0, 2.9), (1, 2, 5.2), (2, 1, 6.1), (2, 2, 7.4)]
@@ -78,7 +78,7 @@ def documented_body(model: type[BaseModel], *, required: bool = True) -> dict[st
 
 
 def body_or_form(model: type[BaseModel], options: type[BaseModel], *files: str) -> dict[str, Any]:
-    """JSON as `model` has it, or else a form with `files`, the `options` and those for reading a file."""
+    """Document a body that is either JSON for `model`, or a form with `files` and `options`."""
     fields: dict[str, Any] = {name: {**_FILE, "description": FILE_FIELDS[name]} for name in files}
     # A form holds only text. The empty example keeps the docs page from filling in "string".
     for name, field in (options.model_fields | ReadOptions.model_fields).items():
@@ -90,7 +90,7 @@ def body_or_form(model: type[BaseModel], options: type[BaseModel], *files: str) 
 
 
 def finish_document(app: FastAPI) -> dict[str, Any]:
-    """Add to what FastAPI knows. Doing it twice changes nothing."""
+    """Return FastAPI's document with the body and error schemas added. Repeated calls are harmless."""
     document = FastAPI.openapi(app)
     schemas = document["components"]["schemas"]
     models = [(model, "validation") for model in (*_EXAMPLES, Problem)]

@@ -1,9 +1,9 @@
-"""Keeps each study's representation up to date, by integrating when it is asked for and not before.
+"""Keeps each study's representation up to date.
 
-So a burst of summaries costs one integration, and whoever asks after a delivery is answered with it.
-
-A site is served the barycenter of the others. That is derived from the whole when the site first asks, and
-kept in memory: stored for 200 sites, it would be 200 times the size of the whole.
+Integration runs on demand, so a burst of deliveries costs one integration, and a request that follows a
+delivery always reflects it. A site is served the barycenter of the *other* sites. That is derived from the
+full representation on first use and cached in memory, since storing one for each site would multiply the size
+of the database by the number of sites.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ _MOST_NAMED = 10
 
 
 class Current(NamedTuple):
-    """A representation, which may be served for as long as its study has this many `retractions`."""
+    """A representation that may be served for as long as its study's count of `retractions` is unchanged."""
 
     content: bytes
     selection: Selection
@@ -49,25 +49,25 @@ def too_few(delivered: int, needed: int, set_aside: Mapping[str, str] | None = N
     groups: dict[str, list[str]] = {}
     for site, why in set_aside.items():
         groups.setdefault(why, []).append(site)
-    told = [f"Set aside: {examples(sites, _MOST_NAMED)}. {why}" for why, sites in groups.items()]
-    cure = "Have them deliver again, under the study's present settings."
+    reasons = [f"Set aside: {examples(sites, _MOST_NAMED)}. {why}" for why, sites in groups.items()]
+    fix = "Have them deliver again, under the study's present settings."
     if summaries.UNUSED["misfit"] in groups:
-        cure = (
+        fix = (
             "Have the sites deliver the same period, the same way round. If each has rows of its own, such "
             "as patients, run `subspan study update STUDY --sides columns`."
         )
-    return TooFewSitesError(f"{cause} that it can use. {' '.join(told)} {cure}")
+    return TooFewSitesError(f"{cause} that it can use. {' '.join(reasons)} {fix}")
 
 
 class Integrator:
     def __init__(self, database: Database, jobs: Jobs) -> None:
         self._database, self._jobs = database, jobs
         self._locks: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
-        # By the study, the version of the whole and the site; the one that was used longest ago comes first.
+        # The keys are (study, version of the full representation, site), least recently used first.
         self._of_others: dict[tuple[str, str, str], Current] = {}
 
     async def for_site(self, study: StudyRow, site: str) -> Current:
-        """Like `current`, but without the site's own summary."""
+        """Return the current representation without the site's own summary."""
         for _ in range(ATTEMPTS):
             whole = await self.current(study)
             key = (study.id, whole.selection.version, site)
@@ -79,7 +79,7 @@ class Integrator:
         raise still_changing()
 
     async def _leave_out(self, study_id: str, whole: Current, site: str) -> Current | None:
-        """None if a summary behind `whole` has been retracted meanwhile."""
+        """Remove a site from `whole`. Return None if one of its summaries was retracted meanwhile."""
 
         def load() -> tuple[dict[str, bytes], StudySettings] | None:
             needed = summaries_needed(decode_representation(whole.content), site)
@@ -104,7 +104,7 @@ class Integrator:
         self._of_others = kept | {key: others}
 
     async def current(self, study: StudyRow) -> Current:
-        """A representation that has every change up to the revision of `study`, and nothing retracted."""
+        """Return a representation that is at least as new as `study` and has no retracted summary."""
         if current := await run_in_threadpool(self._stored, study):
             return current
         async with self._locks.setdefault(study.id, asyncio.Lock()):
@@ -151,7 +151,8 @@ class Integrator:
     def _save(self, source: StudyRow, row: IntegrationRow) -> None:
         with self._database.write() as session:
             study = studies.get(session, source.id, lock=True)
-            # If another coordinator was first, its bytes stand, so that both serve the same ones.
+            # If another coordinator has stored its result first, keep that, so that both serve the same
+            # bytes.
             if study.retractions == source.retractions and not summaries.integration(
                 session, study, row.revision
             ):

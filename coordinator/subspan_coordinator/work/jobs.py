@@ -1,4 +1,4 @@
-"""The bounded queue in front of the workers. Use it from the event loop only."""
+"""The bounded queue in front of the worker processes. Use it only from the event loop."""
 
 import asyncio
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ class Jobs:
 
     @contextmanager
     def place(self) -> Iterator[None]:
-        """Hold a place for one completion, from before its body is read: that bounds the memory too."""
+        """Reserve a place in the queue. Do so before reading the body, so that memory is bounded too."""
         if self._taken >= self._capacity:
             raise RefusedError(429, "busy", "Every worker is busy and the queue is full. Try again soon.", 2)
         self._taken += 1

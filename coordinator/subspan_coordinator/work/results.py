@@ -1,4 +1,4 @@
-"""Completions of stored targets, under way or lately done. They live in memory: any can be computed again."""
+"""An in-memory cache of the completions of stored targets, both running and recently finished."""
 
 import asyncio
 import hashlib
@@ -15,12 +15,12 @@ _KEPT_BYTES = 2**28
 _KEPT_RESULTS = 1000
 
 Outcome = tuple[Answer, int]
-"""An answer, and the study's count of retractions that it holds for."""
+"""An answer, and the study's count of retractions when it was computed."""
 
 
 @dataclass(eq=False)
 class Computation:
-    """The work on one question, for which the `ticket` is a short name."""
+    """The completion of a target for one question. The `ticket` is a short hash of that question."""
 
     target: TargetRow
     study_revision: int
@@ -36,7 +36,7 @@ class Computation:
 
 
 class Results:
-    """Use it from the event loop only."""
+    """The cache, bounded in age, count and size. Use it only from the event loop."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[str, str], Computation] = {}

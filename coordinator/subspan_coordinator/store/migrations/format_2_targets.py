@@ -1,7 +1,7 @@
-"""Format 2, for stored targets. It runs first, so it finds every table as format 1 left it.
+"""The migration of stored targets to format 2. It runs first, so every table is still in format 1.
 
-Format 1 kept a position as it came, and looked its label up at each completion. Here each is turned into the
-label that it denotes at the upgrade, by format 1's own rule, which later rules must not change.
+Format 1 stored a cell's position, and looked up its label at each completion. This replaces each position by
+the label that it denotes at the upgrade. The rule is that of format 1, and must not be updated.
 """
 
 import json
@@ -39,7 +39,7 @@ def upgrade() -> None:
 
 
 def _labelled_axes(connection: Connection, study: str, settings: dict[str, list[str] | None]) -> Axes:
-    """The declared labels; or else the sites' in order of appearance, the sites being sorted by name."""
+    """Return the declared labels, or else the sites' labels in order of appearance, by site name."""
     rows = sorted(
         (site, bytes(content)) for site, content in connection.execute(text(_SUMMARIES), {"study": study})
     )
@@ -60,7 +60,7 @@ def _fix_batch(connection: Connection, place: dict[str, object], served: Axes, h
         connection.execute(text(f"SELECT content FROM batches WHERE {_ONE_BATCH}"), place).scalar_one()
     )
     batch = as_stored(ObservationBatch.model_validate_json(old))
-    # A position past the study's last line denotes nothing now, and is kept as it came.
+    # A position beyond the study's last row or column has no label, so it is left unchanged.
     with suppress(InputError):
         batch = fixed(batch, served, held)
     new = batch.encode()

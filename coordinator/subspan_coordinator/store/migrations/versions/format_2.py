@@ -31,13 +31,13 @@ def upgrade() -> None:
         "WHERE studies.id = members.study_id AND actor = members.name AND audit.role = members.role)"
     )
     _add_standings()
-    _open_the_question_of_units()
-    # These are made again when they are asked for. Format 1's hold lines that rest on a single site.
+    _enable_unit_detection()
+    # Integrations are recomputed on demand. Those of format 1 may expose rows or columns of a single site.
     op.execute("DELETE FROM integrations")
 
 
 def _add_standings() -> None:
-    """Format 1 kept a summary only if it fitted all the others, so each is current."""
+    """Mark every summary as current, since format 1 stored only those that fitted all the others."""
     standings = op.create_table(
         "standings",
         Column("study_id", Text, primary_key=True),
@@ -62,7 +62,7 @@ def _add_standings() -> None:
 
 
 def _facts(content: bytes) -> dict[str, Any]:
-    """From a summary file's header, which follows its length in 8 bytes."""
+    """Read a standing's fields from a summary's JSON header, which follows its 8-byte length."""
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
     document, extents = json.loads(header["__metadata__"]["subspan"]), {}
     for side, field in (("rows", "row_labels"), ("columns", "column_labels")):
@@ -72,8 +72,8 @@ def _facts(content: bytes) -> dict[str, Any]:
     return {"extents": json.dumps(extents), "standardize": document["settings"].get("standardize", False)}
 
 
-def _open_the_question_of_units() -> None:
-    """Format 1 wrote its default, `standardize` false, whether or not anyone had given it."""
+def _enable_unit_detection() -> None:
+    """Detect the units wherever `standardize` is false, which format 1 stored even if it was not given."""
     connection = op.get_bind()
     for study_id, stored in connection.execute(text("SELECT id, settings FROM studies")).all():
         settings = json.loads(stored)
