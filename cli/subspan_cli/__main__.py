@@ -1,4 +1,4 @@
-"""`python -m subspan_cli`, which is how the demo starts its processes without searching the PATH."""
+"""The entry point for `python -m subspan_cli`, which the demo uses to start its processes."""
 
 from subspan_cli.main import main
 

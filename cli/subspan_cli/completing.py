@@ -1,4 +1,4 @@
-"""From target files to result files, wherever the computing is done."""
+"""Reading targets, completing them locally or at a coordinator, and writing the results."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -30,7 +30,7 @@ Result: TypeAlias = "Completion | RemoteCompletion"
 
 
 class Solve(Protocol):
-    """Completes one target, here or at a coordinator. It tells `progress` the share done, if it knows."""
+    """A function that completes one target, and reports the fraction done to `progress` if it can."""
 
     def __call__(self, target: Observations, /, *, progress: Progress | None = None) -> Result: ...
 
@@ -42,7 +42,7 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What became of a job: its files and its report, or else an error."""
+    """The result of a job: its files and its report, or an error."""
 
     target: str
     files: Sequence[Path] = ()
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 
 
 def folder_jobs(folder: Path, output: Path, plots: Path | None) -> list[Job]:
-    """One job for each file of `folder`, with a result of the same name in `output`."""
+    """Return one job for each file of `folder`, with a result of the same name in `output`."""
     targets = matrix_files(folder)
     for destination in filter(None, (output, plots)):
         if destination.is_file() or destination.resolve() == folder.resolve():
@@ -79,7 +79,7 @@ class Outputs:
     seed: int
 
     def check(self, target: Observations, output: Path, plot: Path | None, *inputs: Path | None) -> None:
-        """Raise before the work what writing would raise after it, and keep the `inputs` from harm."""
+        """Check before computing that the results can be written and will not overwrite the `inputs`."""
         check_destination(output, inputs)
         if plot:
             check_picture(plot, inputs)
@@ -105,7 +105,7 @@ class Pipeline:
     """How targets are read, solved and written.
 
     Attributes:
-        settings: Those whose dictionary says how to read a table.
+        settings: The settings whose dictionary determines how a table is read.
         inputs: The files that are read besides the targets, which no result may replace.
     """
 

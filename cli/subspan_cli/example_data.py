@@ -1,4 +1,7 @@
-"""Generated readings, day by hour, for the demo, the tutorial and the compose file."""
+"""Generated data for the examples and the demo: stations' readings by day and hour, and clinics' patients.
+
+No value comes from a real person.
+"""
 
 from datetime import date, timedelta
 from pathlib import Path
@@ -16,7 +19,7 @@ _SITE_SHARE, _TARGET_SHARE = 0.9, 0.12
 
 
 def example_tables(sites: int, unrelated: int) -> dict[Path, pd.DataFrame]:
-    """The tables by their paths: `sites` stations of the target's region, and `unrelated` from elsewhere."""
+    """Return the files by path: a target, `sites` stations of its region, and `unrelated` other ones."""
     random = np.random.default_rng(0)
     region = _region(random)
     truth = _readings(region, random)
@@ -30,7 +33,7 @@ def example_tables(sites: int, unrelated: int) -> dict[Path, pd.DataFrame]:
 
 
 def _region(random: np.random.Generator) -> tuple[Floats, Floats]:
-    """The patterns that a region's stations share: its weather by day, and its rhythms by hour."""
+    """Draw the patterns that a region's stations share: weather across days, and cycles across hours."""
     return _patterns(_DAYS, 0.5, random), _patterns(_HOURS, 0.7, random)
 
 
@@ -43,7 +46,7 @@ def _patterns(length: int, memory: float, random: np.random.Generator) -> Floats
 
 
 def _readings(region: tuple[Floats, Floats], random: np.random.Generator) -> Floats:
-    """Each station mixes the region's patterns in its own way, so none can simply be copied."""
+    """Draw a station's readings. Each station has its own mixture of the region's patterns."""
     days, hours = region
     mixture = np.linalg.qr(random.standard_normal((_PATTERNS, _PATTERNS)))[0]
     readings: Floats = 100 + 8 * days @ mixture @ hours.T + random.normal(0, 2, (_DAYS, _HOURS))
@@ -59,8 +62,8 @@ _TARGET_PATIENTS, _TARGET_GAPS = 50, 0.3
 _TRAITS = ("age", "male", "fat", "pressure", "sugar", "lipids", "kidneys")
 _DETECTION_LIMIT = 0.5
 
-# A measurement's median, the standard deviation of its logarithm, its decimals, and how it goes with the
-# patient's hidden traits. What those leave of a variance of 1 is its own.
+# For each measurement: its median, the standard deviation of its logarithm, its decimal places, and its
+# loadings on the patient's latent traits. Independent noise brings the standardised variance up to 1.
 _MEASUREMENTS = {
     "age": (56, 0.2, 0, {"age": 0.95}),
     "height_m": (1.7, 0.055, 2, {"male": 0.85}),
@@ -78,7 +81,7 @@ _MEASUREMENTS = {
     "egfr": (84, 0.2, 0, {"kidneys": 0.78, "age": -0.55}),
     "crp": (1.6, 1.0, 1, {"fat": 0.6, "sugar": 0.25, "kidneys": -0.2}),
 }
-# A text column's levels, the cuts between them on a standard normal scale, and its traits.
+# For each categorical column: its levels, their thresholds on a standard normal scale, and its loadings.
 _LEVELS = {
     "sex": (("female", "male"), (0,), {"male": 0.95}),
     "diabetes": (("no", "yes"), (0.8,), {"sugar": 0.85, "fat": 0.35, "age": 0.2}),
@@ -87,7 +90,7 @@ _LEVELS = {
 
 
 def clinic_tables(sites: int, unrelated: int) -> dict[Path, pd.DataFrame]:
-    """The tables by their paths: a small target, `sites` clinics like it, and `unrelated` that are not."""
+    """Return the files by path: a small target, `sites` similar clinics, and `unrelated` other ones."""
     random = np.random.default_rng(0)
     truth = _patients("T", _TARGET_PATIENTS, random, is_related=True)
     tables = {Path("truth.csv"): truth, Path("target.csv"): _with_gaps(truth, _TARGET_GAPS, random)}
@@ -98,7 +101,7 @@ def clinic_tables(sites: int, unrelated: int) -> dict[Path, pd.DataFrame]:
 
 
 def _patients(prefix: str, count: int, random: np.random.Generator, *, is_related: bool) -> pd.DataFrame:
-    """In an unrelated clinic each column has its usual values, but goes with other columns than elsewhere."""
+    """Draw a clinic's patients. An unrelated clinic has the same marginals but other correlations."""
     traits = random.standard_normal((count, len(_TRAITS)))
 
     def score(loadings: dict[str, float]) -> Floats:

@@ -1,4 +1,4 @@
-"""How a command ends when it cannot do its work: one plain message and a non-zero exit."""
+"""How a command ends when it fails or is stopped: with one plain message and a non-zero exit status."""
 
 import re
 import shlex
@@ -32,7 +32,8 @@ def reported() -> Iterator[None]:
             yield
         except EXPECTED as error:
             terminal.fail(describe(error))
-            if commands := cured_commands(sys.argv[1:], getattr(error, "cures", ())):
+            fixes = error.cures if isinstance(error, SubspanError) else ()
+            if commands := corrected_commands(sys.argv[1:], fixes):
                 terminal.note("That is:" if len(commands) == 1 else "That is, one of:")
                 for command in commands:
                     terminal.note(f"  {command}")
@@ -41,11 +42,11 @@ def reported() -> Iterator[None]:
 
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
-    """Unwind on a signal to stop, so that processes are ended and half-written files removed.
+    """Turn a stop signal into `SystemExit`, so that child processes and partial files are cleaned up.
 
-    Further signals are ignored, as an impatient second Ctrl-C would break that clean-up off.
+    Further signals are ignored, so that a second Ctrl-C does not interrupt the clean-up.
     """
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
     # Under nohup, a hang-up is meant to be ignored.
     numbers = [each for each in numbers if each.name != "SIGHUP" or signal.getsignal(each) != signal.SIG_IGN]
 
@@ -62,21 +63,21 @@ def stopping_cleanly() -> Iterator[None]:
             signal.signal(each, handler)
 
 
-# A token, or a URL that may hold a password. An error is copied into logs and letters.
+# This matches a token, or a URL that may hold a password. Errors get copied into logs and emails.
 _SECRET = re.compile(r"^--(?:admin-)?token|:/.*[@?]", re.DOTALL)
 
 
-def cured_commands(arguments: Sequence[str], cures: Sequence[str]) -> list[str]:
-    """One command for each cure that is made of reading flags; none if the arguments hold a secret.
+def corrected_commands(arguments: Sequence[str], fixes: Sequence[str]) -> list[str]:
+    """Return the typed command with each fix's reading flags applied, or nothing if it holds a secret.
 
-    >>> cured_commands(["inspect", "my data.csv", "--rows", "id"], ["--rows Date,Time"])
+    >>> corrected_commands(["inspect", "my data.csv", "--rows", "id"], ["--rows Date,Time"])
     ["subspan inspect 'my data.csv' --rows Date,Time"]
     """
     if any(map(_SECRET.search, arguments)):
         return []
     end = arguments.index("--") if "--" in arguments else len(arguments)
     commands = []
-    for added in map(shlex.split, cures):
+    for added in map(shlex.split, fixes):
         if _option(added[0]) in ReadOptions.model_fields:
             kept = _without(arguments[:end], set(map(_option, added)) - {None})
             commands.append(shlex.join(["subspan", *kept, *added, *arguments[end:]]))

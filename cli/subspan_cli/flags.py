@@ -27,15 +27,15 @@ from subspan.io.options import ReadOptions
 from subspan.settings import Meaning, Settings
 from subspan.wording import addressing
 
-_DICTIONARY = "A table with a line for each column: its name, kind, levels, bounds and other spellings."
+_DICTIONARY = "A table that gives each column's name, kind, levels, bounds and other spellings."
 
 
 @dataclass(frozen=True)
 class Flags:
-    """Marks a model whose fields are flags.
+    """Marks a parameter whose pydantic model's fields become flags.
 
     Attributes:
-        heading: Where they stand in the help.
+        heading: The section of the help that lists them.
         without: The fields that get no flag.
         split_lists: False for a model that splits its lists at commas by itself.
     """
@@ -114,7 +114,7 @@ def _fields(model: type[BaseModel], mark: Flags) -> Iterator[inspect.Parameter]:
         option.help, option.rich_help_panel = _help(field), mark.heading
         option.show_default = False
         option.metavar = "<list>" if kind == list[str] else option.metavar
-        # None stands for "not given", so that the model alone holds the defaults.
+        # None means "not given", so that the defaults are declared only in the model.
         yield _option(name, kind | None, option, None)
     if issubclass(model, Settings) and "columns" not in mark.without:
         option = typer.Option("--dictionary", metavar="FILE", help=_DICTIONARY, rich_help_panel=mark.heading)
@@ -122,7 +122,7 @@ def _fields(model: type[BaseModel], mark: Flags) -> Iterator[inspect.Parameter]:
 
 
 def _spelling(name: str, kind: Any, field: FieldInfo) -> str:
-    # A setting that is left out is found from the data, which is not the same as turning it off.
+    # An omitted setting is inferred from the data, so turning it off needs a --no- flag.
     is_setting = any(isinstance(item, Meaning) for item in field.metadata)
     if kind is bool and (is_setting or field.default is not False):
         return f"{flag(name)}/{flag('no_' + name)}"
@@ -137,7 +137,7 @@ def _help(field: FieldInfo) -> str:
 
 
 def _flag_type(annotation: Any) -> Any:
-    """The plain type that Typer parses. Anything finer is left to the model's own validation."""
+    """Return the plain type for Typer to parse. The model does any further validation."""
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return _flag_type(arguments[0])
@@ -150,7 +150,7 @@ def _flag_type(annotation: Any) -> Any:
 
 
 def _split_commas(texts: list[str]) -> list[str]:
-    """The items of a flag that was repeated, or given a list. An item in double quotes may hold a comma."""
+    """Split the values of a repeated flag at commas. An item in double quotes may contain a comma."""
     try:
         return [item for line in csv.reader(texts, skipinitialspace=True, strict=True) for item in line]
     except csv.Error as error:

@@ -1,4 +1,4 @@
-"""Help as plain text under headings. Typer's own boxes leave the descriptions a quarter of the width."""
+"""The entry point of the `subspan` command, its table of subcommands, and the layout of their help."""
 
 import atexit
 import gc
@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Annotated, Any, NamedTuple
 
 import typer
-from typer.core import TyperCommand, TyperGroup
+from typer.core import TyperArgument, TyperCommand, TyperGroup, TyperOption
 
 import subspan
 from subspan.wording import address_process_to
@@ -18,6 +18,8 @@ from subspan_cli.flags import with_flags
 
 
 class HeadedCommand(TyperCommand):
+    """Lists its flags as plain text under headings, since Typer's boxes leave little room for text."""
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         records = [
             (_heading(parameter, f"{parameter.param_type_name.capitalize()}s"), record)
@@ -37,7 +39,11 @@ class HeadedGroup(TyperGroup):
 
 
 def _heading(item: object, default: str) -> str:
-    heading = getattr(item, "rich_help_panel", None)
+    heading = (
+        item.rich_help_panel
+        if isinstance(item, TyperArgument | TyperOption | TyperCommand | TyperGroup)
+        else None
+    )
     return heading if isinstance(heading, str) else default
 
 
@@ -50,7 +56,7 @@ def _write_sections(formatter: Any, records: Iterable[tuple[str, tuple[str, str]
             formatter.write_dl(rows)
 
 
-_EPILOG = "Each flag has a variable: --some-flag is SUBSPAN_SOME_FLAG. A list is written a,b,c."
+_EPILOG = "Each flag has an environment variable: --some-flag is SUBSPAN_SOME_FLAG. Write a list as a,b,c."
 
 
 class CommandGroup(NamedTuple):
@@ -153,7 +159,7 @@ def _add(app: typer.Typer, name: str, entry: str | CommandGroup, heading: str) -
 
 
 def build_app(wanted: str | None = None) -> typer.Typer:
-    """With the name of a command, only that one: building them all takes a fifth of a second."""
+    """Build the application, with only the `wanted` command if it is known, since that starts faster."""
     is_known = any(wanted in entries for entries in COMMANDS.values())
     app = _application(callback=_subspan)
     for heading, entries in COMMANDS.items():
@@ -164,7 +170,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
-    # Collecting the numerical libraries' objects on the way out is a tenth of a short command's time.
+    # Skip the garbage collection at exit, which would take a tenth of a short command's time.
     atexit.register(gc.freeze)
     terminal.escape_unencodable()
     address_process_to("command")

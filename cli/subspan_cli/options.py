@@ -20,7 +20,7 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 class Connection(BaseModel):
-    """Where the coordinator is, and who calls it."""
+    """The coordinator's address and the caller's credentials."""
 
     url: str = Field("http://127.0.0.1:8000", description="The coordinator's address.")
     token: Annotated[
@@ -28,7 +28,7 @@ class Connection(BaseModel):
     ] = Field(None, description="Your token. Prefer SUBSPAN_TOKEN, since other users can see flags.")
     ca: Path | None = Field(None, description="The certificate of a private authority to trust, as PEM.")
     retry_for: FiniteFloat = Field(
-        10, ge=0, description="The seconds to keep trying while it is away or busy."
+        10, ge=0, description="Seconds to keep trying if the coordinator is unreachable or busy."
     )
 
     def secret(self) -> str:
@@ -77,13 +77,14 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, 
 Study = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
 Rank = Annotated[int | None, typer.Option(min=1, help="The subspaces' rank. Default: from the data.")]
 Solver = Annotated[
-    Literal["als", "grassmann"], typer.Option(help="The crude fit: ridge ALS, or the paper's descent.")
+    Literal["als", "grassmann"],
+    typer.Option(help="How to compute the initial fit: ridge ALS, or the paper's descent."),
 ]
-Seed = Annotated[int, typer.Option(min=0, help="Changes the folds. The same seed gives the same result.")]
+Seed = Annotated[int, typer.Option(min=0, help="The random seed. The same seed gives the same result.")]
 ExpiresIn = Annotated[
-    float | None, typer.Option(parser=_duration, metavar="TIME", help="The token's life, such as 90d or 12h.")
+    float | None, typer.Option(parser=_duration, metavar="TIME", help="When the token expires, such as 90d.")
 ]
-Confirmed = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
+Confirmed = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")]
 Reading = Annotated[ReadOptions, Flags("Reading (detected unless given)", split_lists=False)]
 Mask = Annotated[
     Path | None,
@@ -103,13 +104,13 @@ Join = Annotated[
 Intervals = Annotated[
     bool, typer.Option("--intervals", help="Write intervals too: a second sheet, or NAME.intervals.EXT.")
 ]
-Level = Annotated[float, typer.Option(callback=_check_level, help="The intervals' level.")]
+Level = Annotated[float, typer.Option(callback=_check_level, help="The intervals' confidence level.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, to work on a folder's files there.")
 ]
 
 
 def confirm(question: str, confirmed: bool) -> None:
-    """Ask a person before something is destroyed. A script means what it says."""
+    """Ask for confirmation of a destructive action, unless it was given or there is no terminal."""
     if not confirmed and sys.stdin.isatty() and sys.stderr.isatty():
         typer.confirm(printable(question), abort=True, err=True)

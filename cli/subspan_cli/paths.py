@@ -1,4 +1,4 @@
-"""Checks on the paths that a command is given, made before the work so that neither time nor data is lost."""
+"""Checks on a command's paths. They run before the computation, so that no time or data is lost."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -23,7 +23,7 @@ def check_picture(path: Path, inputs: Iterable[Path | None] = ()) -> None:
 
 
 def site_names(paths: Sequence[Path]) -> dict[str, Path]:
-    """Name each site after its file, or after the shortest end of its path that tells it from the others."""
+    """Name each site after its file, adding parent folders if they are needed to make the names unique."""
     resolved = [path.resolve() for path in paths]
     for path, count in Counter(resolved).items():
         if count > 1:

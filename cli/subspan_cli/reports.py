@@ -1,4 +1,4 @@
-"""How a selection of sites and a completion's report read in a terminal."""
+"""Printing a selection of sites, a completion's report and a node's status for a person to read."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ _MOST_COLUMNS = 20
 
 
 class NodeDisplay:
-    """Tells each change once. A node that serves prints its status as it goes, the others at their end."""
+    """Prints each change of a node's status once. Only a node that serves its page prints every phase."""
 
     def __init__(self, as_json: bool, *, is_dry_run: bool) -> None:
         self._as_json, self._is_dry_run = as_json, is_dry_run
@@ -88,7 +88,7 @@ class NodeDisplay:
         for warning in after.warnings if after.warnings != before.warnings else ():
             terminal.warn(warning)
         if after.changes and after.changes != before.changes and not self._is_dry_run:
-            tell_changes(after.changes)
+            print_changes(after.changes)
         if after.url is None or after == before:
             return
         if after.complaint and after.complaint != before.complaint:
@@ -101,7 +101,7 @@ class NodeDisplay:
             terminal.say(_outcome(after))
 
 
-def tell_changes(changes: Changes) -> None:
+def print_changes(changes: Changes) -> None:
     for sentence in changes.cautions():
         terminal.warn(sentence)
     for sentence in changes.remarks():
@@ -117,8 +117,8 @@ def print_dry_run(status: Status, as_json: bool) -> None:
     paragraphs = [
         f"The data: {status.data}. This is all that would leave:",
         str(status.disclosure),
-        *_staying(status),
-        *(["The coordinator holds this very summary."] if is_held else []),
+        *_withheld_columns(status),
+        *(["The coordinator already holds this summary."] if is_held else []),
         *(status.changes.sentences() if status.changes else []),
         *([fit_sentence(status.fit)] if status.fit else []),
         *status.obstacles,
@@ -129,11 +129,11 @@ def print_dry_run(status: Status, as_json: bool) -> None:
 
 
 def conclude(status: Status, settings: NodeSettings, as_json: bool) -> None:
-    """Exit with 0 if the coordinator holds a summary from this site, and no approval went astray."""
+    """Print the outcome of `--once`, and raise an error if a summary that was due has not been sent."""
     if as_json:
         terminal.print_json(status)
     elif status.needs_approval:
-        terminal.say("\n\n".join([str(status.disclosure), *_staying(status)]))
+        terminal.say("\n\n".join([str(status.disclosure), *_withheld_columns(status)]))
     else:
         terminal.say(_outcome(status))
     if status.complaint:
@@ -150,8 +150,8 @@ def _pending(status: Status) -> str:
     digest = status.disclosure.digest[:SHORTEST_DIGEST] if status.disclosure else "DIGEST"
     page = "approve it on the page, or " if status.url else ""
     misfit = [fit_sentence(status.fit)] if status.fit and status.fit.fits is False else []
-    cure = f"To send it, {page}run again with --approve {digest}."
-    return " ".join([status.message, *status.obstacles, *misfit, cure])
+    fix = f"To send it, {page}run again with --approve {digest}."
+    return " ".join([status.message, *status.obstacles, *misfit, fix])
 
 
 def _outcome(status: Status) -> str:
@@ -163,10 +163,10 @@ def _outcome(status: Status) -> str:
         f"Digest: {digest}",
     ]
     standing = ["A standing approval is in force. --no-standing ends it."] if status.standing else []
-    return "\n".join([*lines, *_staying(status), *_spending(status), *standing])
+    return "\n".join([*lines, *_withheld_columns(status), *_spending(status), *standing])
 
 
-def _staying(status: Status) -> list[str]:
+def _withheld_columns(status: Status) -> list[str]:
     names = [f"{column.name} ({column.stays})" for column in status.columns if column.stays]
     more = f" and {len(names) - _MOST_COLUMNS:,} more" if len(names) > _MOST_COLUMNS else ""
     return [f"Of the columns, these stay here: {'; '.join(names[:_MOST_COLUMNS])}{more}."] if names else []

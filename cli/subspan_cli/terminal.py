@@ -1,4 +1,4 @@
-"""All output: results to stdout, the rest to stderr. Users' text is never read as markup or controls."""
+"""Printing results to stdout and messages to stderr. Users' text is never read as markup or control codes."""
 
 import io
 import json
@@ -19,14 +19,14 @@ _DIRECTION_CONTROLS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "
 
 
 def escape_unencodable() -> None:
-    """Spell out a character that the output's encoding lacks, as on Windows in a pipe, rather than fail."""
+    """Make the output streams escape any character that their encoding lacks, instead of failing."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
 
 
 def printable(text: object, keep: str = "") -> str:
-    """Spell out the characters that a terminal would obey, but for those in `keep`."""
+    """Escape the control characters in `text`, except those in `keep`."""
     return "".join(
         character.encode("unicode_escape").decode()
         if character not in keep
@@ -74,7 +74,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         table.add_column(heading, overflow="fold")
     for row in rows:
         table.add_row(*(Text(_cell_text(cell)) for cell in row))
-    # A pipe has no width, and a folded cell would defeat grep.
+    # Cells are not wrapped in a pipe, so that grep can find them.
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
 
 
@@ -87,13 +87,13 @@ def _cell_text(cell: object) -> str:
 
 
 def number(value: float) -> str:
-    """Three significant digits, without an exponent for everyday sizes."""
+    """Format a number with at least three significant digits, avoiding an exponent for everyday sizes."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
-    """Show a bar on a terminal, and yield the function that takes the share done. Until then it pulses."""
+    """Show a progress bar on a terminal, and yield a function that takes the fraction done."""
     console = Console(stderr=True)
     with Progress(
         TextColumn("{task.description}", markup=False),

@@ -1,4 +1,4 @@
-"""What the routes are given."""
+"""The node's REST API: its health, its status, and completing a target without sending it anywhere."""
 
 import asyncio
 from concurrent.futures import Executor
@@ -14,8 +14,8 @@ from subspan.serving.bodies import read_body
 from subspan_node.node import Node
 from subspan_node.status import Status
 
-LOOK_SECONDS = 2
-"""How long an answer waits for a new look at the coordinator."""
+REFRESH_SECONDS = 2
+"""How long a response waits for the node to check with the coordinator."""
 
 
 async def _node(request: Request) -> Node:
@@ -23,7 +23,7 @@ async def _node(request: Request) -> Node:
     return node
 
 
-TheNode = Annotated[Node, Depends(_node)]
+RunningNode = Annotated[Node, Depends(_node)]
 
 
 router = APIRouter()
@@ -35,8 +35,8 @@ async def health() -> dict[str, str]:
 
 
 @router.get("/readyz")
-async def readiness(node: TheNode) -> dict[str, str]:
-    """Ready once the coordinator holds a summary from this site."""
+async def readiness(node: RunningNode) -> dict[str, str]:
+    """Report ready once the coordinator holds a summary from this site."""
     status = node.status
     if status.delivery is None:
         raise RefusedError(503, "not-delivered", status.problem or status.message, retry_after=2)
@@ -44,12 +44,12 @@ async def readiness(node: TheNode) -> dict[str, str]:
 
 
 @router.get("/v1/status")
-def read_status(node: TheNode) -> Status:
-    return node.refresh(LOOK_SECONDS)
+def read_status(node: RunningNode) -> Status:
+    return node.refresh(REFRESH_SECONDS)
 
 
 @router.post("/v1/completions")
-async def create_completion(request: Request, node: TheNode) -> Response:
+async def create_completion(request: Request, node: RunningNode) -> Response:
     places: asyncio.Semaphore = request.app.state.places
     if places.locked():
         raise RefusedError(
@@ -59,14 +59,14 @@ async def create_completion(request: Request, node: TheNode) -> Response:
         async with places:
             answer = await _complete(request, node)
     except asyncio.CancelledError:
-        # Only a shutdown cancels a request or its work, and the caller should hear that rather than a 500.
+        # Only a shutdown cancels a request, and the caller should be told so instead of receiving a 500.
         raise _stopping() from None
     return Response(answer.content, headers=answer.headers, media_type=answer.media_type)
 
 
 async def _complete(request: Request, node: Node) -> Answer:
-    cure = "Use `subspan complete --local`, or raise SUBSPAN_MAX_BYTES."
-    body = await read_body(request.stream(), request.headers.get("content-length"), Limits().bytes, cure)
+    fix = "Use `subspan complete --local`, or raise SUBSPAN_MAX_BYTES."
+    body = await read_body(request.stream(), request.headers.get("content-length"), Limits().bytes, fix)
     representation = await run_in_threadpool(node.representation)
     workers: Executor = request.app.state.workers
     try:

@@ -1,4 +1,4 @@
-"""Which site a token names. Importing this loads no numerics."""
+"""Finding out which site a token belongs to. This module does not import the numerical libraries."""
 
 from subspan.client.client import Client
 from subspan.errors import InputError
@@ -6,7 +6,7 @@ from subspan.protocol.schemas import Identity
 
 
 def site_identity(client: Client) -> tuple[Identity, str]:
-    """Whom the client's token names, which must be a site, and its study."""
+    """Return the identity and the study of the client's token, which must be a site's."""
     identity = client.identity()
     if identity.role != "site" or identity.study is None:
         raise InputError(

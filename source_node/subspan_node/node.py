@@ -1,4 +1,4 @@
-"""The node's course: follow the study and the data, compute, and deliver what is allowed."""
+"""The node's main loop: watch the study and the data, compute the summary, and deliver it if allowed."""
 
 import threading
 import time
@@ -19,136 +19,140 @@ from subspan_node.status import Status
 
 _Result = TypeVar("_Result")
 _LONGEST_WAIT = 10
-# In seconds. A look at the study or at a file's date costs next to nothing, but a query is run in full.
-_LOOK_PERIOD, _QUERY_PERIOD = 60, 3600
+# These are in seconds. Checking the study or a file's date is cheap, but a query has to be run in full.
+_CHECK_PERIOD, _QUERY_PERIOD = 60, 3600
 
 
 class Node:
-    """One thread runs `start`, and then `preview`, or `settle` and `attend`. Others may call the rest."""
+    """A running node.
+
+    One thread calls `start`, followed either by `preview` or by `settle` and `watch`. The other methods may
+    be called from any thread.
+    """
 
     def __init__(self, preparation: Preparation, settings: NodeSettings, client: Client, token: str) -> None:
-        """`client` must make one attempt at each call, since the node looks again before it sends again."""
-        self._work, self._settings, self._client = preparation, settings, client
+        """Set up a node. `client` must not retry, since the node checks the study before each attempt."""
+        self._preparation, self._settings, self._client = preparation, settings, client
         self._sender = Sender(preparation, settings, client, token)
         if settings.standing:
             self._sender.standing.check()
         self._member: tuple[Identity, str] | None = None
-        # Only `_turn`'s holder changes the steward's word, or what is delivered.
-        self._turn = threading.Lock()
+        # This lock must be held to change the steward's approvals or the delivered summary.
+        self._delivery_lock = threading.Lock()
         self._wake = threading.Event()
         self._rounds, self._round_ended = 0, threading.Condition()
-        self._is_attending = False
+        self._is_watching = False
 
     @property
     def status(self) -> Status:
-        return self._work.status
+        return self._preparation.status
 
     def start(self) -> None:
-        """Learn the study's settings, and have the summary ready. Nothing is sent."""
-        identity, _ = self._patiently(self._identify)
-        self._work.update(problem=None)
-        summary = self._work.prepare(identity)
+        """Fetch the study's settings and prepare the summary. Nothing is sent."""
+        identity, _ = self._with_retries(self._identify)
+        self._preparation.update(problem=None)
+        summary = self._preparation.prepare(identity)
         if self._settings.resend and not (self._settings.review or self._settings.approve):
             self._sender.resend = summary.disclosure.digest
 
     def preview(self) -> None:
-        self._patiently(lambda: self._sender.preview(*self._ready(), self._summary()))
+        self._with_retries(lambda: self._sender.preview(*self._ready(), self._summary()))
 
     def settle(self) -> None:
-        """Deliver if that is allowed, however long it takes. Raises what waiting would not cure."""
+        """Deliver the summary if allowed, retrying while the coordinator is unreachable or busy."""
         if self._settings.standing is not None:
             self._sender.standing.set(self._ready()[0], self._settings.standing)
-        self._patiently(self._step)
+        self._with_retries(self._step)
 
-    def attend(self) -> None:
-        """Look at the study and the data now and then, and when asked to, for ever. No fault ends it."""
-        self._is_attending, every, is_query = True, self._settings.every, self._work.source.is_query
-        period = every or (_QUERY_PERIOD if is_query else _LOOK_PERIOD)
-        pause, due = min(period, _LOOK_PERIOD), time.monotonic() + period
+    def watch(self) -> None:
+        """Check the study and the data periodically and on request. Expected errors do not end the loop."""
+        self._is_watching, every, is_query = True, self._settings.every, self._preparation.source.is_query
+        period = every or (_QUERY_PERIOD if is_query else _CHECK_PERIOD)
+        pause, due = min(period, _CHECK_PERIOD), time.monotonic() + period
         while True:
             self._wake.wait(pause)
             self._wake.clear()
             is_due = time.monotonic() >= due or not (every or is_query)
             if is_due and self.status.phase != "sending":
                 due = time.monotonic() + period
-                self._work.notice()
-            pause = max(min(period, _LOOK_PERIOD), self._round())
+                self._preparation.notice()
+            pause = max(min(period, _CHECK_PERIOD), self._round())
             with self._round_ended:
                 self._rounds += 1
                 self._round_ended.notify_all()
 
     def refresh(self, seconds: float) -> Status:
-        """The status after a new look, or as it stands if that takes too long."""
+        """Trigger a check and return the new status, or the present one if `seconds` pass first."""
         with self._round_ended:
             rounds = self._rounds
             self._wake.set()
-            if self._work.prepared or self._is_attending:
+            if self._preparation.prepared or self._is_watching:
                 self._round_ended.wait_for(lambda: self._rounds > rounds, seconds)
         return self.status
 
     def approve(self, digest: str, *, standing: bool = False) -> None:
-        """Send the summary that the steward saw, and with `standing` the later ones of its kind."""
-        with self._turn:
+        """Approve the summary that the steward saw, and with `standing` also later ones of its kind."""
+        with self._delivery_lock:
             identity, _ = self._ready()
             if self.status.disclosure is None or digest != self.status.disclosure.digest:
                 raise InputError("The summary is no longer the one that you saw. Look at it again.")
-            fault = self._work.state.overspending(self.status.disclosure, self._settings.budget)
+            fault = self._preparation.state.overspending(self.status.disclosure, self._settings.budget)
             if fault and self.status.needs_approval:
                 raise InputError(fault)
             if standing:
                 self._sender.standing.set(identity, True)
-                self._work.update(standing=True)
+                self._preparation.update(standing=True)
             if self.status.needs_approval:
                 self._sender.approved = digest
-                self._work.update(phase="sending")
+                self._preparation.update(phase="sending")
         self._wake.set()
 
     def end_standing(self) -> None:
-        with self._turn:
+        with self._delivery_lock:
             self._sender.standing.set(self._ready()[0], False)
-            self._work.update(standing=False)
+            self._preparation.update(standing=False)
 
     def withdraw(self) -> None:
-        with self._turn:
+        with self._delivery_lock:
             self._sender.withdraw(*self._ready())
 
     def summary(self) -> bytes:
         return self._summary().kept.content
 
     def representation(self) -> bytes:
-        """What this site is served: the barycenter of the other sites."""
+        """Fetch the representation that this site is served: the barycenter of the other sites."""
         return encode(self._client.representation(self._ready()[1]))
 
     def _round(self) -> float:
-        """Take one step, and show what went wrong. Returns the seconds that the coordinator asks to wait."""
+        """Take one step and record any error. Return the seconds that the coordinator asks us to wait."""
         try:
             if self.status.phase == "sending":
-                self._patiently(self._step)
+                self._with_retries(self._step)
             else:
                 self._step()
         except UnreachableError as error:
-            self._work.update(problem=str(error))
+            self._preparation.update(problem=str(error))
             return min(error.retry_after or 0, LONGEST_ASKED_WAIT)
         except (SubspanError, OSError, MemoryError) as error:
-            with self._turn:
+            with self._delivery_lock:
                 self._sender.approved = self._sender.resend = None
                 waiting = "changed" if self.status.delivery else "review"
                 phase = waiting if self.status.phase == "sending" else self.status.phase
-                self._work.update(phase=phase, problem=str(error) or "The machine ran out of memory.")
+                self._preparation.update(phase=phase, problem=str(error) or "The machine ran out of memory.")
         return 0
 
     def _step(self) -> None:
-        # Computing takes long, and the study may change or the steward withdraw meanwhile. So look again.
+        # The study may change, or the steward withdraw, while a summary is computed, so check again after it.
         while True:
-            with self._turn:
+            with self._delivery_lock:
                 identity, study = self._identify()
-                if self._work.is_ready_for(identity):
+                if self._preparation.is_ready_for(identity):
                     return self._sender.act(identity, study, self._summary())
-            self._work.prepare(identity)
+            self._preparation.prepare(identity)
 
     def _identify(self) -> tuple[Identity, str]:
         identity, study = self._member = site_identity(self._client)
-        self._work.update(
+        self._preparation.update(
             study=study,
             site=identity.name,
             delivery=identity.delivery,
@@ -163,20 +167,20 @@ class Node:
         return self._member
 
     def _summary(self) -> Prepared:
-        if (prepared := self._work.prepared) is None:
+        if (prepared := self._preparation.prepared) is None:
             raise self._not_ready()
         return prepared
 
     def _not_ready(self) -> RefusedError:
         return RefusedError(503, "starting", f"The node is not ready. {self.status.message}", retry_after=2)
 
-    def _patiently(self, call: Callable[[], _Result]) -> _Result:
+    def _with_retries(self, call: Callable[[], _Result]) -> _Result:
         def attempt() -> _Result:
             try:
                 return call()
             except UnreachableError as error:
                 if self._settings.retry_for != 0:
-                    self._work.update(problem=f"{error} The node keeps trying.")
+                    self._preparation.update(problem=f"{error} The node keeps trying.")
                 raise
 
         return retrying(attempt, self._settings.retry_for, longest_wait=_LONGEST_WAIT)

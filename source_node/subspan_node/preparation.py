@@ -1,4 +1,4 @@
-"""What a node does at home: have the summary of today's data ready, and keep its status."""
+"""Keeping a summary of the site's current data ready to send, along with the node's status."""
 
 import threading
 from contextlib import AbstractContextManager
@@ -23,7 +23,7 @@ from subspan_node.status import Status
 
 
 class Display(Protocol):
-    """Whoever watches the node."""
+    """Receives the node's progress and each change of its status."""
 
     def show(self, before: Status, after: Status) -> None: ...
 
@@ -31,7 +31,7 @@ class Display(Protocol):
 
 
 class Prepared(NamedTuple):
-    """A summary, and the data and the settings that it stands for."""
+    """A summary that is ready to send. `basis` is the hash of its data and the study's settings."""
 
     kept: Kept
     disclosure: Disclosure
@@ -40,7 +40,11 @@ class Prepared(NamedTuple):
 
 
 class Preparation:
-    """One thread calls `notice` and `prepare`. Others may read `prepared` and `status`, and `update`."""
+    """Finds or computes the summary.
+
+    Only one thread may call `notice` and `prepare`. Any thread may read `prepared` and `status`, and call
+    `update`.
+    """
 
     def __init__(self, site: Site, reading: Reading, settings: NodeSettings, display: Display) -> None:
         if settings.budget is not None and site.policy.epsilon is None:
@@ -63,7 +67,7 @@ class Preparation:
         )
 
     def notice(self) -> None:
-        """Look whether the data has changed. If so, the next `prepare` reads it again."""
+        """Check whether the data has changed. If so, the next call of `prepare` reads it again."""
         self._is_outdated = self._is_outdated or self._reading.is_outdated()
 
     def is_ready_for(self, identity: Identity) -> bool:
@@ -71,7 +75,7 @@ class Preparation:
         return not self._is_outdated and self.prepared is not None and self.prepared.basis == basis
 
     def prepare(self, identity: Identity | None) -> Prepared:
-        """Find or compute the summary: under the study's settings, or with no `identity` the defaults."""
+        """Find or compute the summary under the study's settings, or the defaults if `identity` is None."""
         study = identity.summary_settings() if identity else StudySettings()
         try:
             if self._is_outdated or not self._reading.follows(study):
@@ -79,15 +83,15 @@ class Preparation:
             if self.prepared is None or self.prepared.basis != (self._reading.hash, study):
                 self._adopt(self._find(identity, study) or self._compute(identity, study), study)
         except Exception:
-            # The earlier summary no longer stands for the data, so it must not be approved in its place.
+            # The earlier summary no longer describes the data, so the steward must not be able to approve it.
             self.prepared = None
-            self.update(phase="blocked", disclosure=None, columns=[], warnings=[], **_UNJUDGED)
+            self.update(phase="blocked", disclosure=None, columns=[], warnings=[], **_NO_ASSESSMENT)
             raise
         assert self.prepared is not None
         return self.prepared
 
     def preview_alone(self) -> None:
-        """A dry run with no study to ask."""
+        """Do a dry run under the default settings, without contacting a coordinator."""
         prepared = self.prepare(None)
         summary = decode_summary(prepared.kept.content)
         pending = PendingSummary(summary, self.site.policy, doubtful_header=prepared.has_doubtful_header)
@@ -108,16 +112,16 @@ class Preparation:
             disclosure=self.prepared.disclosure,
             columns=outcomes(matrices[0], summary, study) if len(matrices) == 1 else [],
             warnings=kept.warnings,
-            **({"phase": "ready", **_UNJUDGED} if is_new else {}),
+            **({"phase": "ready", **_NO_ASSESSMENT} if is_new else {}),
         )
 
     def _find(self, identity: Identity | None, study: StudySettings) -> Kept | None:
-        """A summary of this very data that the study can use. One that has been delivered comes first.
+        """Return a stored summary of this data that the study can use, preferring one already delivered.
 
-        A study settles on a table or a matrix only as its sites deliver. That is no reason for a site to
-        compute again, or to draw new noise, if it made its summary in that way already.
+        A study decides between a table and a matrix only as its sites deliver. A site whose summary already
+        matches that decision need not compute it again, or draw new privacy noise.
         """
-        imposed = _imposed_way(study)
+        imposed = _imposed_is_table(study)
         recipes = [recipe(self.site, self._reading.hash, study, way) for way in (imposed, None, True, False)]
         own, *others = map(self.state.summary, recipes)
         usable = [
@@ -152,10 +156,12 @@ class Preparation:
         return kept if is_approved or is_spent or is_held else None
 
     def _compute(self, identity: Identity | None, study: StudySettings) -> Kept:
-        name = recipe(self.site, self._reading.hash, study, _imposed_way(study))
+        name = recipe(self.site, self._reading.hash, study, _imposed_is_table(study))
         if self._failure and self._failure[0] == name:
             raise self._failure[1].with_traceback(None)
-        self.update(phase="computing", data=self._reading.profile, disclosure=None, columns=[], **_UNJUDGED)
+        self.update(
+            phase="computing", data=self._reading.profile, disclosure=None, columns=[], **_NO_ASSESSMENT
+        )
         format = 1 if identity and identity.format == 1 else None
         try:
             with self._display.progress() as advance:
@@ -165,9 +171,9 @@ class Preparation:
             raise
 
 
-_UNJUDGED: dict[str, Any] = {"changes": None, "obstacles": [], "fit": None}
+_NO_ASSESSMENT: dict[str, Any] = {"changes": None, "obstacles": [], "fit": None}
 
 
-def _imposed_way(study: StudySettings) -> bool | None:
-    """Whether the data is to be taken as a table. None leaves that to the site."""
+def _imposed_is_table(study: StudySettings) -> bool | None:
+    """Return whether the study requires the data to be a table, or None if the site may decide."""
     return None if study.detect_units and not study.standardize else study.standardize

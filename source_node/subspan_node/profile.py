@@ -1,4 +1,4 @@
-"""The shape and the gaps of a site's data, for its steward."""
+"""The size of a site's data and its pattern of missing values, as shown to the steward."""
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -18,7 +18,7 @@ class Profile(BaseModel):
     empty_rows: int
     empty_columns: int
     coverage: list[list[float]] = Field(
-        exclude=True, description="That share, in each block of a coarse map."
+        exclude=True, description="The share of observed cells in each block of a coarse map."
     )
 
     def __str__(self) -> str:
@@ -28,7 +28,7 @@ class Profile(BaseModel):
 
     @property
     def gaps(self) -> str:
-        """Rounding never makes a few gaps none, nor a few values none."""
+        """Format the share of missing cells, without rounding it to 0% or 100% unless it is exactly that."""
         share = 1 - self.observed
         return f"{min(max(share, 0.001), 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"
 
@@ -42,9 +42,9 @@ def profile(name: str, matrices: list[Observations]) -> Profile:
         rows, columns = _distinct_cells(matrix)
         places = rows * blocks[0] // height * blocks[1] + columns * blocks[1] // width
         seen += np.bincount(places, minlength=seen.size).reshape(blocks)
-        cells += np.outer(*map(_lines_by_block, matrix.shape, (height, width), blocks))
-        for axis, lines in enumerate((rows, columns)):
-            empty[axis] += matrix.shape[axis] - int(np.count_nonzero(np.bincount(lines)))
+        cells += np.outer(*map(_block_sizes, matrix.shape, (height, width), blocks))
+        for axis, positions in enumerate((rows, columns)):
+            empty[axis] += matrix.shape[axis] - int(np.count_nonzero(np.bincount(positions)))
     return Profile(
         name=name,
         matrices=len(matrices),
@@ -62,5 +62,5 @@ def _distinct_cells(matrix: Observations) -> tuple[Integers, Integers]:
     return np.divmod(cells[np.diff(cells, prepend=-1) > 0], matrix.shape[1])
 
 
-def _lines_by_block(size: int, largest: int, blocks: int) -> Floats:
+def _block_sizes(size: int, largest: int, blocks: int) -> Floats:
     return np.bincount(np.arange(size) * blocks // largest, minlength=blocks).astype(float)

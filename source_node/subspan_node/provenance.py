@@ -1,4 +1,4 @@
-"""What a summary was made from, as far as its steward needs it to judge the next. It stays at the site."""
+"""What a summary was computed from, so that the next one can be compared with it. This stays at the site."""
 
 from collections.abc import Sequence
 from datetime import datetime, time
@@ -12,17 +12,17 @@ from subspan.data.times.dates import date_order, parse_moment
 from subspan.protocol.schemas import StudySettings
 from subspan.settings import SIDE_NAMES, SideName
 
-# Enough labels to tell days from hours, and to meet a day above 12.
+# This many labels are enough to tell days from hours, and to include a day of the month above 12.
 _SAMPLED_LABELS = 100
 
 
 class AxisCount(BaseModel):
-    count: int = Field(description="Those with a value, in the matrix that has the most.")
+    count: int = Field(description="The most rows or columns with a value in any one matrix.")
     noun: str = Field(description='What one of them is: "day", "month", "row" and so on.')
 
 
 class Provenance(BaseModel):
-    """Counts alone: no cell, and no label of the site's."""
+    """The counts that describe a summary's data. It contains none of the site's values or labels."""
 
     study: dict[str, Any] = Field(description="The study's settings that shape a summary.")
     matrices: int
@@ -31,7 +31,7 @@ class Provenance(BaseModel):
 
 
 def shaping_settings(study: StudySettings) -> dict[str, Any]:
-    """Those that are not at their defaults. The units are left out, since each summary states its own."""
+    """Return the non-default settings that affect a summary, except the units, which it records itself."""
     names = {name for name, meaning in study.meanings().items() if meaning.shapes_summary}
     return study.model_dump(
         mode="json", include=names - {"standardize", "detect_units"}, exclude_defaults=True
@@ -53,13 +53,13 @@ def provenance(matrices: list[Observations], study: StudySettings) -> Provenance
 
 
 def moments(labels: Sequence[str]) -> list[datetime | None]:
-    """The date of each label that is one. Which of the day and the month comes first matters little here."""
+    """Parse each label as a date, or give None. Ambiguous dates are read with the day first."""
     order = date_order(labels)[0] or "day-first"
     return [parse_moment(label, order) for label in labels]
 
 
 def noun(labels: Sequence[str] | None, side: SideName) -> str:
-    """What to call one line of an axis.
+    """Return the word for one row or column with these labels.
 
     >>> noun(["2024-01-01", "2024-01-02"], "rows"), noun(["2024-01", "2024-02"], "rows"), noun(["a"], "rows")
     ('day', 'month', 'row')

@@ -1,4 +1,4 @@
-"""One turn with the coordinator: weigh the summary against what it holds, and send it if that is allowed."""
+"""Comparing the site's summary with the one that the coordinator holds, and sending it if allowed."""
 
 import hashlib
 
@@ -13,18 +13,20 @@ from subspan_node.settings import NodeSettings
 
 
 class Sender:
-    """Holds what the steward has said. Its caller lets one thread in at a time.
+    """Holds the steward's approvals and acts on them. It is not thread-safe.
 
-    A steward's word is good for one delivery of one summary, and each kind of word is tied to a digest.
+    An approval is tied to a summary's digest, and is valid for one delivery.
     """
 
-    def __init__(self, work: Preparation, settings: NodeSettings, client: Client, token: str) -> None:
-        self._work, self._client, self._budget = work, client, settings.budget
+    def __init__(self, preparation: Preparation, settings: NodeSettings, client: Client, token: str) -> None:
+        self._preparation, self._client, self._budget = preparation, client, settings.budget
         self._token_hash = hashlib.sha256(token.encode()).hexdigest()
         self._review = settings.review or settings.approve is not None
         self._refused: tuple[object, str] | None = None
         self._reaffirmed: object = None
-        self.standing = StandingApproval(work.state, work.site, work.source, settings.budget)
+        self.standing = StandingApproval(
+            preparation.state, preparation.site, preparation.source, settings.budget
+        )
         self.approved = settings.approve
         self.resend: str | None = None
 
@@ -32,12 +34,12 @@ class Sender:
         return self.approved is not None and digest.startswith(self.approved)
 
     def preview(self, identity: Identity, study: str, summary: Prepared) -> None:
-        """Tell what sending would change, and whether it would fit. Nothing leaves, and nothing is noted."""
+        """Report what sending would change and whether the summary would fit, without sending it."""
         pending = self._pending(identity, summary)
         obstacles = decide(pending, Consent()).obstacles + (
             [pending.overspending] if pending.overspending else []
         )
-        self._work.update(
+        self._preparation.update(
             changes=pending.changes, obstacles=obstacles, standing=self.standing.holds(identity)
         )
         self._judge_fit(study, summary)
@@ -49,7 +51,7 @@ class Sender:
             return
         pending = self._pending(identity, summary)
         if held is not None:
-            self._work.state.mark_delivered(identity, self._token_hash, held.digest)
+            self._preparation.state.mark_delivered(identity, self._token_hash, held.digest)
         elif pending.has_delivered and not self.is_approved(digest) and self.resend != digest:
             self.standing.set(identity, False)
         stands = self.standing.holds(identity)
@@ -61,25 +63,25 @@ class Sender:
             obstacles.append(
                 "The standing approval was given for other options or other data. Give it again."
             )
-        # The changes are told before the summary leaves.
-        self._work.update(changes=pending.changes, obstacles=obstacles, standing=stands)
+        # The changes are shown before the summary is sent.
+        self._preparation.update(changes=pending.changes, obstacles=obstacles, standing=stands)
         if phase == "sending":
             self._note_delivery(identity, self._send(identity, study, summary))
         else:
             self._judge_fit(study, summary)
-            self._work.update(phase=phase, delivery=held, problem=None)
+            self._preparation.update(phase=phase, delivery=held, problem=None)
 
     def withdraw(self, identity: Identity, study: str) -> None:
         self.approved = self.resend = None
         self.standing.set(identity, False)
-        # Written first, so that no crash can leave a node that would send it again by itself.
-        self._work.state.mark_delivered(identity, self._token_hash)
+        # This is recorded first, so that a node that crashes here will not resend the summary by itself.
+        self._preparation.state.mark_delivered(identity, self._token_hash)
         self._client.withdraw_summary(study, identity.name)
-        phase = "withdrawn" if self._work.status.disclosure else self._work.status.phase
-        self._work.update(phase=phase, delivery=None, problem=None, standing=False, obstacles=[])
+        phase = "withdrawn" if self._preparation.status.disclosure else self._preparation.status.phase
+        self._preparation.update(phase=phase, delivery=None, problem=None, standing=False, obstacles=[])
 
     def _pending(self, identity: Identity, summary: Prepared) -> PendingSummary:
-        state, held, new = self._work.state, identity.delivery, summary.kept
+        state, held, new = self._preparation.state, identity.delivery, summary.kept
         earlier = state.summary_with(held.digest if held else state.last_delivered(identity))
         changes, has_left = None, False
         if earlier:
@@ -92,7 +94,7 @@ class Sender:
             changes = compare_outline(held, decode_summary(new.content))
         return PendingSummary(
             decode_summary(new.content),
-            self._work.site.policy,
+            self._preparation.site.policy,
             replaces=held is not None,
             has_delivered=state.has_delivered(identity, self._token_hash),
             changes=changes,
@@ -102,9 +104,9 @@ class Sender:
         )
 
     def _send(self, identity: Identity, study: str, summary: Prepared) -> Delivery:
-        state = self._work.state
+        state = self._preparation.state
         state.charge(summary.disclosure, study, self._budget)
-        self._work.update(phase="sending", spending=state.spending())
+        self._preparation.update(phase="sending", spending=state.spending())
         try:
             return self._client.send_summary(study, identity.name, summary.kept.content)
         except RefusedError as error:
@@ -112,11 +114,11 @@ class Sender:
             raise
 
     def _refusal(self, identity: Identity, digest: str) -> str | None:
-        """What was refused is not sent again at every look."""
+        """Return why the coordinator refused this summary, so that it is not resent at every check."""
         return self._refused[1] if self._refused and self._refused[0] == (digest, identity.settings) else None
 
     def _reaffirm(self, identity: Identity, study: str, summary: Prepared, held: Delivery) -> Delivery:
-        """Where new settings give the same bytes, sending those again says so, and lets nothing new out."""
+        """Resend a stale summary whose bytes the new settings leave unchanged. This reveals nothing new."""
         occasion = held.digest, identity.settings
         if held.status != "stale" or not held.used or self._reaffirmed == occasion:
             return held
@@ -125,10 +127,10 @@ class Sender:
         return held
 
     def _note_delivery(self, identity: Identity, held: Delivery) -> None:
-        state = self._work.state
+        state = self._preparation.state
         state.mark_delivered(identity, self._token_hash, held.digest)
         self.approved = self.resend = None
-        self._work.update(
+        self._preparation.update(
             phase="delivered",
             delivery=held,
             problem=None,
@@ -139,5 +141,5 @@ class Sender:
         )
 
     def _judge_fit(self, study: str, summary: Prepared) -> None:
-        if self._work.status.fit is None:
-            self._work.update(fit=self._client.fit(study, decode_summary(summary.kept.content)))
+        if self._preparation.status.fit is None:
+            self._preparation.update(fit=self._client.fit(study, decode_summary(summary.kept.content)))

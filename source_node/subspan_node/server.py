@@ -1,4 +1,8 @@
-"""Serving the node's application on loopback, beside the node's own work."""
+"""The node's web server, which listens on loopback and refuses requests from other web pages.
+
+Listening on loopback keeps other machines out, but not a page that is open in the steward's browser. `Guard`
+therefore checks the host name and the origin of every request.
+"""
 
 import asyncio
 import os
@@ -33,7 +37,7 @@ _GRACE_SECONDS = 2
 
 @contextmanager
 def serving(node: Node, port: int) -> Iterator[str]:
-    """Yield the address. The server has a thread of its own, so that signals reach the node's work."""
+    """Serve the node and yield its address. The server has its own thread, so signals reach the node."""
     try:
         listener = socket.create_server((_HOST, port))
     except OSError as error:
@@ -87,13 +91,13 @@ async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         detail = "The node has GET /, GET /v1/status and POST /v1/completions. Check the method and the path."
         return problem_response(RefusedError(error.status_code, "not-found", detail))
-    return problem_response(RefusedError(400, "stalled", "The request broke off. Send it again."))
+    return problem_response(RefusedError(400, "stalled", "The request was cut off. Send it again."))
 
 
-# Any port, since an SSH tunnel has its own.
+# Any port is accepted, since an SSH tunnel may use a different one.
 _LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]+)?", re.IGNORECASE)
 _FOLLOWED_LINK = ("GET", "/", "document")
-# The last cuts the tie to a page that opens this one in a window.
+# The opener policy denies access to a page that opens this one in a window.
 _HEADERS = {**SECURITY_HEADERS, PROTOCOL_HEADER: PROTOCOL, "Cross-Origin-Opener-Policy": "same-origin"}
 
 
@@ -120,10 +124,10 @@ class Guard:
 def _fault(scope: Scope) -> str | None:
     headers = Headers(scope=scope)
     host = headers.get("host", "")
-    # A name that its owner has pointed at 127.0.0.1 would make this page that owner's, in the browser's eyes.
+    # This prevents DNS rebinding, in which another site points its own name at 127.0.0.1.
     if not _LOOPBACK.fullmatch(host):
         return "The node answers only as 127.0.0.1 or localhost. Open the address that it printed."
-    # Another port of this machine counts as the same site, so nothing less than the same origin will do.
+    # Browsers count another port of this machine as the same site, so the same origin is required.
     is_foreign = (
         headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
         or headers.get("origin", f"http://{host}") != f"http://{host}"

@@ -1,4 +1,4 @@
-"""How a node behaves. Importing this loads no numerics."""
+"""The node's configuration. This module does not import the numerical libraries."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,23 +12,23 @@ SHORTEST_DIGEST = 12
 
 class NodeSettings(Options):
     state: Path | None = Field(
-        None, description="The folder that the node keeps. Default: one for DATA, in ~/.local/state/subspan."
+        None, description="The node's state folder. Default: one for DATA, in ~/.local/state/subspan."
     )
-    port: int = Field(0, ge=0, le=65535, description="Its page's port on loopback. Default: a free one.")
+    port: int = Field(0, ge=0, le=65535, description="The page's port on loopback. Default: a free one.")
     review: bool = Field(False, description="Send nothing until its digest is approved.")
     approve: str | None = Field(None, description="Send the summary with this digest, and no other.")
     resend: bool = Field(False, description="Send although the data has changed or a summary was withdrawn.")
     standing: bool | None = Field(
-        None, description="Give or end a standing approval, by which grown data is sent unasked. It is kept."
+        None, description="Give or end a lasting approval to send new summaries as the data grows."
     )
     every: Annotated[FiniteFloat, Field(ge=0.1)] | None = Field(
-        None, description="The seconds between looks at the data. Default: 60, or for a query 3600."
+        None, description="Seconds between checks of the data. Default: 60, or for a query 3600."
     )
     budget: Annotated[FiniteFloat, Field(gt=0)] | None = Field(
-        None, description="The most epsilon that all of this node's releases may spend together."
+        None, description="The limit on the total epsilon of all this node's releases."
     )
     retry_for: Annotated[FiniteFloat, Field(ge=0)] | None = Field(
-        None, description="The seconds to wait for an absent coordinator. Default: no limit."
+        None, description="Seconds to wait for an unreachable coordinator. Default: no limit."
     )
 
     @field_validator("approve")

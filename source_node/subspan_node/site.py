@@ -1,4 +1,9 @@
-"""A site's way to summarise its data."""
+"""Summarising a site's data under its policy, and the recipe by which a stored summary is found again.
+
+A *recipe* is a hash of everything that a summary is computed from. It could confirm a guess at the data, so
+it never leaves the site. It omits default values, so that an option added in a later release does not change
+it.
+"""
 
 import hashlib
 import json
@@ -26,7 +31,7 @@ from subspan_node.state import Kept
 
 @dataclass(frozen=True)
 class Site:
-    """`scheduler` is a Dask cluster that is trusted with the data."""
+    """A site's policy and fitting options. `scheduler` is a Dask cluster that is trusted with the data."""
 
     policy: Policy
     rank: int | None = None
@@ -35,12 +40,15 @@ class Site:
     scheduler: str | None = None
 
     def sides(self, study: StudySettings) -> Sides | None:
-        """None leaves it to the data. A study's "both" is its default, and no leave to name patients."""
+        """Return the sides to share, or None if the data should decide.
+
+        A study defaults to sharing both sides. That default does not permit sending patient identifiers.
+        """
         return self.policy.shared_sides(None if study.sides == "both" else study.sides)
 
     def summarize(self, data: Matrices, study: StudySettings, format: int | None, progress: Progress) -> Kept:
-        """`format` is that of the file, and None the oldest that loses nothing."""
-        # Loading the kernels is most of a start, and a node that restarts has no need of them.
+        """Compute and encode a summary. A `format` of None means the oldest one that loses nothing."""
+        # Loading the kernels dominates start-up, and a restarted node usually finds its summary stored.
         from subspan.source.enforcement import summarize_under
 
         with (
@@ -70,7 +78,7 @@ _RELEASE_1_SETTINGS = {
 
 
 def data_hash(data: Matrices) -> str:
-    """Of the cells and the labels, and of the levels and limits of a table. Carried columns play no part."""
+    """Hash the values, labels, levels and censoring limits of the data. Carried columns are ignored."""
     hashed = hashlib.sha256(json.dumps(isinstance(data, list)).encode())
     for matrix in as_matrices(data):
         levels, censored = matrix.annotations.levels, matrix.annotations.censored
@@ -85,10 +93,10 @@ def data_hash(data: Matrices) -> str:
 
 
 def recipe(site: Site, hashed_data: str, study: StudySettings, is_table: bool | None) -> str:
-    """`is_table` is the way that was imposed on the site, and None where it found out for itself."""
+    """Return the recipe of a summary. `is_table` is what the study required, or None if the site decided."""
     choices = {
         "policy": site.policy.model_dump(exclude_defaults=True),
-        # What the policy rules out anyway is no change, and must draw no new noise.
+        # A setting that the policy overrides changes nothing, and must not cause new noise to be drawn.
         "study": shaping_settings(study) | {"sides": site.sides(study)},
         "fit": [site.rank, site.solver, site.seed, is_table],
         "data": hashed_data,

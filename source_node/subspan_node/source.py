@@ -1,4 +1,4 @@
-"""Where a site's data lies, how it is read, and whether it has changed since."""
+"""Where a site's data is (`DataSource`), and the data as it was last read (`Reading`)."""
 
 import os
 import time
@@ -13,6 +13,7 @@ from subspan.io.options import ReadOptions
 from subspan.io.places import Place
 from subspan.io.reading import Matrices, blaming, matrix_files, read
 from subspan.protocol.schemas import StudySettings
+from subspan.settings import Settings
 from subspan_node.profile import profile
 from subspan_node.site import data_hash
 
@@ -21,10 +22,12 @@ Stamp = tuple[object, ...]
 
 @dataclass(frozen=True)
 class DataSource:
-    """Attributes:
-    join: Whether a folder's files are parts of one matrix. None finds out.
-    is_private: Whether the summary has differential privacy. One row must then have no say in how the others
-        are read, so nothing is guessed from the data.
+    """The location of a site's data, and the options for reading it.
+
+    Attributes:
+        join: Whether a folder's files are parts of one matrix. None detects this.
+        is_private: Whether the summary has differential privacy. If so, nothing is guessed from the data,
+            since one row must not affect how the others are read.
     """
 
     place: Place
@@ -35,13 +38,13 @@ class DataSource:
 
     @property
     def name(self) -> str:
-        """As the steward knows it. A file's name need not be valid Unicode, and JSON and HTML must be."""
+        """Return the name to show to the steward, as valid Unicode even if the file's name is not."""
         name = self.place.path.resolve().name if self.place.path else str(self.place)
         return name.encode(errors="replace").decode()
 
     @property
     def key(self) -> bytes:
-        """The same wherever the node starts from, and without a database's password."""
+        """Return an identifier that is independent of the working directory and has no password."""
         return os.fsencode(self.place.path.resolve() if self.place.path else str(self.place))
 
     @property
@@ -50,18 +53,18 @@ class DataSource:
 
     @property
     def is_stream(self) -> bool:
-        """Whether it can be read only once, as standard input and a pipe."""
+        """Return whether the data can be read only once, like standard input or a pipe."""
         path = self.place.path
         return not self.is_query and (path is None or _is_special(path))
 
-    def read(self, study: StudySettings | None = None) -> Matrices:
+    def read(self, study: Settings | None = None) -> Matrices:
         options = self.options.model_dump() | ({"guess": False} if self.is_private else {})
         if self.join is None and not self.is_private:
             return read(self.place, mask=self.mask, join="auto", settings=study, **options)
         return read(self.place, mask=self.mask, join=bool(self.join), settings=study, **options)
 
     def stamp(self) -> Stamp:
-        """Changes whenever a file is written, added or removed. It tells nothing of a query."""
+        """Return a value that changes when a file is written, added or removed. It is empty for a query."""
         path = self.place.path
         if path is None or self.is_stream:
             return ()
@@ -70,7 +73,7 @@ class DataSource:
             facts = [(file, file.stat()) for file in (*files, *filter(None, [self.mask]))]
         except (OSError, InputError) as error:
             return (str(error),)
-        # The time of the last change, unlike that of the last write, cannot be set back by a copy.
+        # A copy can preserve a file's modification time, but not its change time, so both are used.
         return tuple((file.name, fact.st_size, fact.st_mtime_ns, fact.st_ctime_ns) for file, fact in facts)
 
 
@@ -81,7 +84,7 @@ def _is_special(path: Path) -> bool:
         return False
 
 
-# A file that has not changed for this long is taken to be written to its end.
+# A file that has not changed for this long is assumed to be completely written.
 _QUIET_SECONDS = 0.5
 
 
@@ -108,7 +111,7 @@ class Reading:
         return Reading(self.source, study, self._stream)
 
     def is_outdated(self) -> bool:
-        """Whether the data may have changed, and no program is still writing it."""
+        """Return whether the data may have changed and is no longer being written."""
         if self.source.is_query:
             return True
         if (stamp := self.source.stamp()) == self._stamp:
@@ -118,9 +121,9 @@ class Reading:
 
 
 def first_reading(source: DataSource, ask_study: Callable[[], StudySettings | None]) -> Reading:
-    """Read before the coordinator is waited for, so that bad data is told at once.
+    """Read the data before waiting for the coordinator, so that a bad file is reported at once.
 
-    Some tables can be read only as their study declares them. So before giving up, ask for the study once.
+    Some tables can be read only with their study's dictionary, so a failure is retried once with that.
     """
     try:
         return Reading(source)
@@ -131,7 +134,7 @@ def first_reading(source: DataSource, ask_study: Callable[[], StudySettings | No
 
 
 def declarations(study: StudySettings | None) -> list[object]:
-    """The settings that bear on how a table is read. Empty if the study has none of them."""
+    """Return the study's settings that affect how a table is read, or an empty list if it has none."""
     declared = [study.columns, study.column_labels] if study else []
     return list(declared) if any(declared) else []
 

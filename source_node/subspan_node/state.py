@@ -1,4 +1,4 @@
-"""The tables of a node's state. Each format is the one before it with these steps applied."""
+"""The node's persistent state: the summaries that it has computed, and a record of each one released."""
 
 import hashlib
 import json
@@ -23,6 +23,7 @@ from subspan_node.provenance import Provenance
 
 FORMAT = 2
 
+# Step n holds the statements that bring the database from format n - 1 to format n.
 _STEPS = (
     (
         "CREATE TABLE summaries (recipe TEXT PRIMARY KEY, content BLOB NOT NULL, warnings TEXT NOT NULL)",
@@ -51,7 +52,7 @@ def upgrade(database: sqlite3.Connection, version: int) -> None:
         database.execute(f"PRAGMA user_version = {reached}")
 
 
-# A node that follows its data makes a summary a day, and needs an old one only to compare a new one with.
+# A node may compute a summary every day, and needs old ones only for comparison.
 _SPARE_SUMMARIES = 32
 
 
@@ -60,7 +61,7 @@ class NodeStateError(SubspanError):
 
 
 class Kept(NamedTuple):
-    """A summary's bytes, what its steward was warned of, and, unless release 1 made it, what from."""
+    """A stored summary with its warnings and provenance. Summaries from release 1 have no provenance."""
 
     content: bytes
     warnings: list[str]
@@ -72,16 +73,16 @@ class Kept(NamedTuple):
 
 
 class Spending(BaseModel):
-    """The privacy budget that has been spent, in all studies. Releases add up."""
+    """The privacy budget that has been spent, summed over all releases in all studies."""
 
     epsilon: float
     delta: float
-    releases: int = Field(description="The distinct private summaries that were let out.")
-    unprotected: int = Field(description="Those without differential privacy, which no budget covers.")
+    releases: int = Field(description="The number of distinct private summaries released.")
+    unprotected: int = Field(description="The number released without differential privacy.")
 
 
 def default_folder(source: bytes) -> Path:
-    """A folder for this data alone, wherever the node starts from, so that the budget follows the data."""
+    """Return the default state folder. It depends only on the data's location, as the budget should."""
     try:
         home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
     except RuntimeError:
@@ -92,7 +93,7 @@ def default_folder(source: bytes) -> Path:
 
 
 class State:
-    """One SQLite file. Several nodes may share it: a summary is found by what it was made from."""
+    """The state's SQLite file. Several nodes may share it, since summaries are keyed by their recipes."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -124,12 +125,12 @@ class State:
         return self._find("digest", digest) if digest else None
 
     def keep(self, recipe: str, summary: Kept) -> Kept:
-        """Store a summary, and return the stored one: if another node was first, its noise stands."""
+        """Store a summary and return the stored one, which is another node's if that was stored first."""
         provenance = summary.provenance and summary.provenance.model_dump_json()
         with self._transaction() as database:
             row = (recipe, summary.content, json.dumps(summary.warnings), summary.digest, provenance)
             database.execute("INSERT OR IGNORE INTO summaries VALUES (?, ?, ?, ?, ?)", row)
-            # A private summary that has left stays for good, since the same bytes cost nothing more.
+            # A released private summary is never deleted, since resending the same bytes costs no budget.
             database.execute(
                 "DELETE FROM summaries WHERE rowid <= (SELECT max(rowid) FROM summaries) - ? "
                 "AND provenance IS NOT NULL "
@@ -156,11 +157,11 @@ class State:
             self._set(identity, "digest", digest)
 
     def last_delivered(self, identity: Identity) -> str | None:
-        """The digest of the summary that this site last had in its study."""
+        """Return the digest of the last summary that this site had in its study."""
         return self._get(identity, "digest")
 
     def standing(self, identity: Identity) -> str | None:
-        """The terms under which this site's steward has given a standing approval, if there is one."""
+        """Return the terms of the steward's standing approval, or None if there is none."""
         return self._get(identity, "standing")
 
     def set_standing(self, identity: Identity, terms: str | None) -> None:
@@ -182,7 +183,7 @@ class State:
                 )
 
     def has_delivered(self, identity: Identity, token_hash: str) -> bool:
-        """Whether this site has delivered before: under any token, or under this token by any name."""
+        """Return whether this site, or any site with this token, has delivered before."""
         with self._transaction() as database:
             found = database.execute(
                 "SELECT 1 FROM deliveries WHERE (study_id = ? AND site = ?) OR token_hash = ?",
@@ -195,12 +196,12 @@ class State:
             return _has_released(database, digest)
 
     def overspending(self, summary: Disclosure, budget: float | None) -> str | None:
-        """Why `budget` forbids this release, if it does."""
+        """Return the reason why `budget` forbids this release, or None if it is allowed."""
         with self._transaction() as database:
             return _overspending(database, summary, budget)
 
     def charge(self, summary: Disclosure, study: str, budget: float | None) -> None:
-        """Write a release down before it is sent, or refuse it for `budget`. The same bytes cost once."""
+        """Record a release before it is sent, or raise if it exceeds `budget`. A repeat costs nothing."""
         cost = (summary.privacy.epsilon, summary.privacy.delta) if summary.privacy else (None, None)
         row = (summary.digest, *cost, study, datetime.now(UTC).isoformat(timespec="seconds"))
         with self._transaction() as database:
@@ -239,7 +240,7 @@ def _overspending(database: sqlite3.Connection, summary: Disclosure, budget: flo
         return None
     before = _spending(database).epsilon
     after = before + summary.privacy.epsilon
-    # Three releases of 0.1 fit a budget of 0.3, although their binary sum is a hair above it.
+    # The tolerance lets three releases of 0.1 fit a budget of 0.3 despite rounding.
     if after <= budget * (1 + 1e-12):
         return None
     return (

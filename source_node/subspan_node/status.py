@@ -1,4 +1,4 @@
-"""Where a node stands. The command, the page and /v1/status all show this one model."""
+"""The node's status, which the command, the page and /v1/status all show."""
 
 from typing import Literal
 
@@ -33,7 +33,7 @@ class Status(BaseModel):
 
     url: str | None = Field(None, description="The node's own page, if it serves one.")
     phase: Phase = "connecting"
-    problem: str | None = Field(None, description="Why the last look at the study or the data failed.")
+    problem: str | None = Field(None, description="Why the last check of the study or the data failed.")
     coordinator: str | None = None
     study: str | None = None
     description: str = Field("", description="What the study is for, in its admin's words.")
@@ -45,8 +45,10 @@ class Status(BaseModel):
     warnings: list[str] = []
     changes: Changes | None = Field(None, description="How the summary differs from the one before it.")
     fit: Fit | None = Field(None, description="Whether a summary that has not been sent would fit the study.")
-    obstacles: list[str] = Field([], description="Why it waits, where it would otherwise have been sent.")
-    standing: bool = Field(False, description="Whether later summaries of the same kind are sent unasked.")
+    obstacles: list[str] = Field([], description="What keeps the summary from being sent automatically.")
+    standing: bool = Field(
+        False, description="Whether later summaries of the same kind are sent automatically."
+    )
     delivery: Delivery | None = Field(None, description="What the coordinator last said that it holds.")
     state: str = Field(description="The node's folder.")
     spending: Spending
@@ -58,7 +60,7 @@ class Status(BaseModel):
 
     @property
     def complaint(self) -> str | None:
-        """What the coordinator finds amiss with the summary that it holds."""
+        """Return the coordinator's objection to the summary that it holds, if it has one."""
         return self.delivery.reason if self.delivery and self.delivery.status != "current" else None
 
     @property

@@ -1,1 +1,4 @@
-"""One module for each command. They import the numerics inside their functions, to keep `--help` quick."""
+"""The commands, as functions whose docstrings are their help texts. `subspan_cli.main` lists them.
+
+They import the numerical libraries only when they run, so that `--help` is fast.
+"""

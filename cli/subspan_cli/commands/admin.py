@@ -1,4 +1,4 @@
-"""`subspan admin add|list|revoke`."""
+"""`subspan admin`, which manages named administrators and the tokens for the metrics."""
 
 from typing import Annotated
 
@@ -14,11 +14,11 @@ _Name = Annotated[str, typer.Argument(metavar="NAME", help="The administrator's 
 def add(
     name: _Name,
     connection: AsAdmin,
-    role: Annotated[AdminRole, typer.Option(help="A metrics token reads /metrics, and no more.")] = "admin",
+    role: Annotated[AdminRole, typer.Option(help="A metrics token can only read /metrics.")] = "admin",
     expires_in: ExpiresIn = None,
     as_json: AsJson = False,
 ) -> None:
-    """Print the token of a new administrator, who acts under that name in the audit log."""
+    """Add an administrator and print their token. The audit log records their actions by name."""
     with connection.client() as client:
         appointment = client.add_admin(name, role, expires_in=expires_in)
     terminal.print_outcome(appointment, appointment.token, as_json)
@@ -42,7 +42,7 @@ def list_admins(connection: AsAdmin, as_json: AsJson = False) -> None:
 
 
 def revoke(name: _Name, connection: AsAdmin, confirmed: Confirmed = False, as_json: AsJson = False) -> None:
-    """End an administrator's token and sign-ins."""
+    """Revoke an administrator's token and end their browser sessions."""
     with connection.client() as client:
         confirm(f"Revoke the token of {name}?", confirmed)
         client.revoke_admin(name)

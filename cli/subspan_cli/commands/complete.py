@@ -1,4 +1,4 @@
-"""`subspan complete`."""
+"""`subspan complete`, which fills the gaps of a file or a folder, locally or at a coordinator."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -35,7 +35,7 @@ _TARGETS_ON_A_CLUSTER = 64
 
 Draws = Annotated[
     int | None,
-    typer.Option(min=1, max=1000, help="Write this many completed copies too, for multiple imputation."),
+    typer.Option(min=1, max=1000, help="Write this many imputed data sets too, for multiple imputation."),
 ]
 Plot = Annotated[
     Path | None,
@@ -43,10 +43,10 @@ Plot = Annotated[
 ]
 
 
-class Help(BaseModel):
-    """Whose subspaces help, and where the work is done."""
+class RepresentationSource(BaseModel):
+    """The flags that choose where the representation comes from, and where the work is done."""
 
-    representation: Path | None = Field(None, description="A file from `subspan integrate`. No network.")
+    representation: Path | None = Field(None, description="A file from `subspan integrate`, to work offline.")
     study: str | None = Field(None, description="A study. The target is sent to its coordinator.")
     local: bool = Field(
         False, description="With --study: fetch the representation, and keep the target here."
@@ -69,11 +69,11 @@ class Help(BaseModel):
         return self.study is not None and not self.local
 
 
-class Estimator(BaseModel):
+class EstimatorOptions(BaseModel):
     method: Method = Field("auto", description="nora and oracle are the paper's Algorithms 2 and 1.")
     target_rank: int | None = Field(None, ge=1, description="For nora and oracle. Default: from the data.")
     nora_delta: FiniteFloat | None = Field(None, ge=0, description="The threshold δ of nora's gate.")
-    seed: int = Field(0, ge=0, lt=2**32, description="Changes the folds and the draws.")
+    seed: int = Field(0, ge=0, lt=2**32, description="The seed for the folds and the imputations.")
 
 
 def complete(
@@ -84,8 +84,8 @@ def complete(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The result, in the format of its extension; or a folder.")
     ],
-    source: Annotated[Help, Flags("Whose help")],
-    estimator: Annotated[Estimator, Flags("Estimator")],
+    source: Annotated[RepresentationSource, Flags("Which sites to use")],
+    estimator: Annotated[EstimatorOptions, Flags("EstimatorOptions")],
     settings: Annotated[
         Settings, Flags("Settings (the representation's, unless given)", without=(*AXIS_FIELDS, "grid"))
     ],
@@ -136,10 +136,10 @@ def complete(
 
 
 def _uploader(
-    study: str, estimator: Estimator, client: "Client", asked: dict[str, Any]
+    study: str, estimator: EstimatorOptions, client: "Client", asked: dict[str, Any]
 ) -> "tuple[Solve, Settings]":
-    """The way to complete a target at the coordinator, and its study's settings."""
-    # Asked once here, so that a wrong token is one error and not one for each file of a folder.
+    """Return a function that completes a target at the coordinator, and the study's settings."""
+    # The settings are fetched first, so that a wrong token gives one error instead of one for each file.
     settings = client.identity().settings or client.study(study).settings
 
     def solve(target: "Observations", /, *, progress: object = None) -> "Result":
@@ -149,9 +149,9 @@ def _uploader(
 
 
 def _solver(
-    source: Help, estimator: Estimator, connection: Connection, settings: Settings
+    source: RepresentationSource, estimator: EstimatorOptions, connection: Connection, settings: Settings
 ) -> "tuple[Solve, Settings]":
-    """The way to complete a target here, and its representation's settings."""
+    """Return a function that completes a target locally, and the representation's settings."""
     from subspan.estimation.complete import complete as complete_matrix
     from subspan.io.subspace_files import decode_representation, decode_summary, read_bytes
 
@@ -223,6 +223,4 @@ def _print_folder(outcomes: "list[Outcome]", as_json: bool) -> None:
         if outcome.error:
             terminal.fail(f"{Path(outcome.target).name}: {outcome.error}")
     if failed := sum(outcome.error is not None for outcome in outcomes):
-        raise SubspanError(
-            f"{failed} of {len(outcomes)} targets were not completed. Mend them and run again."
-        )
+        raise SubspanError(f"{failed} of {len(outcomes)} targets were not completed. Fix them and run again.")

@@ -1,4 +1,4 @@
-"""`subspan coordinator`, and the commands that work on its state at its own machine."""
+"""`subspan coordinator`, and the commands that maintain its state on its own machine."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -45,11 +45,11 @@ def backup(
 def restore(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file from `subspan backup`.")],
     settings: _State,
-    replace: Annotated[bool, typer.Option("--replace", help="Discard the state that is there.")] = False,
+    replace: Annotated[bool, typer.Option("--replace", help="Discard the existing state.")] = False,
     confirmed: Confirmed = False,
     as_json: AsJson = False,
 ) -> None:
-    """Bring the coordinator's state back from a backup, and list its tokens and summaries."""
+    """Restore the coordinator's state from a backup, and list its tokens and summaries."""
     from subspan_coordinator import maintenance
 
     def ask(found: "Inventory") -> None:
@@ -74,7 +74,7 @@ def restore(
 
 
 def reset_admin_token(settings: _State, as_json: AsJson = False) -> None:
-    """Print a new admin token, in place of a lost one. Run it at the coordinator's own machine."""
+    """Replace a lost admin token, and print the new one. Run it on the coordinator's own machine."""
     from subspan_coordinator import maintenance
 
     token = maintenance.reset_admin_token(settings)

@@ -1,4 +1,4 @@
-"""`subspan send`."""
+"""`subspan send` and `subspan withdraw`, which deliver and remove a summary without running a node."""
 
 from typing import Annotated
 
@@ -18,7 +18,7 @@ def send(
     yes: Confirmed = False,
     as_json: AsJson = False,
 ) -> None:
-    """Deliver a summary's file, carried from a machine that has no network."""
+    """Deliver a summary file, such as one that was made on a machine without a network."""
     from subspan.io.disclosure import disclose
     from subspan.io.limits import Limits
     from subspan.io.places import content_of, locate
@@ -27,7 +27,7 @@ def send(
     from subspan_node.identity import site_identity
 
     content = content_of(place := locate(file), Limits())
-    # Whatever is not a summary, such as the data itself, is stopped before any of it leaves.
+    # Check the file first, so that anything other than a summary, such as the data itself, is never sent.
     try:
         summary, disclosure = decode_summary(content), disclose(content)
     except InputError as error:
@@ -38,7 +38,7 @@ def send(
         changes = compare_outline(held, summary) if held and held.digest != disclosure.digest else None
         outcome = {"study": study, "site": identity.name, "disclosure": disclosure, "changes": changes}
         if changes:
-            reports.tell_changes(changes)
+            reports.print_changes(changes)
         if dry_run:
             fit = client.fit(study, summary)
             text = f"{disclosure}\n\n{reports.fit_sentence(fit)}\n\nNothing was sent."
@@ -57,7 +57,7 @@ def send(
 
 
 def withdraw(connection: AsMember, as_json: AsJson = False) -> None:
-    """Take this site's summary back from the coordinator. Its node will not send it again unasked."""
+    """Withdraw this site's summary from the coordinator. Its node will not resend it automatically."""
     from subspan_node.identity import site_identity
 
     with connection.client() as client:

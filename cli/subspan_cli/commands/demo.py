@@ -1,4 +1,4 @@
-"""`subspan demo`."""
+"""`subspan demo`, which runs a whole federation, and `subspan example`, which writes its generated data."""
 
 import time
 from pathlib import Path
@@ -32,10 +32,10 @@ def demo(
         bool, typer.Option("--table", help="Generate clinics' patients, not stations' readings.")
     ] = False,
     picture: Annotated[Path, typer.Option(help="The PNG to write.")] = Path("subspan-demo.png"),
-    serve: Annotated[bool, typer.Option("--serve", help="Stay up afterwards, to look at the pages.")] = False,
+    serve: Annotated[bool, typer.Option("--serve", help="Keep running, to show the pages.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run a whole federation on this machine, and show what the sites' help is worth."""
+    """Run a whole federation on this machine, and show how much the sites help."""
     with stopping_cleanly(), TemporaryDirectory(prefix="subspan-demo-") as scratch:
         from subspan_cli.demo.case import read_case
         from subspan_cli.demo.federation import federation
@@ -46,7 +46,7 @@ def demo(
         if data is None:
             data = Path(scratch, "data")
             write_example(data, _RELATED, _UNRELATED, table=table)
-            sites = "clinics with like patients" if table else "stations of one region"
+            sites = "clinics with similar patients" if table else "stations of one region"
             terminal.note(f"Generated {_RELATED} {sites}, and {_UNRELATED} from elsewhere.")
         case = read_case(data)
         with federation(case, Path(scratch)) as running:
@@ -129,10 +129,10 @@ def _stay_up(pages: dict[str, str], as_json: bool) -> None:
 
 def example(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")] = Path(),
-    sites: Annotated[int, typer.Option(min=1, max=8, help="Sites like the target.")] = 3,
-    unrelated: Annotated[int, typer.Option(min=0, max=4, help="Sites that are not.")] = 0,
+    sites: Annotated[int, typer.Option(min=1, max=8, help="How many sites resemble the target.")] = 3,
+    unrelated: Annotated[int, typer.Option(min=0, max=4, help="How many sites differ from the target.")] = 0,
     table: Annotated[
-        bool, typer.Option("--table", help="Clinics' patients, not stations' readings.")
+        bool, typer.Option("--table", help="Generate clinics' patients, not stations' readings.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:

@@ -1,4 +1,4 @@
-"""`subspan inspect`."""
+"""`subspan inspect`, which describes a data file, a summary or a representation."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +13,7 @@ from subspan_cli.options import AsJson, Mask, Reading
 if TYPE_CHECKING:
     from subspan.io.tables.description import ColumnDescription, Description
 
-_MOST_COLUMNS, _MOST_LEVELS, _MOST_MATRICES = 100, 8, 3  # on a screen; --json has them all
+_MOST_COLUMNS, _MOST_LEVELS, _MOST_MATRICES = 100, 8, 3  # These limits do not apply to --json.
 
 
 def inspect(

@@ -1,4 +1,4 @@
-"""`subspan integrate`."""
+"""`subspan integrate`, which merges summary files without a coordinator."""
 
 from pathlib import Path
 from typing import Annotated
@@ -23,10 +23,10 @@ def integrate(
     output: Annotated[Path, typer.Option("--output", "-o", help="The representation to write.")],
     choice: Annotated[StudySettings, Flags("Selection", without=_OTHER_SETTINGS)],
     minimum_sites: Annotated[
-        int, typer.Option(min=1, help="Withhold a side, or a line of one, that fewer agreeing sites have.")
+        int, typer.Option(min=1, help="Withhold any side, row or column that fewer agreeing sites have.")
     ] = 1,
     set_aside: Annotated[
-        bool, typer.Option("--set-aside", help="Leave out summaries that do not fit most, and go on.")
+        bool, typer.Option("--set-aside", help="Skip summaries that are incompatible with the majority.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:

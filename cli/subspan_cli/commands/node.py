@@ -1,4 +1,4 @@
-"""`subspan node`."""
+"""`subspan node`, which runs a site's node."""
 
 import signal
 from contextlib import suppress
@@ -40,7 +40,7 @@ def node(
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Deliver a site's summary, then serve its page and follow the data, which stays here."""
+    """Deliver a site's summary, then serve its page and watch for new data. The data stays here."""
     from subspan.io.places import locate
     from subspan_node.node import Node
     from subspan_node.preparation import Preparation
@@ -51,7 +51,7 @@ def node(
     connection = connection.model_copy(update={"retry_for": 0})
     source = DataSource(locate(data), reading, mask, join, is_private=policy.epsilon is not None)
     with terminal.progress(f"Reading {source.place.name}"):
-        found = first_reading(source, partial(_study_if_at_hand, connection))
+        found = first_reading(source, partial(_settings_if_reachable, connection))
     if dry_run and settings.retry_for is None:
         settings = settings.model_copy(update={"retry_for": 0})
     site = Site(policy, rank, solver, seed, scheduler)
@@ -76,7 +76,7 @@ def node(
             _serve(service, work, settings.port)
 
 
-def _study_if_at_hand(connection: Connection) -> "StudySettings | None":
+def _settings_if_reachable(connection: Connection) -> "StudySettings | None":
     with suppress(SubspanError), connection.client() as client:
         return client.identity().settings
     return None
@@ -85,11 +85,11 @@ def _study_if_at_hand(connection: Connection) -> "StudySettings | None":
 def _serve(service: "Node", work: "Preparation", port: int) -> None:
     from subspan_node.server import serving
 
-    # A shell starts its background jobs with SIGINT ignored, and the coordinator heeds it there too.
+    # A shell starts background jobs with SIGINT ignored. Like the coordinator, the node still obeys it.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     with suppress(KeyboardInterrupt), serving(service, port) as address:
         work.update(url=address)
         service.start()
         service.settle()
-        service.attend()
+        service.watch()

@@ -1,4 +1,4 @@
-"""`subspan study create|list|show|update|remove-summary|delete`, and `subspan audit`."""
+"""`subspan study`, which manages studies, and `subspan audit`, which shows their logs."""
 
 import shlex
 from typing import Annotated, Any
@@ -14,7 +14,7 @@ from subspan_cli.options import AsAdmin, AsJson, AsMember, Confirmed, Study, con
 from subspan_cli.reports import print_selection
 
 _Description = Annotated[str | None, typer.Option(help="What the study is for, as its members see it.")]
-_Contact = Annotated[str | None, typer.Option(help="Whom its members can ask.")]
+_Contact = Annotated[str | None, typer.Option(help="Whom its members can contact with questions.")]
 
 
 def create(
@@ -64,7 +64,7 @@ def show(study: Study, connection: AsMember, as_json: AsJson = False) -> None:
     if found.representation is None:
         terminal.say(found.waiting)
     else:
-        # The deliveries have said who is set aside, and to the admin in more words.
+        # The table of deliveries has already shown which sites are set aside, and why.
         print_selection(found.representation.model_copy(update={"set_aside": {}}))
 
 
@@ -73,14 +73,14 @@ def update(
     settings: Annotated[StudySettings, Flags("Settings to change")],
     connection: AsAdmin,
     unset: Annotated[
-        list[str] | None, typer.Option(metavar="<list>", help="Settings to bring back to their defaults.")
+        list[str] | None, typer.Option(metavar="<list>", help="Settings to reset to their defaults.")
     ] = None,
     description: _Description = None,
     contact: _Contact = None,
     confirmed: Confirmed = False,
     as_json: AsJson = False,
 ) -> None:
-    """Change a study. What is not given stays, and so do its tokens."""
+    """Change a study's settings. Its other settings and its tokens are kept."""
     change = _with_defaults(settings.model_dump(mode="json", exclude_unset=True), unset or [])
     if not change and description is None and contact is None:
         raise typer.BadParameter("Give something to change, such as --lower 0 or --unset lower.")
@@ -96,7 +96,9 @@ def update(
     is_same = (
         before and not changes and (before.description, before.contact) == (after.description, after.contact)
     )
-    terminal.say(f"The study {study} is so already." if is_same else f"Changed the study {study}.")
+    terminal.say(
+        f"The study {study} already has these settings." if is_same else f"Changed the study {study}."
+    )
     for name, (old, new) in changes.items():
         terminal.say(f"  {spoken(name)}: {new} (was {old})")
     if stale := [delivery for delivery in after.sites if delivery.status == "stale"]:
@@ -154,7 +156,7 @@ def audit(
 
 
 def _with_defaults(given: dict[str, Any], unset: list[str]) -> dict[str, Any]:
-    """`given`, and None for each setting that `unset` names as its flag does."""
+    """Add None, which means the default, to `given` for each flag that `unset` names."""
     known = {"dictionary" if name == "columns" else name: name for name in stated(StudySettings())}
     defaults: dict[str, Any] = {}
     for word in (word.strip() for words in unset for word in words.split(",")):

@@ -1,8 +1,8 @@
-"""`subspan summarize`."""
+"""`subspan summarize`, which writes a site's summary to a file."""
 
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -24,7 +24,7 @@ def summarize(
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The summary to write.")],
     policy: Annotated[Policy, Flags("Policy")],
-    settings: Annotated[Settings, Flags("Settings, which all sites must give alike")],
+    settings: Annotated[Settings, Flags("Settings, which must be the same at all sites")],
     reading: Reading,
     join: Join = None,
     mask: Mask = None,
@@ -38,21 +38,19 @@ def summarize(
     from subspan.io.atomic import write_atomically
     from subspan.io.disclosure import disclose
     from subspan.io.places import locate
-    from subspan.io.reading import matrix_files, read
+    from subspan.io.reading import matrix_files
     from subspan.io.subspace_files import encode
     from subspan.serving.workers import Workers
     from subspan.source.enforcement import summarize_under
+    from subspan_node.source import DataSource
 
     place = locate(data)
     check_destination(
         output, [mask, *(matrix_files(place.path) if place.path and place.is_folder else [place.path])]
     )
-    # Under privacy no row may decide how another is read, nor whether the files are one unit or many.
-    is_private = policy.epsilon is not None
-    options = reading.model_dump() | {"guess": reading.guess and not is_private}
-    joining: bool | Literal["auto"] = (False if is_private else "auto") if join is None else join
+    source = DataSource(place, reading, mask, join, is_private=policy.epsilon is not None)
     with terminal.progress(f"Reading {place.name}"):
-        matrices = read(place, mask=mask, join=joining, settings=settings, **options)
+        matrices = source.read(settings)
     if policy.sides != "rows" and settings.column_labels is None:
         _confirm_header(matrices)
     with (
@@ -78,7 +76,7 @@ def summarize(
 
 
 def _confirm_header(data: object) -> None:
-    """A first line that was guessed to be a header, and could be a record, needs the steward's word."""
+    """Refuse to send a guessed header that could be a record, until the steward confirms it."""
     from subspan.data.conversion import as_matrices
     from subspan.data.declared import has_doubtful_header
     from subspan.data.labels import quoted

@@ -1,4 +1,4 @@
-"""`subspan target ...`: a target that is stored at the coordinator, and grows."""
+"""`subspan target`, which manages the targets that are stored at the coordinator."""
 
 import warnings
 from pathlib import Path
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from subspan.protocol.completion_schemas import TargetChange
 
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="The stored target's name.")]
-_Row = Annotated[str, typer.Argument(metavar="ROW", help="As `subspan target values` shows it.")]
-_Column = Annotated[str, typer.Argument(metavar="COLUMN", help="Likewise.")]
+_Row = Annotated[str, typer.Argument(metavar="ROW", help="The row, as `target values` shows it.")]
+_Column = Annotated[str, typer.Argument(metavar="COLUMN", help="The column, as `target values` shows it.")]
 
 
 def add(
@@ -27,7 +27,7 @@ def add(
     connection: AsMember,
     mask: Mask = None,
     replace: Annotated[
-        bool, typer.Option("--replace", help="Put its values in the place of those that their cells hold.")
+        bool, typer.Option("--replace", help="Replace the values that these cells already hold.")
     ] = False,
     idempotency_key: Annotated[
         str | None,
@@ -35,7 +35,7 @@ def add(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Add a file's observed cells to a stored target, which is created if need be."""
+    """Add a file's observed cells to a stored target, creating the target if it is new."""
     from pydantic_core import to_json
 
     from subspan.io.places import locate
@@ -48,7 +48,7 @@ def add(
     with connection.client() as client, terminal.progress(f"Sending {place.name}"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RepeatWarning)  # It is among the answer's warnings.
         observations = read_target(place, reading, mask, client.identity().settings)
-        # Replacing twice does no harm, and going back to an earlier file must not be taken for a repeat.
+        # Replacing needs no key: repeating it is harmless, and a key would block a return to an earlier file.
         key = idempotency_key or (None if replace else digest(to_json(batch_body(observations))))
         before = {each.name: each.revision for each in client.targets(study)}
         change = client.add_observations(study, name, observations, key=key, replace=replace)
@@ -97,7 +97,7 @@ def set_value(
     connection: AsMember,
     as_json: AsJson = False,
 ) -> None:
-    """Correct one cell of a stored target: the value takes the place of those that it holds."""
+    """Correct one cell of a stored target, replacing any values that it holds."""
     from subspan.protocol.completion_schemas import typed_value
 
     with connection.client() as client:
@@ -125,7 +125,9 @@ def complete(
     intervals: Intervals = False,
     level: Level = 0.95,
     draws: Draws = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Changes the folds and the draws.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="The seed for the folds and the imputations.")
+    ] = None,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:

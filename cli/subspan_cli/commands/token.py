@@ -1,4 +1,4 @@
-"""`subspan invite`, and `subspan token list|rotate|revoke`."""
+"""`subspan invite` and `subspan token`, which manage a study's members."""
 
 from typing import Annotated
 
@@ -62,7 +62,7 @@ def revoke(
     confirmed: Confirmed = False,
     as_json: AsJson = False,
 ) -> None:
-    """End a member's token."""
+    """Revoke a member's token."""
     with connection.client() as client:
         if purge:
             confirm(f"Remove the summary and the stored targets of {name}?", confirmed)
@@ -83,7 +83,7 @@ def _print_invitation(
     terminal.print_outcome(invitation, invitation.token, as_json)
     terminal.note(f"The token is shown only now. Pass it on to {invitation.name} with these steps.")
     url = public_url or connection.url
-    # The admin's own way in says nothing of the certificate at another address.
+    # The admin's connection tells us nothing about the certificate at a different public address.
     ca = True if connection.ca else False if url == connection.url.rstrip("/") else None
     found = steps(url, study, invitation.role, invitation.token, ca=ca if url.startswith("https") else False)
     for number, step in enumerate(found, start=1):

@@ -1,1 +1,4 @@
-"""The demo: a whole federation on one machine, made of the real commands."""
+"""The demo, which runs a whole federation on one machine with the real commands.
+
+Start with `federation`. It reads and scores its data with `case`, and starts commands with `processes`.
+"""

@@ -20,7 +20,7 @@ _LAYOUT = "The folder should hold sites/, one target.* and optionally one truth.
 
 
 class ColumnErrors(BaseModel):
-    """On a column's hidden cells: the root mean square, or for levels the share that is wrong."""
+    """The errors on one column's hidden cells: the RMSE, or for a category the misclassification rate."""
 
     name: str
     has_levels: bool
@@ -31,7 +31,7 @@ class ColumnErrors(BaseModel):
 
 @dataclass(frozen=True)
 class DemoCase:
-    """`observed` and `truth` have the target's shape and order, with NaN where nothing is known."""
+    """The demo's data. `observed` and `truth` are aligned with the target, with NaN for unknown cells."""
 
     sites: dict[str, Path]
     target_file: Path
@@ -40,7 +40,7 @@ class DemoCase:
     truth: Floats | None
 
     def hidden_error(self, filled: Floats, *, relative: bool = False) -> float | None:
-        """The root mean square error on the hidden numbers, if `relative` in their columns' spreads."""
+        """Return the RMSE on the hidden numeric cells, in standard deviations if `relative`."""
         errors = self._errors(filled)
         errors[:, list(self.target.annotations.levels)] = np.nan
         if relative and self.truth is not None:
@@ -49,7 +49,7 @@ class DemoCase:
         return None if np.isnan(errors).all() else float(np.sqrt(np.nanmean(errors**2)))
 
     def column_errors(self, helped: Floats, alone: Floats) -> list[ColumnErrors]:
-        """For each column that has hidden cells."""
+        """Return the errors with and without the sites' help, for each column with hidden cells."""
         both, found = np.array([self._errors(helped), self._errors(alone)]), []
         for column, name in enumerate(self.target.labels("columns") or map(str, range(self.target.shape[1]))):
             errors = both[:, ~np.isnan(both[:, :, column]).any(axis=0), column]
@@ -64,7 +64,7 @@ class DemoCase:
         return found
 
     def _errors(self, filled: Floats) -> Floats:
-        """On the hidden cells, which the target lacks and the truth has. NaN in the others."""
+        """Return the error in each cell that is missing from the target but known, and NaN elsewhere."""
         return np.where(
             np.isnan(self.observed), filled - (np.nan if self.truth is None else self.truth), np.nan
         )
@@ -100,11 +100,11 @@ def _dense(observations: Observations) -> Floats:
 
 
 def _aligned(truth: Observations, target: Observations) -> Floats:
-    # The extra row and column of NaN are where position -1, a label that the truth lacks, lands.
+    # A label that the truth lacks has position -1, which selects this extra row or column of NaN.
     padded = np.pad(_dense(truth), (0, 1), constant_values=np.nan)
     rows, columns = (_positions(truth, target, side) for side in SIDE_NAMES)
     aligned = padded[np.ix_(rows, columns)]
-    # Each file numbers its own levels. One that the target never has gets -1, which no fill equals.
+    # Each file numbers its own levels. A level that the target lacks becomes -1, which matches no fill.
     for column, levels in target.annotations.levels.items():
         names = (
             truth.annotations.levels[columns[column]].names

@@ -1,4 +1,4 @@
-"""The demo's run: a coordinator, a node for each site, and one completion over REST."""
+"""Running the demo: a coordinator, a node for each site, and one completion through the REST API."""
 
 import secrets
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ _LEVEL = 0.95
 
 
 class Findings(BaseModel):
-    """The errors are on the hidden cells, and are None without a truth.
+    """The demo's results. The errors are measured on the hidden cells, and are None without a truth file.
 
     For a table they are in the columns' standard deviations, and `columns` gives each column's own.
     """

@@ -1,4 +1,4 @@
-"""The demo's child processes, none of which outlives it."""
+"""Starting the demo's child processes, and making sure that they end with it."""
 
 import json
 import os
@@ -20,10 +20,10 @@ _MOST_AT_ONCE = 8
 
 
 class Processes:
-    """Runs `subspan` commands with --json, a few at a time, and ends them all on leaving.
+    """Runs `subspan` commands with --json, a few at a time, and ends them all on exit.
 
-    They are started on other threads: a signal interrupts only the main one, so it cannot come between
-    a process's start and its entry in the list.
+    The processes are started from other threads. A signal interrupts only the main thread, so it cannot
+    arrive between a process's start and its registration here.
     """
 
     def __init__(self, logs: Path) -> None:
@@ -54,12 +54,12 @@ class Processes:
             process.kill()
         self._threads.shutdown(cancel_futures=True)
         for process in self._started:
-            # A process's own workers share its pipe, so the pipe's end shows that they are gone too.
+            # A process's workers share its pipe, so the pipe closes only once they have ended too.
             with suppress(subprocess.TimeoutExpired):
                 process.communicate(timeout=_GRACE_SECONDS)
 
     def start(self, name: str, *arguments: object, **variables: str) -> Future[Any]:
-        """Start a command. The future holds the first thing that it prints; a service then runs on."""
+        """Start a command, and return a future of the first JSON line that it prints. It may keep running."""
         return self._threads.submit(self._first_answer, name, arguments, variables)
 
     def _first_answer(self, name: str, arguments: tuple[object, ...], variables: dict[str, str]) -> Any:

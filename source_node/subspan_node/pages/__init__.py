@@ -1,1 +1,1 @@
-"""The steward's page."""
+"""The page on which a steward reviews, approves and withdraws the site's summary. Start with `views`."""

@@ -1,4 +1,4 @@
-"""The page, and its buttons."""
+"""The routes that render the steward's page and handle its buttons."""
 
 import secrets
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.protocol.schemas import FILE_MEDIA_TYPE
 from subspan.serving.bodies import parse_form, read_body
 from subspan.serving.pages import STYLESHEET
-from subspan_node.api import LOOK_SECONDS, TheNode
+from subspan_node.api import REFRESH_SECONDS, RunningNode
 from subspan_node.node import Node
 from subspan_node.status import Status
 
@@ -46,28 +46,28 @@ _Fields = Annotated[dict[str, str], Depends(_fields)]
 
 
 @router.get("/")
-def page(request: Request, node: TheNode) -> Response:
-    return _render(request, node.refresh(LOOK_SECONDS))
+def page(request: Request, node: RunningNode) -> Response:
+    return _render(request, node.refresh(REFRESH_SECONDS))
 
 
 @router.post("/approve")
-def approve(request: Request, node: TheNode, fields: _Fields) -> Response:
+def approve(request: Request, node: RunningNode, fields: _Fields) -> Response:
     action = partial(node.approve, fields.get("digest", ""), standing=bool(fields.get("standing")))
     return _press(request, node, fields, action, "Nothing was approved.")
 
 
 @router.post("/end-standing")
-def end_standing(request: Request, node: TheNode, fields: _Fields) -> Response:
+def end_standing(request: Request, node: RunningNode, fields: _Fields) -> Response:
     return _press(request, node, fields, node.end_standing, "The standing approval has not ended.")
 
 
 @router.post("/withdraw")
-def withdraw(request: Request, node: TheNode, fields: _Fields) -> Response:
+def withdraw(request: Request, node: RunningNode, fields: _Fields) -> Response:
     return _press(request, node, fields, node.withdraw, "The summary is not withdrawn.")
 
 
 @router.get("/summary.safetensors")
-def summary(node: TheNode) -> Response:
+def summary(node: RunningNode) -> Response:
     return Response(node.summary(), media_type=FILE_MEDIA_TYPE)
 
 
@@ -80,15 +80,15 @@ def _press(
     request: Request, node: Node, fields: dict[str, str], action: Callable[[], None], failure: str
 ) -> Response:
     try:
-        _check_key(request, fields)
+        _check_csrf_token(request, fields)
         action()
     except SubspanError as error:
         return _render(request, node.status, failure, as_refusal(error))
     return RedirectResponse("/", 303)
 
 
-def _check_key(request: Request, fields: dict[str, str]) -> None:
-    """A second lock, for a browser that does not say where a request comes from."""
+def _check_csrf_token(request: Request, fields: dict[str, str]) -> None:
+    """Check the form's token, which protects browsers that do not report where a request comes from."""
     if not secrets.compare_digest(fields.get("csrf", "").encode(), request.app.state.form_key.encode()):
         raise RefusedError(
             403, "forbidden", "The page was out of date. Check it, and press the button again."
