@@ -13,7 +13,7 @@ from subspan.source.summary import Summary, summary_objections
 from subspan.wording import option
 from subspan_node.changes import Changes
 from subspan_node.site import Site
-from subspan_node.source import Source
+from subspan_node.source import DataSource
 from subspan_node.state import State
 
 
@@ -126,7 +126,7 @@ class StandingApproval:
     given for. It lapses when any of those changes.
     """
 
-    def __init__(self, state: State, site: Site, source: Source, budget: float | None) -> None:
+    def __init__(self, state: State, site: Site, source: DataSource, budget: float | None) -> None:
         self._state = state
         self._lacks_budget = site.policy.epsilon is not None and budget is None
         terms = [

@@ -14,10 +14,9 @@ from subspan.protocol.schemas import Identity, StudySettings
 from subspan.wording import option
 from subspan_node.columns import outcomes
 from subspan_node.consent import Consent, PendingSummary, decide
-from subspan_node.readings import Reading
-from subspan_node.recipes import recipe, release_1_recipe
 from subspan_node.settings import NodeSettings
-from subspan_node.site import Site
+from subspan_node.site import Site, recipe, release_1_recipe
+from subspan_node.source import Reading
 from subspan_node.state import Kept, State, default_folder
 from subspan_node.status import Status
 

@@ -1,3 +1,0 @@
-"""Moved to `subspan_node.source`."""
-
-from subspan_node.source import Reading as Reading
