@@ -68,7 +68,7 @@ def _report(report: Report, outgoing: Outgoing) -> Any:
 
 def _columns(report: Report, outgoing: Outgoing) -> list[ColumnReport]:
     """The coordinator lists the columns that were sent, and after them the rows' fields."""
-    places = {name: at for at, name in enumerate(getattr(outgoing.target.origin, "names", None) or ())}
+    places = {name: at for at, name in enumerate(outgoing.target.annotations.field_names)}
     columns = report.columns[: len(outgoing.kept)]
     for name, reason, cells in outgoing.left_behind:
         if not places or name in places:

@@ -95,7 +95,7 @@ class MissingCode(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Annotations:
-    """What a reader found besides the numbers. Everything is empty for a plain matrix.
+    """What a reader found besides the numbers. Everything is empty for a bare array.
 
     Attributes:
         levels: The levels of each coded column, by its position in the matrix.
@@ -103,6 +103,10 @@ class Annotations:
         censored: Cells such as "<0.5". They are neither observed values nor gaps.
         notes: Warnings about how the input was read, for the report and the steward.
         missing_codes: The numbers that were taken as missing.
+        field_names: The names of all the input's columns in order, including the carried ones, if known.
+        row_names: The name of each part of a row's label. A part without a name has an empty one.
+        doubtful_header: Whether the column labels come from a guessed header that could be a record.
+        gathered: Whether the labels were gathered from the measurements, as in a long file.
     """
 
     levels: Mapping[int, Levels] = field(default_factory=dict)
@@ -110,3 +114,7 @@ class Annotations:
     censored: Censored = field(default_factory=Censored.none)
     notes: tuple[str, ...] = ()
     missing_codes: tuple[MissingCode, ...] = ()
+    field_names: tuple[str, ...] = ()
+    row_names: tuple[str, ...] = ()
+    doubtful_header: bool = False
+    gathered: bool = False

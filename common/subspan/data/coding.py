@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.column_types import is_affirmative
 from subspan.data.kinds import ColumnSchema, by_column
 from subspan.data.labels import label_text
 from subspan.data.schema import Schema
-from subspan.data.text_columns import is_affirmative
 from subspan.errors import InputError
 
 

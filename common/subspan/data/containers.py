@@ -1,24 +1,29 @@
-"""A Series, a polars frame, an Arrow table or a DataArray goes in, and comes back, by way of pandas."""
+"""Converts a Series, a polars frame, an Arrow table or a DataArray to a pandas frame, and back."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from subspan.data.declared import Rereadable
+from subspan.data.missing_codes import with_codes_as_values
+from subspan.data.observations import Observations
 from subspan.errors import InputError
+from subspan.settings import Settings
 
 _Kind = Literal["series", "native frame", "native series", "xarray"]
 
 
 @dataclass(frozen=True, eq=False)
 class Container:
-    """The caller's `data`, which is of this `kind`."""
+    """The caller's own object, kept so that a result can be returned as the same kind of object."""
 
     kind: _Kind
     data: Any
 
     @classmethod
     def of(cls, data: Any) -> "Container | None":
-        """None for anything else. Whoever holds such an object has imported its package, so this need not."""
+        """Recognises one of these containers, and returns None for anything else."""
         known: list[tuple[str, str, _Kind]] = [
             ("pandas", "Series", "series"),
             ("polars", "DataFrame", "native frame"),
@@ -26,10 +31,10 @@ class Container:
             ("polars", "Series", "native series"),
             ("xarray", "DataArray", "xarray"),
         ]
-        if isinstance(data, getattr(sys.modules.get("polars"), "LazyFrame", ())):
+        if is_instance(data, "polars", "LazyFrame"):
             raise InputError("The data is a lazy frame. Call its collect() first.")
         for package, name, kind in known:
-            if isinstance(data, getattr(sys.modules.get(package), name, ())):
+            if is_instance(data, package, name):
                 return cls(kind, data)
         return None
 
@@ -41,7 +46,7 @@ class Container:
         return self._native().to_arrow().to_pandas(types_mapper=_nullable)
 
     def from_pandas(self, frame: Any) -> Any:
-        """A frame of the shape that `to_pandas` gave, as the caller's kind of object."""
+        """Converts a frame of the shape that `to_pandas` gave to the caller's kind of object."""
         if self.kind == "series":
             return frame.iloc[:, 0].rename(self.data.name)
         if self.kind == "xarray":
@@ -89,8 +94,35 @@ class Container:
         return pd.DataFrame(array.to_numpy().reshape(len(array), -1), axes[0], columns)
 
 
+@dataclass(frozen=True, eq=False)
+class FrameOrigin(Rereadable):
+    """What is needed to return a result as the frame that was given.
+
+    Attributes:
+        places: The position in the frame of each column of the matrix.
+        originals: Each column that is not plain floating point, by its position in the frame.
+        container: The caller's own object, if it was not a pandas frame.
+    """
+
+    index: Any
+    columns: Any
+    places: tuple[int, ...]
+    originals: Mapping[int, Any]
+    container: Container | None
+
+    def reread(self, observations: Observations, settings: Settings, *, guess: bool) -> Observations:
+        """Undoes the search for missing-value codes if nothing may be guessed, since it compares rows."""
+        was_searched = observations.annotations.notes
+        return with_codes_as_values(observations) if was_searched and not guess else observations
+
+
+def is_instance(data: object, package: str, name: str) -> bool:
+    """Tests for a package's class without importing the package. If it is not loaded, no instance exists."""
+    return package in sys.modules and isinstance(data, vars(sys.modules[package]).get(name, ()))
+
+
 def _nullable(arrow_type: Any) -> Any:
-    """Otherwise integers with a null become floating point, and large ones are rounded."""
+    """Maps an Arrow type to a nullable pandas type, so that large integers beside a null are not rounded."""
     import pandas as pd
     import pyarrow as pa
 

@@ -1,61 +1,41 @@
-"""Python's containers to `Observations`, and results back into them."""
+"""Converts arrays, frames and sparse arrays to `Observations`, and results back to the same containers."""
 
 import os
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from subspan.arrays import Floats
-from subspan.data.containers import Container
-from subspan.data.labels import label_text
+from subspan.data.containers import Container, FrameOrigin, is_instance
 from subspan.data.observations import Observations, as_floats
 from subspan.data.observations import from_dense as from_dense
 from subspan.errors import InputError
 from subspan.settings import Settings
 
 if TYPE_CHECKING:
-    from subspan.data.frames import FrameOrigin, View
+    from subspan.data.frames import View
 
 Data: TypeAlias = Any
 """An array with NaN, a masked array, nested lists, a frame or series, a sparse array or `Observations`."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Origin:
-    frame: "FrameOrigin"
-    container: Container | None
-
-    @property
-    def index(self) -> Any:
-        return self.frame.index
-
-    @property
-    def names(self) -> list[str]:
-        """Of all the input's columns, the carried ones too."""
-        return [label_text(name) for name in self.frame.columns]
-
-
 def as_observations(
     data: Data, settings: Settings | None = None, like: Observations | None = None
 ) -> Observations:
-    """The observed cells of one matrix. `data` is not changed.
+    """Returns the observed cells of one matrix, without changing `data`.
 
-    A frame is read as any dictionary in `settings` says, or as the earlier rows `like` were.
+    A frame is read as the dictionary in `settings` declares it, or as the earlier rows `like` were read.
     """
     if isinstance(data, Observations):
         return data
     container = None if _holds_matrices(data) else Container.of(data)
-    if container or _is_frame(data):
+    if container or is_instance(data, "pandas", "DataFrame"):
         from subspan.data.frames import from_frame
 
         frame = container.to_pandas() if container else data
-        return from_frame(
-            frame, settings.columns if settings else None, partial(_Origin, container=container), like
-        )
+        return from_frame(frame, settings.columns if settings else None, container, like)
     if _is_sparse(data):
         return _from_sparse(data)
     if isinstance(data, str | bytes | os.PathLike):
@@ -68,7 +48,7 @@ def as_observations(
 
 
 def as_matrices(data: Data, settings: Settings | None = None) -> list[Observations]:
-    """A site's matrices: a list of them, a three-dimensional array, or one matrix."""
+    """Returns a site's matrices, given a list of them, a three-dimensional array, or one matrix."""
     if not isinstance(data, list | tuple) and hasattr(data, "__next__"):
         data = list(data)
     if not _holds_matrices(data):
@@ -83,37 +63,41 @@ def as_matrices(data: Data, settings: Settings | None = None) -> list[Observatio
 
 
 def labelled_like(observations: Observations, array: Floats, view: "View" = "filled") -> Any:
-    """`array`, coded as the matrix is, in the input's kind of container. Labels alone give a DataFrame."""
+    """Puts `array`, coded as the matrix is, in the input's container. Other labelled input gives a frame."""
     origin, annotations = observations.origin, observations.annotations
-    is_plain = not (annotations.levels or len(annotations.censored.rows) or isinstance(origin, _Origin))
+    is_plain = not (annotations.levels or len(annotations.censored.rows) or isinstance(origin, FrameOrigin))
     if is_plain and observations.row_labels is None and observations.column_labels is None:
         return array
     from subspan.data.frames import to_frame
 
-    if not isinstance(origin, _Origin):
+    if not isinstance(origin, FrameOrigin):
         return to_frame(observations, None, array, view)
-    frame = to_frame(observations, origin.frame, array, view)
+    frame = to_frame(observations, origin, array, view)
     return origin.container.from_pandas(frame) if origin.container else frame
 
 
-# Whoever holds a DataFrame or a sparse array has imported its package, so there is no need to import it here.
-def _is_frame(data: Data) -> bool:
-    return isinstance(data, getattr(sys.modules.get("pandas"), "DataFrame", ()))
-
-
 def _is_sparse(data: Data) -> bool:
-    return hasattr(data, "tocoo") and sys.modules["scipy.sparse"].issparse(data)
+    return (
+        "scipy.sparse" in sys.modules
+        and hasattr(data, "tocoo")
+        and sys.modules["scipy.sparse"].issparse(data)
+    )
 
 
 def _holds_matrices(data: Data) -> bool:
     if not isinstance(data, list | tuple):
-        return getattr(data, "ndim", None) == 3 and len(data) > 0
+        return hasattr(data, "ndim") and data.ndim == 3 and len(data) > 0
     if not data:
         return False
     first = data[0]
     if isinstance(first, list | tuple):
-        return bool(first) and (isinstance(first[0], list | tuple) or getattr(first[0], "ndim", 0) == 1)
-    return len(getattr(first, "shape", ())) == 2
+        return bool(first) and (isinstance(first[0], list | tuple) or _dimensions(first[0]) == 1)
+    return _dimensions(first) == 2
+
+
+def _dimensions(data: Data) -> int:
+    """Counts the dimensions of any kind of array or frame, without converting it as `np.ndim` would."""
+    return len(data.shape) if hasattr(data, "shape") else 0
 
 
 def _from_sparse(data: Any) -> Observations:

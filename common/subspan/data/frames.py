@@ -1,7 +1,6 @@
-"""A pandas DataFrame as `Observations`, and results in the frame's own types."""
+"""Reads a pandas DataFrame as `Observations`, and gives results back in the frame's own column types."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,93 +8,98 @@ import pandas as pd
 
 from subspan.arrays import Floats
 from subspan.data.annotations import Annotations, Carried, CarryReason, Censored, Levels
-from subspan.data.dictionary import entries_for
+from subspan.data.column_types import (
+    MOST_LEVELS,
+    CellForm,
+    Coded,
+    ColumnCells,
+    code_levels,
+    identifier_positions,
+    type_column,
+)
+from subspan.data.containers import Container, FrameOrigin
+from subspan.data.declared import entries_for
 from subspan.data.labels import label_text, quoted
+from subspan.data.missing_codes import CodeAdvice, without_known_codes, without_missing_codes
 from subspan.data.observations import Observations, from_dense, not_a_number
-from subspan.data.text_columns import MOST_LEVELS, code_text, level_key, names_an_identifier, split_limit
 from subspan.errors import InputError
 from subspan.settings import Column
 
 View = Literal["filled", "estimate", "bound"]
 
-
-@dataclass(frozen=True, eq=False)
-class FrameOrigin:
-    """What it takes to give a frame back.
-
-    Attributes:
-        places: For each column of the matrix, its position in the frame.
-        originals: By position in the frame, each column that is not plain floating point.
-    """
-
-    index: Any
-    columns: Any
-    places: tuple[int, ...]
-    originals: Mapping[int, Any]
+_CODE_ADVICE = CodeAdvice(
+    to_keep=lambda code: "declare a bound that includes it for its column in the dictionary",
+    to_drop=lambda code: "replace it by NaN",
+)
 
 
-class _Read(NamedTuple):
-    """One column: its values, and the rows, limits and directions of any censored cells."""
+class _Numbers(NamedTuple):
+    """A column of numbers that were stored as objects, with a (row, limit, below) for each censored cell."""
 
     values: Floats
-    levels: Levels | None = None
     limits: tuple[tuple[int, float, bool], ...] = ()
 
 
 def from_frame(
     frame: Any,
     dictionary: Mapping[str, Column] | None,
-    origin: Callable[[FrameOrigin], object],
+    container: Container | None,
     like: Observations | None = None,
 ) -> Observations:
-    """Numbers as they are, text with few levels coded by number, and other columns carried."""
+    """Reads a frame, as the `dictionary` declares it or as the earlier rows `like` were read.
+
+    `container` is the caller's own object, if `frame` was converted from one.
+    """
     names = [label_text(name) for name in frame.columns]
-    entries = entries_for(names, dictionary)
-    originals: dict[int, Any] = {}
-    found: dict[int, _Read] = {}
-    carried: list[Carried] = []
-    places: list[int] = []
-    for place, dtype in enumerate(frame.dtypes):
-        if not (isinstance(dtype, np.dtype) and dtype.kind == "f"):
-            originals[place] = frame.iloc[:, place].reset_index(drop=True).copy()
-        read = None if like is None else _read_like(frame.iloc[:, place], names[place], like)
-        if read is None and dtype.kind not in "fiu":
-            declared = entries[place][1] if place in entries else Column(kind=like and "continuous")
-            read = _read(originals[place], names[place], declared, frame.index)
-        if isinstance(read, Carried):
-            carried.append(read)
-            originals.setdefault(place, frame.iloc[:, place].reset_index(drop=True))
-        else:
-            places.append(place)
-            found |= {} if read is None else {place: read}
+    declared = {place: entry for place, (_, entry) in entries_for(names, dictionary).items()}
+    originals = {
+        place: frame.iloc[:, place].reset_index(drop=True).copy()
+        for place, dtype in enumerate(frame.dtypes)
+        if not (isinstance(dtype, np.dtype) and dtype.kind == "f")
+    }
+    found = _read_columns(frame, names, declared) if like is None else _read_like(frame, names, like)
+    carried = {place: read for place, read in found.items() if isinstance(read, Carried)}
+    originals |= {place: frame.iloc[:, place].reset_index(drop=True) for place in carried.keys() - originals}
+    places = [place for place in range(len(names)) if place not in carried]
     if carried and not places:
         raise InputError(
             f"No column holds numbers or levels: {quoted(carried[0].name)} holds {carried[0].reason}. Add "
             "the measurements, and make any labels the index with set_index."
         )
-    if found or carried:
-        values: Floats = np.empty((len(frame), len(places)))
-        for column, place in enumerate(places):
-            values[:, column] = found[place].values if place in found else _numbers(frame.iloc[:, place])
-    else:
-        values = _numbers(frame)
-    is_repeated = frame.index.has_duplicates
-    for level in range(frame.index.nlevels if is_repeated else 0):
-        part = frame.index.get_level_values(level)
-        carried.append(Carried(label_text(part.name or ""), CarryReason.REPEATED_INDEX, _cells(part)))
-    coded = {column: found[place] for column, place in enumerate(places) if place in found}
-    column_labels = _labels(frame.columns)
-    return from_dense(
+    values: Floats = np.empty((len(frame), len(places))) if found else _numbers(frame)
+    levels, limits = {}, []
+    for column, place in enumerate(places if found else ()):
+        read = found.get(place)
+        values[:, column] = (
+            read.values if isinstance(read, Coded | _Numbers) else _numbers(frame.iloc[:, place])
+        )
+        if isinstance(read, Coded):
+            levels[column] = read.levels
+        elif isinstance(read, _Numbers):
+            limits += [(row, column, limit, below) for row, limit, below in read.limits]
+    row_names = tuple("" if name is None else str(name) for name in frame.index.names)
+    # An index that repeats cannot label the rows, but it may still give their times or units.
+    index_parts = [
+        Carried(name, CarryReason.REPEATED_INDEX, _cells(frame.index.get_level_values(at)))
+        for at, name in enumerate(row_names if frame.index.has_duplicates else ())
+    ]
+    observations = from_dense(
         values,
-        row_labels=None if is_repeated else _labels(frame.index),
-        column_labels=list(frame.columns[places]) if column_labels or len(places) < len(names) else None,
-        origin=origin(FrameOrigin(frame.index.copy(), frame.columns.copy(), tuple(places), originals)),
+        row_labels=None if index_parts else _labels(frame.index),
+        column_labels=list(frame.columns[places]) if carried or _labels(frame.columns) else None,
+        origin=FrameOrigin(frame.index.copy(), frame.columns.copy(), tuple(places), originals, container),
         annotations=Annotations(
-            {column: read.levels for column, read in coded.items() if read.levels},
-            tuple(carried),
-            Censored.of([(row, k, *rest) for k, read in coded.items() for row, *rest in read.limits]),
+            levels,
+            (*carried.values(), *index_parts),
+            Censored.of(limits),
+            field_names=tuple(names),
+            row_names=row_names,
         ),
     )
+    if like is not None:
+        return without_known_codes(observations, like.annotations.missing_codes)
+    by_column = {column: declared[place] for column, place in enumerate(places) if place in declared}
+    return without_missing_codes(observations, by_column, _CODE_ADVICE)
 
 
 def _labels(index: Any) -> list[Hashable] | None:
@@ -113,7 +117,42 @@ def _cells(column: Any) -> Any:
     return cells
 
 
-def _read(column: Any, name: str, declared: Column, index: Any) -> _Read | Carried:
+def _read_columns(
+    frame: Any, names: list[str], declared: Mapping[int, Column]
+) -> dict[int, _Numbers | Coded | Carried]:
+    """Reads each column whose type is not numeric."""
+    places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiu"]
+    identifiers = identifier_positions(names) if places else []
+    return {
+        place: _read_column(
+            frame.iloc[:, place],
+            names[place],
+            declared.get(place, Column()),
+            is_identifier=place in identifiers,
+        )
+        for place in places
+    }
+
+
+def _read_like(frame: Any, names: list[str], like: Observations) -> dict[int, _Numbers | Coded | Carried]:
+    """Reads each column as in the earlier rows. Any new levels follow the earlier ones."""
+    earlier = like.labels("columns") or tuple(map(str, range(like.shape[1])))
+    position_of = {name: position for position, name in enumerate(earlier)}
+    found: dict[int, _Numbers | Coded | Carried] = {}
+    for place, (name, dtype) in enumerate(zip(names, frame.dtypes, strict=True)):
+        if name not in position_of:
+            found[place] = Carried(name, CarryReason.CARRIED_EARLIER)
+        elif (levels := like.annotations.levels.get(position_of[name])) is not None:
+            found[place] = code_levels(ColumnCells.of(_cells(frame.iloc[:, place])), levels)
+        elif dtype.kind not in "fiu":
+            found[place] = _read_column(frame.iloc[:, place], name, Column(kind="continuous"))
+    return found
+
+
+def _read_column(
+    column: Any, name: str, declared: Column, *, is_identifier: bool = False
+) -> _Numbers | Coded | Carried:
+    """Reads a column by its type if that tells what it holds, and otherwise by its cells."""
     dtype = column.dtype
     if dtype.kind == "c":
         raise InputError(f"Column {quoted(name)} holds {dtype} values. Give real numbers, or drop it.")
@@ -122,79 +161,38 @@ def _read(column: Any, name: str, declared: Column, index: Any) -> _Read | Carri
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Carried(name, CarryReason.DATES, _cells(column))
     if dtype.kind == "b":
-        return _Read(_numbers(column), Levels((False, True)))
-    has_levels = declared.levels is not None or declared.kind in ("binary", "ordinal", "category")
-    if isinstance(dtype, pd.CategoricalDtype):
-        if not has_levels and (len(dtype.categories) > MOST_LEVELS or names_an_identifier(name)):
-            return Carried(name, CarryReason.IDENTIFIERS, _cells(column))
+        return Coded(_numbers(column), Levels((False, True)))
+    is_categorical = isinstance(dtype, pd.CategoricalDtype)
+    if not (declared.kind or declared.levels) and (
+        is_identifier or (is_categorical and len(dtype.categories) > MOST_LEVELS)
+    ):
+        return Carried(name, CarryReason.IDENTIFIERS, _cells(column))
+    if is_categorical and len(dtype.categories):
         codes = column.cat.codes.to_numpy()
-        levels = Levels(tuple(dtype.categories), bool(dtype.ordered))
-        return _Read(np.where(codes < 0, np.nan, codes), levels if levels.names else None)
+        return Coded(np.where(codes < 0, np.nan, codes), Levels(tuple(dtype.categories), bool(dtype.ordered)))
     try:
-        codes, distinct = pd.factorize(_cells(column))
+        cells = ColumnCells.of(_cells(column))
     except TypeError:
         return Carried(name, CarryReason.OBJECTS)
-    return _read_objects(codes, list(distinct), name, declared, index, has_levels=has_levels)
-
-
-def _read_like(column: Any, name: str, like: Observations) -> _Read | Carried | None:
-    """With the earlier rows' levels, and any new ones after them. None for a column of numbers."""
-    names = like.labels("columns") or tuple(map(str, range(like.shape[1])))
-    if name not in names:
-        return Carried(name, CarryReason.CARRIED_EARLIER)
-    if (levels := like.annotations.levels.get(names.index(name))) is None:
-        return None
-    codes, distinct = pd.factorize(_cells(column))
-    spellings = {level_key(level): level for level in (*distinct, *levels.names) if level_key(level)}
-    keys = list(dict.fromkeys([*map(level_key, levels.names), *spellings]))
-    numbers = [keys.index(key) if key else np.nan for key in map(level_key, distinct)]
-    return _Read(
-        np.array([*numbers, np.nan])[codes], levels._replace(names=tuple(spellings[key] for key in keys))
+    if (typed := type_column(name, cells, declared)) is not None:
+        return typed
+    numbers, forms = cells.numbers()
+    if (forms == CellForm.WORD).any():
+        row = int(np.argmax(forms == CellForm.WORD))
+        where = f"row {quoted(label_text(column.index[row]))}, column {quoted(name)}"
+        fix = "If the column holds levels, make it a categorical; if it holds the labels, use set_index."
+        raise InputError(f"{not_a_number(str(column.iloc[row]), where)} {fix}")
+    is_limit = np.isin(forms, (CellForm.BELOW, CellForm.ABOVE))
+    limits = tuple(
+        (row, numbers[row], forms[row] == CellForm.BELOW) for row in np.flatnonzero(is_limit).tolist()
     )
-
-
-def _read_objects(
-    codes: Any, distinct: list[Any], name: str, declared: Column, index: Any, *, has_levels: bool
-) -> _Read | Carried:
-    """Cell k is `distinct[codes[k]]`, or a gap where its code is −1."""
-    distinct = [None if isinstance(item, str) and not item.strip() else item for item in distinct]
-    cells = np.fromiter([*distinct, None], object)[codes]
-    parsed = [_parse(item) for item in distinct]
-    is_text = np.array([found is None for found in parsed], bool)
-    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
-    is_number = ~is_text & np.array([item is not None for item in distinct], bool)
-    # A few codes for "not done" can outnumber the measurements, but they have fewer spellings.
-    is_numeric = counts[is_number].sum() >= counts[is_text].sum() or is_number.sum() > is_text.sum()
-    if distinct and (has_levels or names_an_identifier(name) or not (is_numeric or declared.kind)):
-        coded = code_text(name, cells, force=has_levels)
-        return coded if isinstance(coded, Carried) else _Read(*coded)
-    if is_text.any():
-        row = int(np.argmax(codes == np.argmax(is_text)))
-        where = f"row {quoted(label_text(index[row]))}, column {quoted(name)}"
-        cure = "If the column holds levels, make it a categorical; if it holds the labels, use set_index."
-        raise InputError(f"{not_a_number(str(cells[row]), where)} {cure}")
-    numbers, sides = np.array([*(found or (0, 0) for found in parsed), (np.nan, 0)])[codes].T
-    limits = tuple((int(row), float(numbers[row]), bool(sides[row] < 0)) for row in np.flatnonzero(sides))
-    return _Read(np.where(sides == 0, numbers, np.nan), None, limits)
-
-
-def _parse(item: Any) -> tuple[float, int] | None:
-    """A number, with −1 if the value lies below it and 1 if above. None for anything else."""
-    if item is None:
-        return np.nan, 0
-    if isinstance(item, bool | np.bool_):
-        return None
-    limit = split_limit(item) if isinstance(item, str) else None
-    try:
-        return (float(limit[0]), -1 if limit[1] else 1) if limit else (float(item), 0)
-    except (TypeError, ValueError, OverflowError):
-        return None
+    return _Numbers(np.where(is_limit, np.nan, numbers), limits)
 
 
 def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floats, view: View) -> Any:
-    """`array`, coded as the matrix is, with its levels spelled and the carried columns put back.
+    """Builds a frame from `array`, which is coded as the matrix is, with its levels and carried columns.
 
-    In an `estimate`, a binary column stays a probability. In a `bound`, every column stays a number.
+    In the view "estimate", a binary column stays a probability. In "bound", every column stays a number.
     """
     if origin is None:
         index, columns = (
@@ -203,7 +201,7 @@ def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floa
                 (observations.row_labels, observations.column_labels), array.shape, strict=True
             )
         )
-        origin = FrameOrigin(index, columns, tuple(range(array.shape[1])), {})
+        origin = FrameOrigin(index, columns, tuple(range(array.shape[1])), {}, None)
     annotations = observations.annotations
     parts = {place: origin.originals[place] for place in origin.originals.keys() - set(origin.places)}
     special = {*annotations.levels, *annotations.censored.columns.tolist()}
@@ -222,7 +220,7 @@ def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floa
 
 
 def _column(observations: Observations, column: int, values: Floats, original: Any, view: View) -> Any:
-    """The column in its own type, or None where plain numbers will do."""
+    """Returns one column in its own type, or None where plain numbers will do."""
     levels, censored = observations.annotations.levels.get(column), observations.annotations.censored
     if levels is not None:
         if view == "estimate" and len(levels.names) == 2:
@@ -244,7 +242,9 @@ def _column(observations: Observations, column: int, values: Floats, original: A
         return pd.Series(cells, dtype=object)
     if original is not None and original.dtype.kind in "iu":
         # Going through floating point would round the largest integers.
-        gaps = original.isna().to_numpy()
+        gaps = original.isna().to_numpy(copy=True)
+        for code in observations.annotations.missing_codes:
+            gaps[code.rows] |= code.column == column
         if (values[gaps] % 1 == 0).all() and not isinstance(original.dtype, pd.SparseDtype):
             whole = original.copy()
             try:

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from subspan.arrays import Floats, Integers
 from subspan.data.annotations import CarryReason, Levels
-from subspan.data.dictionary import entries_for
+from subspan.data.column_types import identifier_positions, level_key
+from subspan.data.declared import entries_for
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
-from subspan.data.text_columns import identifier_positions, level_key
 from subspan.errors import InputError
 from subspan.settings import Column, ColumnKind, Settings
 

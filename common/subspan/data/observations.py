@@ -1,5 +1,6 @@
 """The observed cells of one matrix: the form that all input takes."""
 
+import copy
 import operator
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
@@ -86,7 +87,7 @@ class Observations:
     @property
     def gathered(self) -> bool:
         """Whether the rows or columns were gathered from the measurements, as in a long file, not stated."""
-        return bool(vars(self)["_sized_by_data"] or getattr(self.origin, "gathered", False))
+        return bool(vars(self)["_sized_by_data"] or self.annotations.gathered)
 
     def axis(self, side: "SideName") -> tuple[Hashable, ...] | None:
         """One side's labels as they were given."""
@@ -125,6 +126,13 @@ class Observations:
                 f"A label is repeated: {side} {first} and {second} (from 0) are {quoted(labels[first])} "
                 f"and {quoted(labels[second])}. Give each its own label, or drop the labels."
             )
+
+
+def with_annotations(observations: Observations, annotations: Annotations) -> Observations:
+    """Replaces the annotations without checking the cells and labels again, which can be slow."""
+    changed = copy.copy(observations)
+    vars(changed).update(annotations=annotations)
+    return changed
 
 
 def from_dense(

@@ -13,10 +13,9 @@ import numpy as np
 from subspan.arrays import Floats
 from subspan.data.annotations import CarryReason
 from subspan.data.censoring import with_substitutes
+from subspan.data.column_types import names_an_identifier
 from subspan.data.kinds import ColumnSchema, describe_columns, private_columns
 from subspan.data.observations import Observations
-from subspan.data.origins import row_names
-from subspan.data.text_columns import names_an_identifier
 from subspan.data.times.rows import timed_rows
 from subspan.data.transforms import transformed
 from subspan.data.units import has_own_units, has_unplaceable_column
@@ -259,7 +258,7 @@ def _private_rows(
     if rows is RowKind.PANEL:
         return PrivateRows.PANEL
     annotations, first_label = observations.annotations, (observations.labels("rows") or ("",))[0]
-    names = [*row_names(observations), first_label.rstrip("0123456789 _-#.")]
+    names = [*annotations.row_names, first_label.rstrip("0123456789 _-#.")]
     identifying = (CarryReason.IDENTIFIERS, CarryReason.UNIQUE_TEXT)
     if any(map(names_an_identifier, names)) or any(c.reason in identifying for c in annotations.carried):
         return PrivateRows.IDENTIFIERS

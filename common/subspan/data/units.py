@@ -8,11 +8,10 @@ The thresholds are empirical: they part the tables from the matrices of `benchma
 import numpy as np
 
 from subspan.arrays import TINY, Floats
+from subspan.data.column_types import identifier_positions
 from subspan.data.observations import Observations
-from subspan.data.text_columns import identifier_positions
 from subspan.data.times.dates import parse_moment, parse_time
 from subspan.data.transforms import transformed
-from subspan.data.variables import has_kinds
 from subspan.settings import Settings
 
 _FEWEST = 6  # values from which a column's spread can be told
@@ -31,7 +30,7 @@ def is_table(observations: Observations, settings: Settings) -> bool:
     """As the settings say, or else as the data does."""
     if settings.standardize or not settings.detect_units:
         return settings.standardize
-    if has_kinds(observations, settings):
+    if settings.columns or observations.annotations.levels or len(observations.annotations.censored.rows):
         return True
     return settings.grid == "none" and has_own_units(observations, transformed(observations, settings))
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.data.annotations import Annotations, Carried, Censored, Levels
-from subspan.data.declared import as_declared, has_doubtful_header
+from subspan.data.column_types import ColumnCells, code_levels, level_key
+from subspan.data.declared import Rereadable, as_declared
 from subspan.data.labels import label_keys, label_text, quoted
 from subspan.data.observations import Observations
-from subspan.data.text_columns import Coded, code_text, level_key
 from subspan.data.times.dates import parse_moment
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Settings, SideName
@@ -43,7 +43,7 @@ def join(parts: Sequence[Observations]) -> Observations:
     """
     if len(parts) == 1:
         return parts[0]
-    origin = _Joined(any(part.gathered for part in parts), _Parts(parts))
+    origin = _Joined(parts)
     parts = _coded_alike(parts)
     (row_labels, row_maps), (column_labels, column_maps) = (_axis(parts, side) for side in SIDE_NAMES)
     height, width = (1 + max(int(own.max()) for own in maps) for maps in (row_maps, column_maps))
@@ -61,6 +61,8 @@ def join(parts: Sequence[Observations]) -> Observations:
         _carried(parts, row_maps, height),
         Censored(*map(np.concatenate, zip(*limits, strict=True))),
         (*dict.fromkeys(note for part in parts for note in part.annotations.notes), *notes),
+        doubtful_header=any(part.annotations.doubtful_header for part in parts),
+        gathered=any(part.gathered for part in parts),
     )
     return Observations(
         *np.divmod(np.concatenate(cells)[keep], width),
@@ -74,36 +76,14 @@ def join(parts: Sequence[Observations]) -> Observations:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Parts:
-    """The layout of a joined matrix, as far as `subspan.data.declared` asks about one."""
+class _Joined(Rereadable):
+    """The origin of a joined matrix. It has no file's layout, so its result is written as a plain table."""
 
     parts: Sequence[Observations]
 
-    @property
-    def gathered(self) -> bool:
-        return any(part.gathered for part in self.parts)
-
-    @property
-    def doubtful_header(self) -> bool:
-        return any(map(has_doubtful_header, self.parts))
-
-    @property
-    def source(self) -> "_Parts":
-        return self
-
-    def reread(
-        self, _: Observations, settings: Settings, *, guess: bool
-    ) -> "tuple[Observations, _Parts] | None":
+    def reread(self, observations: Observations, settings: Settings, *, guess: bool) -> Observations:
         again = [as_declared(part, settings, guess=guess) for part in self.parts]
-        return None if all(map(operator.is_, again, self.parts)) else (join(again), _Parts(again))
-
-
-@dataclass(frozen=True)
-class _Joined:
-    """The origin of a joined matrix. It has no file's layout, so its result is a plain table."""
-
-    gathered: bool
-    layout: _Parts
+        return observations if all(map(operator.is_, again, self.parts)) else join(again)
 
 
 def _coded_alike(parts: Sequence[Observations]) -> list[Observations]:
@@ -123,8 +103,7 @@ def _coded_alike(parts: Sequence[Observations]) -> list[Observations]:
 def _with_column(part: Observations, column: Carried) -> Observations:
     if column.cells is None or part.column_labels is None:
         return part
-    coded, (height, width) = code_text(column.name, column.cells.tolist(), force=True), part.shape
-    assert isinstance(coded, Coded)
+    coded, (height, width) = code_levels(ColumnCells.of(column.cells.tolist())), part.shape
     own = part.annotations
     carried = tuple(other for other in own.carried if other is not column)
     return replace(

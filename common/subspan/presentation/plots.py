@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from subspan.arguments import check_level
 from subspan.data.blocks import Completed
 from subspan.data.observations import Observations
-from subspan.data.timeline import read_timeline
-from subspan.data.timeline_rows import timed_rows
+from subspan.data.times.rows import timed_rows
+from subspan.data.times.timeline import read_timeline
 from subspan.data.units import has_own_units
 from subspan.presentation.canvas import png
 from subspan.presentation.heat_maps import matrix_figure

@@ -12,7 +12,7 @@ from subspan.arrays import Floats, Integers
 from subspan.data.blocks import Completed
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
-from subspan.data.timeline_rows import TimedRows
+from subspan.data.times.rows import TimedRows
 from subspan.presentation.canvas import FILLED, OBSERVED, new_figure, restyle, short
 from subspan.presentation.excerpts import Excerpt, column_name, columns_to_show, evenly, excerpt
 

@@ -1,4 +1,4 @@
-"""The target in a request. Observations name only some rows and columns; the study supplies the rest."""
+"""Builds a request's target. Its observations name some rows and columns; the study adds the rest."""
 
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.annotations import Carried, Levels
+from subspan.data.annotations import Carried, CarryReason, Levels
 from subspan.data.axes import Axes, Axis, require_fit
+from subspan.data.column_types import CellForm, ColumnCells, code_levels, level_key, parse_cell
 from subspan.data.labels import label_keys, match_labels, quoted
 from subspan.data.lookup import locate
 from subspan.data.observations import Observations
-from subspan.data.text_columns import Coded, code_text, level_key, split_limit
 from subspan.errors import InputError
 from subspan.io.limits import Limits
 from subspan.protocol.completion_schemas import ColumnLevels, CompletionRequest, ObservationBatch, Rows, Value
@@ -27,6 +27,8 @@ is_number = re.compile(r"0|-?[1-9][0-9]{0,17}").fullmatch
 
 
 class _Placed(NamedTuple):
+    """One axis of a target, with the position on it of each value."""
+
     positions: Integers
     size: int
     labels: Sequence[str] | None
@@ -35,7 +37,7 @@ class _Placed(NamedTuple):
 
 
 def request_target(request: CompletionRequest, axes: Axes, dictionary: Dictionary = None) -> Observations:
-    """The target of a request. `axes` and `dictionary` are those of the representation that is served."""
+    """Builds the target of a request. `axes` and `dictionary` are those of the served representation."""
     declared = [
         None if labels is None else list(map(str, labels))
         for labels in (request.row_labels, request.column_labels)
@@ -70,7 +72,7 @@ def _with_row_fields(target: Observations, request: CompletionRequest) -> Observ
                 f"The row field {quoted(name)} has {len(cells)} values. Give one for each of the "
                 f"{target.shape[0]} rows."
             )
-        carried.append(Carried(name, "a field of the rows", np.array(cells, dtype=object)))
+        carried.append(Carried(name, CarryReason.ROW_FIELD, np.array(cells, dtype=object)))
     if not request.row_fields:
         return target
     return replace(target, annotations=replace(target.annotations, carried=tuple(carried)))
@@ -79,7 +81,7 @@ def _with_row_fields(target: Observations, request: CompletionRequest) -> Observ
 def stored_target(
     batches: Sequence[ObservationBatch], axes: Axes, dictionary: Dictionary = None, *, partial: bool = False
 ) -> Observations:
-    """The target that batches make. A `partial` one may name only new labels, since others follow."""
+    """Builds a target from its batches. A `partial` one may name only new labels, since others follow."""
     sides = _place_batches(batches, axes)
     if not partial:
         _check_overlap(sides, axes)
@@ -89,9 +91,9 @@ def stored_target(
 
 
 def joined_levels(batches: Sequence[ObservationBatch]) -> list[ColumnLevels]:
-    """The levels that batches declare, with any others that those columns hold.
+    """Joins the levels that batches declare with any others that those columns hold.
 
-    An order holds only while one batch gives it for every level.
+    The levels stay ordered only if a single batch gives the order of all of them.
     """
     declared: dict[str, list[ColumnLevels]] = {}
     for batch in batches:
@@ -105,8 +107,7 @@ def joined_levels(batches: Sequence[ObservationBatch]) -> list[ColumnLevels]:
     for key, given in declared.items():
         texts = [value for value in held[key] if is_text(value) and str(value).strip()]
         names = [name for levels in given for name in levels["names"]] + texts
-        found = code_text("", names, force=True)
-        assert isinstance(found, Coded)
+        found = code_levels(ColumnCells.of(names))
         whole = [levels for levels in given if len(levels["names"]) >= len(found.levels.names)]
         joined.append(whole[-1] if whole else listed_levels(found.levels, given[-1]["column"]))
     return joined
@@ -131,13 +132,13 @@ def _check_overlap(sides: list[_Placed], axes: Axes) -> None:
 
 
 def from_text(target: Observations, side: SideName, texts: Iterable[object]) -> Keys:
-    """Keys that came where only text can, as in a query. Digits are a number unless they spell a label."""
+    """Reads keys that arrived as text, as in a query. Digits are a position unless they spell a label."""
     labels = set(target.labels(side) or ())
     return [int(text) if is_number(text) and text not in labels else text for text in map(str, texts)]
 
 
 def find(target: Observations, side: SideName, keys: Sequence[int | str]) -> Integers:
-    """The positions of keys, among which labels and positions may be mixed."""
+    """Finds the positions of keys, which may be a mixture of labels and positions."""
     positions = np.empty(len(keys), dtype=np.int64)
     for kind in (int, str):
         if chosen := [index for index, key in enumerate(keys) if isinstance(key, kind)]:
@@ -163,7 +164,7 @@ def keys_of(cells: Sequence[Any], side: SideName) -> Keys:
 
 
 def in_study_terms(keys: Keys, side: SideName, axis: Axis | None, positional: bool) -> Keys:
-    """Turn numbers into labels where the study has labels, and digits into positions where it has none."""
+    """Turns numbers into labels where the study has labels, and digits into positions where it has none."""
     if axis is None:
         return keys
     if axis.labels is None:
@@ -199,7 +200,7 @@ def _place(keys: Keys, side: SideName, axis: Axis | None, least: int) -> _Placed
 
 
 def _place_labels(texts: list[str], known: Sequence[str]) -> _Placed:
-    """The study's labels in its order, and then the new ones as they first appear."""
+    """Lays out the study's labels in its order, followed by any new labels in order of appearance."""
     spellings = list(dict.fromkeys(texts))
     first: dict[str, str] = {}
     label_of = {
@@ -230,21 +231,18 @@ def _assemble(
     }
     if columns.labels is None and {str, bool} & set(map(type, values)):
         _refuse_unnamed_text(columns, values, levels, field)
-    categories = {
-        level_key(name)
-        for label, column in (dictionary or {}).items()
-        if column.levels or column.kind in ("binary", "ordinal", "category")
-        for name in (label, *column.aliases)
-    }
-    cells = rows.positions, columns.positions
-    return coded_target(frame, cells, values, levels, lambda name: level_key(name) in categories)
+    return coded_target(frame, (rows.positions, columns.positions), values, levels, dictionary)
 
 
 def _refuse_unnamed_text(columns: _Placed, values: list[Value], levels: Container[int], field: str) -> None:
-    """Text among numbers without labels is far likelier a slip than a table."""
+    """Refuses text in columns that have no labels, where it is far more likely a mistake than a level."""
     for entry, value in enumerate(values):
         column = int(columns.positions[entry])
-        if is_text(value) and column not in levels and not split_limit(str(value)):
+        if (
+            is_text(value)
+            and column not in levels
+            and parse_cell(value)[1] not in (CellForm.BELOW, CellForm.ABOVE)
+        ):
             place = f"{entry // columns.size}.{column}" if field == "matrix" else f"{entry}.value"
             raise InputError(
                 f"{field}.{place} is not a number. Send a number without quotes, or null for a gap. "

@@ -1,111 +1,53 @@
-"""A table's cells as JSON has them (levels, booleans and "<0.5"), to numbers and back."""
+"""Converts a table's cells between JSON values (numbers, levels, booleans and "<0.5") and `Observations`."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from subspan.arrays import Floats, Integers
-from subspan.data.annotations import Annotations, Carried, Censored, Levels
+from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.annotations import Annotations, Carried, CarryReason, Censored, Levels
+from subspan.data.column_types import (
+    CellForm,
+    Coded,
+    ColumnCells,
+    code_levels,
+    level_key,
+    type_column,
+    why_carried,
+)
+from subspan.data.declared import entries_for
 from subspan.data.labels import label_text, quoted
+from subspan.data.missing_codes import CodeAdvice, without_missing_codes
 from subspan.data.observations import Observations
-from subspan.data.text_columns import code_text, level_key, split_limit
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import ColumnLevels, Rows, Value
+from subspan.settings import Column
 
+# The sender may already have decided that a customary code is a measurement, so it only gets a warning.
+_CODE_ADVICE = CodeAdvice(to_keep=None, to_drop=lambda code: "send null in its place")
 _LARGEST = np.finfo(np.float64).max
 
 
 @dataclass(frozen=True, eq=False)
 class JsonOrigin:
-    """How a table in JSON differs from its matrix.
+    """What is needed to return a result with the columns that the JSON target was sent with.
 
     Attributes:
-        frame: The axes as they were sent, with the columns that are carried.
-        kept: The place among those of each of the matrix's columns.
-        typed: The cells that go back as they were sent, by row and by column of `frame`.
+        frame: The axes as they were sent, including the columns that are carried.
+        kept: The position in `frame` of each column of the matrix.
+        typed: The cells that are returned exactly as they were sent, by row and by column of `frame`.
     """
 
     frame: Observations
     kept: Integers
     typed: Mapping[tuple[int, int], Value]
 
-    @property
-    def names(self) -> tuple[str, ...] | None:
-        return self.frame.labels("columns")
-
-
-@dataclass
-class _Coding:
-    """A table part of the way from JSON's values to numbers."""
-
-    frame: Observations
-    rows: Integers
-    values: Sequence[Value]
-    numbers: Floats
-    levels: dict[int, Levels] = field(default_factory=dict)
-    carried: dict[int, Carried] = field(default_factory=dict)
-    limits: list[tuple[int, int, float, bool]] = field(default_factory=list)
-    typed: dict[tuple[int, int], Value] = field(default_factory=dict)
-
-    def code_as_declared(self, column: int, entries: list[int], levels: Levels) -> None:
-        codes = {level_key(name): code for code, name in enumerate(levels.names)}
-        if len(codes) < len(levels.names):
-            raise InputError(f'The "levels" of {self._name(column)} name one twice. Give each once.')
-        for entry in entries:
-            if (key := level_key(self.values[entry])) not in codes:
-                raise self._fault(entry, column, 'is not among its column\'s "levels". Correct it, or them.')
-            self.numbers[entry] = codes[key]
-        self.levels[column] = levels
-
-    def code_as_found(self, column: int, entries: list[int], *, force: bool) -> None:
-        limits = {entry: limit for entry in entries if (limit := _limit(self.values[entry]))}
-        words = [entry for entry in entries if is_text(self.values[entry]) and entry not in limits]
-        # With no number beside them, "<40" and ">=40" are a column's two levels.
-        bands = len(limits) == len(entries) and len({below for _, below in limits.values()}) == 2
-        if not (force or words or bands):
-            for entry, limit in limits.items():
-                self.limits.append((int(self.rows[entry]), column, *limit))
-                self.typed[int(self.rows[entry]), column] = self.values[entry]
-            return
-        if not force and len(words) + len(limits) < len(entries):
-            raise self._fault(
-                words[0], column, "is text in a column of numbers. Correct it, or make it a gap."
-            )
-        cells = [self.values[entry] for entry in entries]
-        coded = code_text(self._label(column), cells, force=force)
-        if not force and not (isinstance(coded, Carried) and coded.reason in ("identifiers", "dates")):
-            in_quotes = [entry for entry in words if _number(self.values[entry]) is not None]
-            if 2 * len(in_quotes) > len(entries):
-                cure = 'Send numbers without them, or give the column\'s "levels".'
-                raise self._fault(in_quotes[0], column, f"is a number in quotes. {cure}")
-        if isinstance(coded, Carried):
-            self._carry(column, entries, coded)
-        else:
-            self.numbers[entries], self.levels[column] = coded
-
-    def _carry(self, column: int, entries: list[int], carried: Carried) -> None:
-        cells = np.full(self.frame.shape[0], None)
-        for entry in entries:
-            cells[self.rows[entry]] = self.typed[int(self.rows[entry]), column] = self.values[entry]
-        self.carried[column] = carried._replace(cells=cells)
-
-    def _label(self, column: int) -> str:
-        labels = self.frame.labels("columns")
-        return labels[column] if labels else str(column)
-
-    def _name(self, column: int) -> str:
-        return f"column {quoted(self._label(column))}"
-
-    def _fault(self, entry: int, column: int, fault: str) -> InputError:
-        cell = self.frame.name_cell(int(self.rows[entry]), column)
-        return InputError(f"The value {quoted(label_text(self.values[entry]))} in {cell} {fault}")
-
 
 def is_text(value: Value) -> bool:
-    """Whether a value is a string or a boolean, which only a table holds."""
+    """Tests whether a value is a string or a boolean, which only a table holds."""
     return isinstance(value, str | bool)
 
 
@@ -113,72 +55,122 @@ def coded_target(
     frame: Observations,
     cells: tuple[Integers, Integers],
     values: Sequence[Value],
-    declared: Mapping[int, Levels],
-    is_category: Callable[[str], bool] = lambda _: False,
+    stated: Mapping[int, Levels],
+    dictionary: Mapping[str, Column] | None = None,
 ) -> Observations:
-    """The target that has these values in these cells of `frame`.
+    """Builds the target that has these values in these cells of `frame`.
 
     Args:
         frame: The axes, with no observation.
         cells: The row and the column of each value.
         values: Numbers, gaps, levels and limits.
-        declared: The levels that the sender gave, by column.
-        is_category: Whether the column of this name is known to hold levels, however few rows show it.
+        stated: The levels that the sender gave, by column.
+        dictionary: The study's dictionary.
     """
-    rows, columns = cells
-    if not declared and not {str, bool} & set(map(type, values)):
-        return replace(frame, rows=rows, columns=columns, values=np.array(values, dtype=np.float64))
-    values = [None if isinstance(value, str) and not value.strip() else value for value in values]
-    texts = np.fromiter(map(is_text, values), bool, len(values))
-    given = np.array([value is not None for value in values], dtype=bool)
-    numbers = np.array([None if is_text(value) else value for value in values], dtype=np.float64)
-    coding, labels = _Coding(frame, rows, values, numbers), frame.labels("columns")
-    for column in sorted({*columns[texts].tolist(), *declared}):
-        entries = np.flatnonzero(given & (columns == column)).tolist()
-        if column in declared:
-            coding.code_as_declared(column, entries, declared[column])
+    if stated or {str, bool} & set(map(type, values)):
+        target = _with_text(frame, *cells, values, stated, dictionary)
+    else:
+        target = replace(frame, rows=cells[0], columns=cells[1], values=np.array(values, dtype=np.float64))
+    if (labels := target.labels("columns")) is None:
+        return target
+    declared = {column: entry for column, (_, entry) in entries_for(labels, dictionary).items()}
+    return without_missing_codes(target, declared, _CODE_ADVICE)
+
+
+def _with_text(
+    frame: Observations,
+    rows: Integers,
+    columns: Integers,
+    values: Sequence[Value],
+    stated: Mapping[int, Levels],
+    dictionary: Mapping[str, Column] | None,
+) -> Observations:
+    """Builds a target in which some columns hold text or have stated levels."""
+    labels, sent = frame.labels("columns"), np.fromiter(values, object, len(values))
+    declared = {column: entry for column, (_, entry) in entries_for(labels or (), dictionary).items()}
+    has_text = np.fromiter(map(is_text, values), bool, len(values))
+    numbers = np.where(has_text, np.array(None), sent).astype(np.float64)
+    is_verbatim, forms = np.zeros(len(values), bool), np.full(len(values), CellForm.NUMBER)
+    levels: dict[int, Levels] = {}
+    carried: dict[int, Carried] = {}
+    for column in sorted({*columns[has_text].tolist(), *stated}):
+        entries = np.flatnonzero(columns == column)
+        cells = ColumnCells.of(sent[entries].tolist())
+        read = _read_column(frame, rows[entries], column, cells, stated.get(column), declared.get(column))
+        if isinstance(read, Coded):
+            numbers[entries], levels[column] = read
+        elif isinstance(read, Carried):
+            held, by_row = entries[cells.codes >= 0], np.full(frame.shape[0], None)
+            by_row[rows[held]], is_verbatim[held] = sent[held], True
+            carried[column] = read._replace(cells=by_row)
         else:
-            coding.code_as_found(column, entries, force=labels is not None and is_category(labels[column]))
-    return _without_carried(coding, columns)
-
-
-def _without_carried(coding: _Coding, columns: Integers) -> Observations:
-    frame, labels = coding.frame, coding.frame.labels("columns")
-    kept = np.setdiff1d(np.arange(frame.shape[1]), list(coding.carried))
+            numbers[entries], forms[entries] = cells.numbers()
+    kept = np.setdiff1d(np.arange(frame.shape[1]), list(carried))
     if not kept.size:
         raise InputError("The target has no column of numbers or levels. Send one that can be filled.")
-    inside, place = np.isin(columns, kept), kept.searchsorted
-    limits = np.array(coding.limits, dtype=np.float64).reshape(-1, 4).T
-    annotations = Annotations(
-        levels={int(place(column)): levels for column, levels in coding.levels.items()},
-        carried=tuple(coding.carried.values()),
-        censored=Censored(limits[0].astype(np.int64), place(limits[1]), limits[2], limits[3].astype(bool)),
-    )
+    is_limit, place = forms != CellForm.NUMBER, kept.searchsorted
+    is_verbatim |= is_limit
+    verbatim_cells = zip(rows[is_verbatim].tolist(), columns[is_verbatim].tolist(), strict=True)
+    inside = np.isin(columns, kept) & ~is_limit
     return Observations(
-        coding.rows[inside],
+        rows[inside],
         place(columns[inside]),
-        coding.numbers[inside],
+        numbers[inside],
         shape=(frame.shape[0], len(kept)),
         row_labels=frame.row_labels,
         column_labels=labels and [labels[column] for column in kept],
         grid=frame.grid,
-        origin=JsonOrigin(frame, kept, coding.typed),
-        annotations=annotations,
+        origin=JsonOrigin(frame, kept, dict(zip(verbatim_cells, sent[is_verbatim], strict=True))),
+        annotations=Annotations(
+            levels={int(place(column)): own for column, own in levels.items()},
+            carried=tuple(carried.values()),
+            censored=Censored(rows, place(columns), numbers, forms == CellForm.BELOW).where(is_limit),
+            field_names=labels or (),
+        ),
     )
 
 
-def _number(value: Value) -> float | None:
-    try:
-        number = float(value) if isinstance(value, str) else np.nan
-    except ValueError:
-        return None
-    return number if np.isfinite(number) else None
+def _read_column(
+    frame: Observations,
+    rows: Integers,
+    column: int,
+    cells: ColumnCells,
+    stated: Levels | None,
+    declared: Column | None,
+) -> Coded | Carried | None:
+    """Types one column, whose `cells` are in these `rows`. It returns None for numbers and limits."""
+    labels = frame.labels("columns")
+    name = labels[column] if labels else str(column)
 
+    def refuse_first(is_wrong: Booleans, problem: str) -> None:
+        for at in np.flatnonzero(is_wrong)[:1].tolist():
+            value = quoted(label_text(cells.spellings[cells.codes[at]]))
+            raise InputError(f"The value {value} in {frame.name_cell(int(rows[at]), column)} {problem}")
 
-def _limit(value: Value) -> tuple[float, bool] | None:
-    parts = split_limit(value) if isinstance(value, str) else None
-    number = _number(parts[0]) if parts else None
-    return None if parts is None or number is None else (number, parts[1])
+    if stated is not None:
+        if len(set(map(level_key, stated.names))) < len(stated.names):
+            raise InputError(f'The "levels" of column {quoted(name)} name one twice. Give each once.')
+        coded = code_levels(cells, stated)
+        fix = 'Fix the value, or add it to the "levels".'
+        refuse_first(coded.values >= len(stated.names), f'is not among its column\'s "levels". {fix}')
+        return coded
+    if declared is not None and declared.kind == "carried":
+        return Carried(name, CarryReason.DECLARED)
+    if (typed := type_column(name, cells, declared)) is not None:
+        return typed
+    forms = np.append(cells.forms, CellForm.NUMBER)[cells.codes]
+    is_quoted = np.array([*map(is_text, cells.spellings), False])[cells.codes] & (forms == CellForm.NUMBER)
+    # JSON has a type for numbers, so digits in quotes are identifiers or dates, or else a mistake.
+    if is_quoted.any() and all(map(is_text, cells.spellings)):
+        reason = why_carried(name, cells)
+        if reason in (CarryReason.IDENTIFIERS, CarryReason.DATES):
+            return Carried(name, reason)
+    is_word = np.isin(forms, (CellForm.WORD, CellForm.GAP_OR_WORD))
+    refuse_first(is_word, "is text in a column of numbers. Fix the value, or send null for a gap.")
+    refuse_first(
+        is_quoted, 'is a number in quotes. Send numbers without them, or give the column\'s "levels".'
+    )
+    return None
 
 
 def level_name(level: Hashable) -> bool | str:
@@ -195,7 +187,7 @@ def limit_texts(censored: Censored) -> list[str]:
 
 
 def json_numbers(numbers: Any) -> Any:
-    """An array of objects with None for NaN. JSON has no infinity, so it has the largest number instead."""
+    """Converts numbers to objects, with None for NaN, and the largest finite number for infinity."""
     bounded = np.clip(np.asarray(numbers, dtype=np.float64), -_LARGEST, _LARGEST)
     cells = bounded.astype(object)
     cells[np.isnan(bounded)] = None
@@ -203,7 +195,7 @@ def json_numbers(numbers: Any) -> Any:
 
 
 class Speller:
-    """Writes the rows of a result as JSON has them, with the columns that the target was sent with."""
+    """Writes the rows of a result as JSON values, with the columns that the target was sent with."""
 
     def __init__(self, target: Observations) -> None:
         origin, censored = target.origin, target.annotations.censored
@@ -217,7 +209,7 @@ class Speller:
         self._typed = np.array(list(origin.typed.values()), dtype=object)
 
     def rows(self, numbers: Floats, start: int = 0, *, typed: bool = True, chances: bool = False) -> Rows:
-        """Rows from `start` on. With `chances`, a column of two levels holds probabilities, and stays so."""
+        """Writes the rows from `start` on. With `chances`, a binary column stays a probability."""
         cells = np.full((len(numbers), self.frame.shape[1]), None)
         cells[:, self.kept] = json_numbers(numbers)
         for column in self.levels:
@@ -230,7 +222,7 @@ class Speller:
         return rows_of_cells
 
     def column(self, column: int, numbers: Floats, *, chances: bool = False) -> Any:
-        """Values of one of the matrix's columns, as an array of objects."""
+        """Writes values of one of the matrix's columns, as an array of objects."""
         levels = self.levels.get(column)
         if levels is None or (chances and len(levels.names) == 2):
             return json_numbers(numbers)
@@ -239,7 +231,7 @@ class Speller:
         return names[np.where(np.isnan(numbers), -1, codes).astype(np.int64)]
 
     def observed_cells(self) -> list[list[int]]:
-        """The [row, column] positions that hold a value, among the columns as they were sent."""
+        """Lists the [row, column] positions that hold a value, among the columns as they were sent."""
         cells = np.c_[np.stack([self._target.rows, self.kept[self._target.columns]]), self._typed_cells]
         observed: list[list[int]] = np.unique(cells.T, axis=0).tolist()
         return observed
@@ -249,7 +241,7 @@ class Speller:
 
 
 def unspelled(rows: Any, levels: Mapping[int, Levels]) -> Floats:
-    """The numbers behind spelled rows. Text that is no level, such as "<0.5", becomes NaN."""
+    """Converts rows of JSON values back to numbers. Text that is not a level, such as "<0.5", becomes NaN."""
     if not levels:
         with suppress(ValueError):
             return np.array(rows, dtype=np.float64)

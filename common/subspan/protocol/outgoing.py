@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.annotations import Annotations, Carried
+from subspan.data.annotations import Annotations, Carried, CarryReason
+from subspan.data.column_types import level_key
 from subspan.data.declared import as_declared
 from subspan.data.kinds import private_columns
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
-from subspan.data.text_columns import level_key
 from subspan.data.times.dates import parse_moment, parse_time
 from subspan.data.times.rows import timed_rows
 from subspan.data.units import has_own_units
@@ -43,9 +43,7 @@ class Outgoing:
 
     @classmethod
     def of(cls, target: Observations, settings: Settings, *, row_labels: bool = True) -> "Outgoing":
-        kept = np.setdiff1d(
-            np.arange(target.shape[1]), private_columns(target, settings) if is_table(target) else []
-        )
+        kept = np.setdiff1d(np.arange(target.shape[1]), private_columns(target, settings))
         if not kept.size:
             raise InputError("Every column of the target is carried. Give one that can be filled.")
         inside, place, labels = np.isin(target.columns, kept), kept.searchsorted, target.labels("columns")
@@ -70,7 +68,9 @@ class Outgoing:
     @property
     def left_behind(self) -> list[Carried]:
         labels = self.target.labels("columns") or ()
-        others = [Carried(label, "identifiers") for at, label in enumerate(labels) if at not in self.kept]
+        others = [
+            Carried(label, CarryReason.IDENTIFIERS) for at, label in enumerate(labels) if at not in self.kept
+        ]
         return [*self.target.annotations.carried, *others]
 
     def cells(self, cells: Iterable[tuple[Any, Any]]) -> list[Cell]:
@@ -147,7 +147,7 @@ def stored_body(
     """
     outgoing = Outgoing.of(as_declared(target, settings), settings)
     body, behind = batch_body(outgoing.sent, outline=True), outgoing.left_behind
-    doubtful = [each for each in behind if each.cells is not None and each.reason != "ignored"]
+    doubtful = [each for each in behind if each.cells is not None and each.reason is not CarryReason.IGNORED]
     coded = set(map(level_key, coded_columns())) if doubtful else set()
     rows = target.labels("rows") or range(target.shape[0])
     for name, _, cells in (each for each in doubtful if level_key(each.name) in coded):
@@ -157,7 +157,9 @@ def stored_body(
             {"row": row, "column": name, "value": level_name(cell)} for row, cell in held
         ]
     notes = list(outgoing.target.annotations.notes)
-    if named := [f"{quoted(each.name)} ({each.reason})" for each in behind if each.reason != "ignored"]:
+    if named := [
+        f"{quoted(each.name)} ({each.reason})" for each in behind if each.reason is not CarryReason.IGNORED
+    ]:
         notes.append(f"Not stored: {', '.join(named)}. The study's dictionary can declare a column's levels.")
     if all(cell["value"] is None for cell in body["observations"]):
         raise InputError("There is no observed value to store. Check the data and its missing-value codes.")

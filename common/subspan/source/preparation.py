@@ -9,8 +9,7 @@ from subspan.arrays import Booleans, Integers
 from subspan.data.axes import axes_of, declared_axes, require_fit
 from subspan.data.censoring import with_substitutes
 from subspan.data.coding import Coding
-from subspan.data.declared import as_declared
-from subspan.data.dictionary import entries_for
+from subspan.data.declared import as_declared, entries_for
 from subspan.data.labels import match_labels
 from subspan.data.observations import Observations
 from subspan.data.schema import Schema, infer_schemas

@@ -14,9 +14,9 @@ from fastapi.concurrency import run_in_threadpool
 from sqlalchemy.orm import Session
 
 from subspan.data.axes import Axes
+from subspan.data.column_types import level_key
 from subspan.data.kinds import describe_columns, with_declared_levels
 from subspan.data.labels import label_text, quoted
-from subspan.data.text_columns import level_key
 from subspan.data.times.dates import date_order
 from subspan.data.transforms import transformed
 from subspan.errors import SubspanError

@@ -11,9 +11,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from subspan.arrays import Integers
+from subspan.data.column_types import names_an_identifier
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
-from subspan.data.text_columns import names_an_identifier
 from subspan.data.times.timeline import Timeline, read_timeline
 
 _TIME_NAME = re.compile(
@@ -82,15 +82,13 @@ def _label_fields(observations: Observations) -> list[_Field]:
     labels = observations.row_labels
     if labels is None:
         return []
-    # A file's layout names the fields of its labels, and so does a DataFrame's index.
-    names = getattr(getattr(observations.origin, "layout", None), "row_names", None)
-    names = names or list(getattr(getattr(observations.origin, "index", None), "names", ()))
+    names = observations.annotations.row_names
     parts: list[Sequence[Any]] = [labels]
     tuples = [label for label in labels if isinstance(label, tuple)]
     if len(tuples) == len(labels) and len(set(map(len, tuples))) == 1:
         parts = list(zip(*tuples, strict=True))
-    names = names if len(names) == len(parts) else [None] * len(parts)
-    return [_Field(str(name or ""), cells, True) for name, cells in zip(names, parts, strict=True)]
+    names = names if len(names) == len(parts) else ("",) * len(parts)
+    return [_Field(name, cells, True) for name, cells in zip(names, parts, strict=True)]
 
 
 def _column_fields(observations: Observations) -> Iterator[_Field]:

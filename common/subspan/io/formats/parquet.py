@@ -18,8 +18,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from subspan.data.annotations import Levels
+from subspan.data.column_types import MOST_LEVELS, level_key, names_an_identifier
 from subspan.data.labels import label_text
-from subspan.data.text_columns import MOST_LEVELS, level_key, names_an_identifier
 from subspan.errors import InputError
 from subspan.io.formats.base import Codec, Decoded, Input, Output, Revision, revisions
 from subspan.io.formats.libraries import parsed, parsing

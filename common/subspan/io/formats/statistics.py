@@ -17,8 +17,8 @@ import pandas as pd
 import pyreadstat
 
 from subspan.data.annotations import Levels
+from subspan.data.column_types import MOST_LEVELS, level_key
 from subspan.data.labels import label_text, quoted
-from subspan.data.text_columns import MOST_LEVELS, level_key
 from subspan.errors import InputError
 from subspan.io.formats.base import Codec, Decoded, Input, Output, revised_columns
 from subspan.io.formats.libraries import parsing, scratch_path, silenced

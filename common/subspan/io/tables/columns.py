@@ -1,33 +1,43 @@
-"""The columns of a wide table: which fields are numbers, which are levels, and which are only carried."""
+"""Reads the columns of a wide table.
+
+Some fields are set aside because of their names or their part in the layout. The others are scanned for
+numbers, and a field that holds anything else is passed to `type_column`.
+"""
 
 import re
-from collections import Counter
 from collections.abc import Callable
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from subspan.arrays import Booleans, Floats, Integers
-from subspan.data.annotations import Annotations, Carried, CarryReason, Censored
-from subspan.data.labels import quoted
-from subspan.data.text_columns import Coded, names_an_identifier
+from subspan.data.annotations import Annotations, Carried, CarryReason, Censored, Levels
+from subspan.data.column_types import (
+    CellForm,
+    Coded,
+    ColumnCells,
+    code_levels,
+    identifier_positions,
+    level_key,
+    type_column,
+)
+from subspan.data.labels import label_text, quoted
 from subspan.errors import InputError
 from subspan.io.tables.fields import Fields
 from subspan.io.tables.names import is_label_name, is_remark
-from subspan.io.tables.numbers import NotNumericError, Scan, read_numbers, scan
+from subspan.io.tables.numbers import NotNumericError, Scan, missing_codes, read_numbers, scan
 from subspan.io.tables.row_keys import fields_before_times, is_counter
-from subspan.io.tables.sentinels import find_sentinels
 from subspan.io.tables.stamps import holds_dates
 from subspan.io.tables.table import Kind
-from subspan.io.tables.text_fields import cure_for_text, read_text, stated_levels
+from subspan.wording import option
 
-_FEWEST_IN_A_RUN = 3  # "phone 1" and "phone 2" are still identifiers
-_PADDED_CODE = re.compile(r"0\d{4,}")  # such as a postcode or a station's number
+_PADDED_CODE = re.compile(r"0\d{4,}")  # A postcode, or a station's number.
 
 
-class Columns(NamedTuple):
-    """Column j of the matrix is in `fields[j]`. The measurements are in reading order."""
+class TableColumns(NamedTuple):
+    """A wide table's measurements, in reading order. Column j of the matrix comes from `fields[j]`."""
 
     fields: Integers
     rows: Integers
@@ -44,20 +54,20 @@ def read_columns(
     row_of: Integers,
     height: int,
     name_row: Callable[[int], str],
-) -> Columns:
-    """Read the fields `candidates`. `row_of` gives the row of each line of the table, or -1."""
+) -> TableColumns:
+    """Reads the fields `candidates`. `row_of` gives the matrix's row for each line of the table, or -1."""
     table, options = fields.table, fields.options
     span = table.span(fields.extent.start, fields.extent.stop)
-    lines, homes, texts = table.lines[span], table.fields[span], table.texts[span]
+    lines, cell_fields, texts = table.lines[span], table.fields[span], table.texts[span]
     carried = _set_aside(fields, key, candidates, row_of, height)
     is_read = np.zeros(max(fields.all[-1], *candidates, 0) + 1, bool)
     is_read[[field for field in candidates if field not in carried]] = True
-    found = scan(texts, options, is_read[homes] & (row_of >= 0)[lines])
+    found = scan(texts, options, is_read[cell_fields] & (row_of >= 0)[lines])
 
     coded: dict[int, tuple[Integers, Coded]] = {}
-    for field, cells in _wordy_fields(fields, found, homes, is_read).items():
+    for field, cells in _fields_with_text(fields, found, cell_fields, is_read).items():
         cells = cells[row_of[lines[cells]] >= 0]
-        read = read_text(fields, field, span.start + cells, row_of[lines[cells]], found.take(cells), height)
+        read = _read_text(fields, field, span.start + cells, row_of[lines[cells]], found.take(cells), height)
         if isinstance(read, Carried):
             carried[field], is_read[field] = read, False
         elif read is not None:
@@ -66,55 +76,52 @@ def read_columns(
     is_read[list(coded)] = False
 
     def name(at: int) -> str:
-        field, line = int(homes[at]), int(lines[at])
+        field, line = int(cell_fields[at]), int(lines[at])
         column = quoted(fields.name(field)) if fields.names else column_of[field] + 1
         where = f"row {name_row(row_of[line])}, column {column} ({table.place(line)})"
         return f"{quoted(texts[at].as_py())} in {where}"
 
     try:
-        numbers = read_numbers(found, is_read[homes], table.kinds[span] == Kind.NUMBER, table, options, name)
+        numbers = read_numbers(
+            found, is_read[cell_fields], table.kinds[span] == Kind.NUMBER, table, options, name
+        )
     except NotNumericError as error:
-        own = homes == homes[error.at]
-        cure = cure_for_text(fields, int(homes[error.at]), texts[error.at].as_py(), found.words[own])
-        raise InputError(f"{error} {cure}") from None
+        own = cell_fields == cell_fields[error.at]
+        fix = _fix_for_text(fields, int(cell_fields[error.at]), texts[error.at].as_py(), found.words[own])
+        raise InputError(f"{error} {fix}") from None
     del found
     # Arrow keeps what it has freed, which for a large table is hundreds of megabytes.
     pa.default_memory_pool().release_unused()
     values, limited = numbers.values, np.flatnonzero(numbers.side)
     censored = Censored(
         row_of[lines[limited]],
-        column_of[homes[limited]].astype(np.int64),
+        column_of[cell_fields[limited]].astype(np.int64),
         values[limited],
         numbers.side[limited] < 0,
     )
     values[limited] = np.nan
-    is_code, notes = find_sentinels(homes, values, options)
-    values[is_code] = np.nan
     for cells, read in coded.values():
         values[cells] = read.values[row_of[lines[cells]]]
     annotations = Annotations(
         {int(column_of[field]): read.levels for field, (_, read) in coded.items()},
         tuple(carried[field] for field in sorted(carried)),
         censored,
-        (*numbers.notes, *notes),
+        numbers.notes,
     )
     seen, decimal = ~np.isnan(values), numbers.decimal
     values = values[seen]
     del numbers
-    return Columns(
-        kept, row_of[lines[seen]], column_of.astype(np.int64)[homes[seen]], values, annotations, decimal
+    return TableColumns(
+        kept, row_of[lines[seen]], column_of.astype(np.int64)[cell_fields[seen]], values, annotations, decimal
     )
 
 
 def _set_aside(
     fields: Fields, key: list[int], candidates: list[int], row_of: Integers, height: int
 ) -> dict[int, Carried]:
-    """The fields that are carried whatever their cells hold."""
+    """Finds the fields that are carried whatever their cells hold."""
     described, carried = set(fields_before_times(fields)), {}
-    named = {field for field in candidates if fields.name(field) and names_an_identifier(fields.name(field))}
-    # Columns "ID_1", "ID_2" and so on each hold somebody's measurements.
-    stems = Counter(re.sub(r"\d+", "", fields.name(field)) for field in named)
-    named = {field for field in named if stems[re.sub(r"\d+", "", fields.name(field))] < _FEWEST_IN_A_RUN}
+    named = {candidates[at] for at in identifier_positions(list(map(fields.name, candidates)))}
     for field in candidates:
         title, cells = fields.title(field), None
         if field in fields.ignored or (fields.used and field not in fields.used):
@@ -135,7 +142,7 @@ def _reason(
     if field in fields.declared:
         return CarryReason.DECLARED
     sample = fields.sampled.get(field) if fields.options.guess else None
-    # In French a "note" is a mark.
+    # In French a "note" is a grade, so a field of that name that holds numbers is no remark.
     if name and is_remark(name) and (sample is None or sample.words.any() or not sample.numeric.any()):
         return CarryReason.FREE_TEXT
     if field in named and not is_counter(fields, field):
@@ -150,21 +157,110 @@ def _reason(
         return CarryReason.ROW_DESCRIPTION
     for unit in key if len(key) > 1 and sample.is_text and fields.is_full(field) else ():
         codes, firsts = fields.distinct(field)
-        # Two patients may well differ in sex.
+        # With only two units, an ordinary variable such as sex may tell them apart by chance.
         if np.array_equal(codes, fields.distinct(unit).codes) and (len(firsts) > 2 or is_label_name(name)):
             return CarryReason.ROW_SYNONYM
     return CarryReason.DATES if name and holds_dates(fields, field) else None
 
 
-def _wordy_fields(fields: Fields, found: Scan, homes: Integers, is_read: Booleans) -> dict[int, Integers]:
-    """The cells of each field that holds words or limits, or has declared levels."""
-    is_wordy = np.zeros(len(is_read), bool)
-    is_wordy[homes[found.words | (found.side != 0)]] = True
+def _fields_with_text(
+    fields: Fields, found: Scan, cell_fields: Integers, is_read: Booleans
+) -> dict[int, Integers]:
+    """Returns the cells of each field that holds words or limits, or has stated levels."""
+    has_text = np.zeros(len(is_read), bool)
+    has_text[cell_fields[found.words | (found.side != 0)]] = True
     for field in {*fields.declared, *fields.table.levels}:
-        if field < len(is_read) and stated_levels(fields, field) is not None:
-            is_wordy[field] = True
-    is_wordy &= is_read
-    cells = np.flatnonzero(is_wordy[homes])
-    cells = cells[np.argsort(homes[cells], kind="stable")]
-    wordy = np.flatnonzero(is_wordy)
-    return dict(zip(wordy.tolist(), np.split(cells, np.searchsorted(homes[cells], wordy[1:])), strict=False))
+        if field < len(is_read) and _stated_levels(fields, field) is not None:
+            has_text[field] = True
+    has_text &= is_read
+    cells = np.flatnonzero(has_text[cell_fields])
+    cells = cells[np.argsort(cell_fields[cells], kind="stable")]
+    chosen = np.flatnonzero(has_text)
+    return dict(
+        zip(chosen.tolist(), np.split(cells, np.searchsorted(cell_fields[cells], chosen[1:])), strict=False)
+    )
+
+
+def _stated_levels(fields: Fields, field: int) -> Levels | None:
+    """Returns the levels that the dictionary or the file states. Declared numbers need no coding."""
+    column = fields.declared.get(field)
+    if column is not None and column.levels:
+        is_numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in column.levels)
+        return None if is_numbered else Levels(column.levels, column.kind == "ordinal")
+    return None if column is not None and column.kind == "continuous" else fields.table.levels.get(field)
+
+
+def _read_text(
+    fields: Fields, field: int, cells: Integers, rows: Integers, found: Scan, height: int
+) -> Coded | Carried | None:
+    """Reads a field that holds words or limits. It returns None if the field holds numbers all the same.
+
+    `cells` are the field's cells that are not blank, `rows` are their rows, and `found` is their scan.
+    """
+    declared, stated = fields.declared.get(field), _stated_levels(fields, field)
+    if stated is None and ((declared and declared.levels) or not fields.options.guess):
+        return None
+    encoded = fields.table.texts.take(cells).dictionary_encode()
+    texts, indices = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    # Cells that are spelled alike were scanned alike, so any one of them stands for its spelling.
+    examples = np.zeros(len(texts), np.int64)
+    examples[indices] = np.arange(len(indices))
+    forms = np.select([found.words, found.gap], [CellForm.WORD, CellForm.GAP_OR_WORD], found.side)[examples]
+    is_held = ~_are_gaps(fields, texts, found.gap[examples], stated)
+    codes = np.full(height, -1)
+    codes[rows] = np.where(is_held, np.cumsum(is_held) - 1, -1)[indices]
+    column = ColumnCells(list(compress(texts, is_held)), forms[is_held], codes)
+    if stated is None:
+        read = type_column(fields.title(field), column, declared, is_all_text=True)
+    else:
+        read = code_levels(column, stated, respell=True)
+        if (is_unknown := read.values[rows] >= len(stated.names)).any():
+            at = int(np.argmax(is_unknown))
+            line = fields.table.place(int(fields.table.lines[cells[at]]))
+            listed = ", ".join(quoted(label_text(name)) for name in stated.names[:12])
+            raise InputError(
+                f"{quoted(texts[indices[at]])} in column {quoted(fields.title(field))} ({line}) is none of "
+                f"its declared levels: {listed}. Correct it, declare it, or name it with {option('missing')}."
+            )
+    if isinstance(read, Coded) and np.isin(fields.table.kinds[cells], [Kind.NUMBER, Kind.OTHER]).any():
+        # Levels keep the type that the file gave them, so that a gap among booleans is filled with a boolean.
+        stored = dict(zip(texts, fields.table.values(cells[examples]), strict=True))
+        names = (
+            value if isinstance(value := stored.get(name), int | float) else name
+            for name in read.levels.names
+        )
+        return Coded(read.values, Levels(tuple(names), read.levels.ordered))
+    return read
+
+
+def _are_gaps(fields: Fields, texts: list[str], is_gap_word: Booleans, stated: Levels | None) -> Booleans:
+    """Marks the spellings that are gaps in a column of text.
+
+    There, "none" is an answer, "-" may be the opposite of "+", and "NA" may be North America.
+    """
+    others = set(compress(texts, ~is_gap_word))
+    answers = {"none"} | ({"-", "--"} if "+" in others else set())
+    if len(others) > 1 and all(re.fullmatch("[A-Z]{2}", text) for text in others):
+        numbers = (column.texts for column in fields.sampled.values() if not column.is_text)
+        answers |= set() if any("NA" in column for column in numbers) else {"na"}
+    if stated is not None:
+        answers = set(map(level_key, stated.names))
+    codes = set(missing_codes(fields.options, None))
+    lowered = zip(map(str.lower, texts), is_gap_word.tolist(), strict=True)
+    return np.array([text in codes or (is_gap and text not in answers) for text, is_gap in lowered], bool)
+
+
+def _fix_for_text(fields: Fields, field: int, text: str, words: Booleans) -> str:
+    """Says what to do about `text` in a column of numbers. `words` marks its cells that are words."""
+    ignore = f"leave the column out with {fields.ignoring([field])}"
+    if text == fields.name(field):
+        return "If the header is repeated there, as in files that were joined, delete that line."
+    if not fields.options.guess:
+        return f"Correct it, declare the column's levels in the dictionary, or {ignore}."
+    # Marking a level or a quantity as missing would overwrite it, in this column and in every other.
+    elsewhere = (column for other, column in fields.sampled.items() if other != field and column.is_text)
+    is_level = any(text.lower() in {cell.lower() for cell in column.texts} for column in elsewhere)
+    if is_level or words.all() or re.match(r"[^#]*\d", text) or len(text) > 30:
+        return f"Write plain numbers there, declare the column's kind in a dictionary, or {ignore}."
+    missing = option("missing", [*fields.options.missing, text])
+    return f"Correct it, give {missing} if it means that nothing was measured, or {ignore}."

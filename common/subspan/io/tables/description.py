@@ -72,7 +72,7 @@ def describe(observations: Observations, settings: Settings) -> Description:
         kind = facts.kind if own_units else "continuous"
         columns.append(ColumnDescription(name, kind, height - int(held[at]), int(limits[at]), levels, *ends))
     warnings = list(annotations.notes)
-    if getattr(layout, "doubtful_header", False):
+    if annotations.doubtful_header:
         warnings.append("The line that was taken for the header looks like a row of values. Check it.")
     if held.sum() == height * width and not any("nothing is missing" in note for note in warnings):
         warnings.append("Nothing is missing.")

@@ -6,7 +6,7 @@ line is a cell or a row. For rows, `row_keys` finds the fields that label them a
 
 from dataclasses import dataclass, replace
 
-from subspan.data.observations import Observations
+from subspan.data.observations import Observations, with_annotations
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.tables.extent import check_widths, find_extent
@@ -70,11 +70,13 @@ def interpret(
     fields = Fields(extent, chosen, settings)
     roles = find_roles(fields)
     observations, layout = read_wide(fields, limits) if roles is None else read_long(fields, roles, limits)
-    if isinstance(layout, WideLayout) and extent.guessed_header:
-        layout = replace(layout, doubtful_header=is_doubtful(extent.names, extent.body))
-    if table.notes:
-        own = observations.annotations
-        observations = replace(observations, annotations=replace(own, notes=(*table.notes, *own.notes)))
+    annotations = replace(
+        observations.annotations,
+        notes=(*table.notes, *observations.annotations.notes),
+        field_names=tuple(fields.names.values()),
+        doubtful_header=roles is None and extent.guessed_header and is_doubtful(extent.names, extent.body),
+    )
+    observations = with_annotations(observations, annotations)
     source = Source(table, options, limits, fields.names, fields.declared, _fingerprint(observations))
     return observations, replace(layout, source=source)
 

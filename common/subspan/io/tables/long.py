@@ -8,6 +8,7 @@ import numpy as np
 from subspan.arrays import Integers
 from subspan.data.annotations import Annotations, Censored
 from subspan.data.labels import label_keys, quoted
+from subspan.data.missing_codes import find_missing_codes
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.limits import Limits
@@ -18,8 +19,7 @@ from subspan.io.tables.folding import fold
 from subspan.io.tables.long_fields import Roles
 from subspan.io.tables.long_layout import LongLayout
 from subspan.io.tables.names import is_total
-from subspan.io.tables.numbers import NotNumericError, Numbers, read_numbers, scan, usual_mark
-from subspan.io.tables.sentinels import find_sentinels
+from subspan.io.tables.numbers import CODE_ADVICE, NotNumericError, Numbers, read_numbers, scan, usual_mark
 from subspan.io.tables.stamps import read_key
 from subspan.io.tables.table import Kind
 from subspan.wording import option
@@ -52,17 +52,18 @@ def read_long(fields: Fields, roles: Roles, limits: Limits) -> tuple[Observation
     values, limited = numbers.values, numbers.side != 0
     censored = Censored(rows.positions, columns.positions, values, numbers.side < 0).where(limited)
     values[limited] = np.nan
-    # A folded series has one unit. In another long table, each column may have its own.
-    is_code, notes = find_sentinels(columns.positions * (folded is None), values, fields.options)
-    values[is_code] = np.nan
-    notes = (*(folded.notes if folded else ()), *numbers.notes, *notes)
+    notes = (*(folded.notes if folded else ()), *numbers.notes)
+    if fields.options.sentinels and fields.options.guess:
+        # A folded series has one unit. In another long table, each column may have its own.
+        is_code, warnings = find_missing_codes(columns.positions * (folded is None), values, {}, CODE_ADVICE)
+        values[is_code], notes = np.nan, (*notes, *warnings)
     observations = Observations(
         rows.positions,
         columns.positions,
         values,
         row_labels=rows.labels,
         column_labels=columns.labels,
-        annotations=Annotations(censored=censored, notes=notes),
+        annotations=Annotations(censored=censored, notes=notes, gathered=True),
     )
     taken = [*roles.rows, *roles.columns, roles.value]
     by_row = _known(fields, rows, [] if folded else roles.rows, taken)

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from subspan.data.column_types import names_an_identifier
 from subspan.data.labels import quoted, tidy
-from subspan.data.text_columns import names_an_identifier
 from subspan.errors import InputError
 from subspan.settings import Column, Settings
 

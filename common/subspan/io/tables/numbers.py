@@ -10,11 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.missing_codes import CodeAdvice
 from subspan.errors import InputError
 from subspan.io.options import ReadOptions
 from subspan.io.tables.table import Table
 from subspan.wording import option
 
+CODE_ADVICE = CodeAdvice(
+    to_keep=lambda code: f"give {option('sentinels', False)}",
+    to_drop=lambda code: f"give {option('missing', code)}",
+)
 GAP_WORDS = (
     *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "none", "\\n", "missing"),
     *("-", "—", ".", "?", ":", "*"),

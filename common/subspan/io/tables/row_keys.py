@@ -5,8 +5,8 @@ from itertools import takewhile
 
 import numpy as np
 
+from subspan.data.column_types import ColumnCells, names_an_identifier, why_carried
 from subspan.data.labels import label_keys, quoted
-from subspan.data.text_columns import Coded, code_text, names_an_identifier
 from subspan.data.times.timeline import goes_back
 from subspan.errors import InputError
 from subspan.io.tables.axes import natural_order
@@ -183,7 +183,7 @@ def _was_meant_as_key(fields: Fields, field: int) -> bool:
         if not ((steps >= 0).all() or (steps <= 0).all()):
             return False
     recurs = len(keys) >= 2 * len(set(keys)) or len(set(keys)) < len(keys) < len(column.texts) < _FEW_LINES
-    is_category = recurs and isinstance(code_text(fields.name(field), keys), Coded)
+    is_category = recurs and why_carried(fields.name(field), ColumnCells.of(keys)) is None
     return not is_category and fields.distinct(field).repeats <= max(1, _SLIPS * count)
 
 

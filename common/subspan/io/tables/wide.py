@@ -7,16 +7,17 @@ import numpy as np
 
 from subspan.arrays import Integers
 from subspan.data.labels import first_repeat, label_keys, label_text, quoted
+from subspan.data.missing_codes import without_missing_codes
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.limits import Limits
 from subspan.io.tables.axes import read_labels
-from subspan.io.tables.columns import Columns, read_columns
+from subspan.io.tables.columns import TableColumns, read_columns
 from subspan.io.tables.extent import Extent
 from subspan.io.tables.fields import Fields
 from subspan.io.tables.long_fields import suggest_long
 from subspan.io.tables.names import is_total
-from subspan.io.tables.numbers import glance, usual_mark
+from subspan.io.tables.numbers import CODE_ADVICE, glance, usual_mark
 from subspan.io.tables.row_keys import find_row_key
 from subspan.io.tables.row_labels import RowLabels, read_row_labels
 from subspan.io.tables.wide_layout import WideLayout
@@ -62,8 +63,12 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, WideLayout]
         shape=(height, len(read.fields)),
         row_labels=labels,
         column_labels=_column_labels(fields, read.fields),
-        annotations=replace(read.annotations, notes=tuple(notes)),
+        annotations=replace(read.annotations, notes=tuple(notes), row_names=found.names),
     )
+    if fields.options.sentinels and fields.options.guess:
+        entries = enumerate(map(fields.declared.get, read.fields.tolist()))
+        declared = {column: entry for column, entry in entries if entry is not None}
+        observations = without_missing_codes(observations, declared, CODE_ADVICE)
     is_column = set(read.fields.tolist())
     added = {
         row.before + at: {field: cell for field, cell in row.cells.items() if field not in is_column}
@@ -84,7 +89,7 @@ def _with_absent(found: RowLabels, before: Integers) -> list[Hashable]:
     return list(np.insert(np.fromiter(found.labels, object), before, added))
 
 
-def _check_columns(fields: Fields, read: Columns) -> None:
+def _check_columns(fields: Fields, read: TableColumns) -> None:
     has_numbers = len(read.annotations.levels) < len(read.fields)
     if has_numbers or (len(read.fields) > (not fields.options.use) and fields.names):
         return

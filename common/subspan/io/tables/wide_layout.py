@@ -36,7 +36,6 @@ class WideLayout:
         row_names: The name of each part of a row's label.
         added: The known cells of each row that the file lacked. Such a row goes before its line.
         total: The line that adds up the columns, if there is one.
-        doubtful_header: Whether the header was guessed, and could be a record.
         source: What it takes to read the table again.
     """
 
@@ -50,7 +49,6 @@ class WideLayout:
     added: dict[int, dict[int, Any]]
     decimal: str
     total: int | None
-    doubtful_header: bool = False
     source: "Source | None" = None
     gathered = False
 

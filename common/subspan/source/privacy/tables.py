@@ -14,11 +14,11 @@ import numpy as np
 from subspan.arrays import Floats
 from subspan.data.axes import Axis
 from subspan.data.coding import Coding, Measurements
-from subspan.data.dictionary import entries_for
+from subspan.data.column_types import level_key, names_an_identifier
+from subspan.data.declared import entries_for
 from subspan.data.kinds import ColumnFacts
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
-from subspan.data.text_columns import level_key, names_an_identifier
 from subspan.data.units import are_places
 from subspan.errors import InputError
 from subspan.settings import Column, Privacy, Settings
