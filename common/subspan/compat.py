@@ -6,6 +6,7 @@ File format 2 is format 1 with more fields. Each added field has a default, whic
 """
 
 from collections.abc import Mapping
+from enum import Enum
 from typing import TYPE_CHECKING, Any
 
 from subspan.errors import InputError
@@ -90,3 +91,51 @@ def _has_added_fields(document: Mapping[str, Any]) -> bool:
 
     sides = document.get("sides", {}).values()
     return departs(document, _ADDED_FIELDS) or any(departs(side, _ADDED_SIDE_FIELDS) for side in sides)
+
+
+# The rest of this module serves a client that calls a coordinator of an older release.
+
+
+class Feature(Enum):
+    """A call that not every coordinator supports: the format that introduced it, and what it does."""
+
+    STUDY_DETAILS = 2, "storing a dictionary, a description or a contact"
+    STUDY_CHANGES = 2, "changing a study"
+    OWN_LOG = 2, "a log of its own"
+    ADMINISTRATORS = 2, "named administrators"
+    FIT_CHECK = 2, "checking whether a summary would fit"
+    TABLES = 2, "tables with levels or a dictionary"
+    ROW_FIELDS = 2, "the times and units of a panel's rows"
+    ESTIMATES = 2, "estimates of observed cells"
+    IMPUTATIONS = 2, "multiple imputation"
+    STORED_SEED = 2, "a seed or imputations for a stored target"
+    STORED_VALUES = 2, "reading, replacing or removing stored values"
+    MANY_CELLS = 2, "a request for so many cells of a stored target"
+
+    def __init__(self, since: int, description: str) -> None:
+        self.since, self.description = since, description
+
+
+FEATURES_OF_FIELDS = {
+    "levels": Feature.TABLES,
+    "dictionary": Feature.TABLES,
+    "draws": Feature.IMPUTATIONS,
+    "replace": Feature.STORED_VALUES,
+}
+"""The fields of a target's request that an older coordinator does not know."""
+
+
+def stated_format(header: str | None) -> int:
+    """Read the header in which the other end states its newest format. Release 1 sends none."""
+    return int(header[:9]) if header and header.isdecimal() else 1
+
+
+def portable_settings(settings: Settings) -> dict[str, Any]:
+    """Encode a new study's settings without `detect_units`, which release 1 does not know.
+
+    Nothing is lost, because a later release infers it from whether `standardize` is given.
+    """
+    fields = settings.model_dump(mode="json", exclude_defaults=True)
+    if fields.pop("detect_units", True) is False:
+        fields["standardize"] = settings.standardize
+    return fields

@@ -58,7 +58,7 @@ def test_an_error_shows_the_field_that_cures_it_and_the_file_comes_back(page, st
 
     page.locator("#cure [name=missing]").fill("oops")
     page.get_by_label("A file of intervals").select_option("90%")
-    page.get_by_label("Copies").select_option("5")
+    page.get_by_label("Imputations").select_option("5")
     upload(page, "Complete", broken.to_csv(), '"><b>.csv')
     expect(page.get_by_role("status")).to_contain_text("The sites helped")
     page.set_viewport_size({"width": 340, "height": 700})
@@ -71,7 +71,7 @@ def test_an_error_shows_the_field_that_cures_it_and_the_file_comes_back(page, st
     pd.testing.assert_frame_equal(filled.where(frame.notna()), frame)
     assert np.isfinite(filled.to_numpy()).all()
     expect(page.get_by_role("link", name="Download the intervals")).to_be_visible()
-    with zipfile.ZipFile(downloaded(page, "Download the copies").path()) as copies:
+    with zipfile.ZipFile(downloaded(page, "Download the imputations").path()) as copies:
         assert len(copies.namelist()) == 5
 
 

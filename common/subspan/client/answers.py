@@ -16,8 +16,9 @@ from subspan.data.conversion import labelled_like
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.presentation import notebook
-from subspan.protocol.completion_schemas import DEFAULT_LEVEL, CompletionResponse, Rows
+from subspan.protocol.completion_schemas import CompletionResponse, Rows
 from subspan.protocol.json_values import JsonOrigin, coded_target, unspelled
+from subspan.protocol.outputs import DEFAULT_LEVEL
 from subspan.wording import option
 
 if TYPE_CHECKING:

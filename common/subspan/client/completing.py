@@ -13,7 +13,8 @@ from pydantic_core import to_json
 
 from subspan.client.base import WORK_SECONDS, BaseClient, given, study_path
 from subspan.client.transport import retry_after
-from subspan.protocol.completion_schemas import DEFAULT_LEVEL, LONGEST_QUERY, CompletionResponse, Pending
+from subspan.protocol.completion_schemas import LONGEST_QUERY, CompletionResponse, Pending
+from subspan.protocol.outputs import DEFAULT_LEVEL
 from subspan.protocol.problems import RefusedError, SetupError, uploads_forbidden
 from subspan.protocol.schemas import StudySettings
 from subspan.settings import Column, Method, Settings

@@ -1,8 +1,11 @@
-"""The bodies of the routes that complete a matrix. Importing this loads no numerics."""
+"""The request and response bodies of the routes that complete a target, and of those that store one.
+
+Importing this module loads no numerical library.
+"""
 
 import math
 from contextlib import suppress
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
 
 from pydantic import (
     ConfigDict,
@@ -18,32 +21,37 @@ from typing_extensions import TypedDict
 
 from subspan.errors import InputError
 from subspan.estimation.report import Report
+from subspan.protocol.outputs import FILLED, OUTPUTS, CompletionOptions, Level, Output
 from subspan.protocol.schemas import Request, Response, Target
-from subspan.settings import Column, Method
+from subspan.settings import Column
 from subspan.wording import option
 
 Key = Annotated[StrictInt, Field(ge=-(2**53), le=2**53)] | StrictStr
 """A label, or a position from 0. A number is a position unless the axis is labelled with whole numbers."""
 
 Value = StrictFloat | StrictBool | StrictStr | None
-"""A number, or null for a gap. A table's cell may be a level, or a limit such as "<0.5"."""
+"""A number, or null for a gap. A table's cell may also hold a category's level, or a limit such as "<0.5"."""
 
-DEFAULT_LEVEL = 0.95
-MOST_DRAWS = 1000
+# In characters. By default nginx allows 4 kB for a response's headers, and a Location repeats the query.
+LONGEST_QUERY = 1000
 
 FILE_FIELDS = {
     "file": "The target.",
-    "mask": "For an image or an array: white, or not zero, where a value is missing.",
-    "dictionary": "For a table: a line for each column, with its kind, levels or bounds.",
+    "mask": "For an image or an array: a file that is white, or nonzero, where a value is missing.",
+    "dictionary": "For a table: a file with a row for each column, giving its kind, levels or bounds.",
 }
 
-Level = Annotated[float, Field(gt=0, lt=1)]
 Size = Annotated[StrictInt, Field(ge=1, le=2**31 - 1)]
 _Weight = Annotated[StrictFloat, Field(allow_inf_nan=False)]
 _Weights = list[_Weight] | dict[str, _Weight]
 
+if TYPE_CHECKING:
+    _AnswerName = str
+else:
+    _AnswerName = Literal[(*(output.name for output in OUTPUTS), "json")]
 
-# Dictionaries, as a million models would take seconds to build.
+
+# These are dictionaries and not models, because a million models would take seconds to build.
 @with_config(ConfigDict(extra="forbid"))
 class Cell(TypedDict):
     row: Key
@@ -57,7 +65,7 @@ class Observation(Cell):
 
 @with_config(ConfigDict(extra="forbid"))
 class ContrastRequest(TypedDict):
-    """The weights of u' Theta v: one for each row and column, or some of them by label."""
+    """The weights of the contrast u' Theta v, as a list for all rows or columns, or a mapping by label."""
 
     u: _Weights
     v: _Weights
@@ -65,7 +73,7 @@ class ContrastRequest(TypedDict):
 
 @with_config(ConfigDict(extra="forbid"))
 class ColumnLevels(TypedDict):
-    """The values that a column can hold; from lowest to highest, if it is `ordered`."""
+    """The levels of a categorical column. If it is `ordered`, they run from lowest to highest."""
 
     column: Key
     names: Annotated[list[StrictBool | StrictStr], Field(min_length=1)]
@@ -73,72 +81,70 @@ class ColumnLevels(TypedDict):
 
 
 class ObservationBatch(Request):
-    """Observations to add to a stored target. A cell that repeats is a repeated measurement."""
+    """Observations to add to a stored target. A cell given twice has repeated measurements."""
 
     observations: list[Observation] = Field(min_length=1)
-    shape: tuple[Size, Size] | None = Field(None, description="Default: as large as the study's axes.")
-    levels: list[ColumnLevels] = Field([], description="Of text columns. Default: found from the values.")
-    replace: StrictBool = Field(
-        False, description="Put these values in the place of those that the cells hold."
-    )
-
-
-class CompletionOptions(Request):
-    method: Method = "auto"
-    level: Level | None = Field(None, description="Add intervals at this level, such as 0.95.")
-    seed: int = Field(0, ge=0, lt=2**32, description="Changes the folds and the draws.")
-    draws: int | None = Field(
-        None, ge=1, le=MOST_DRAWS, description="Add this many completed copies, for multiple imputation."
-    )
+    shape: tuple[Size, Size] | None = Field(None, description="Default: the size of the study's axes.")
+    levels: list[ColumnLevels] = Field([], description="The levels of text columns. Default: as found.")
+    replace: StrictBool = Field(False, description="Replace the values that the cells hold.")
 
 
 class UploadOptions(CompletionOptions):
-    """The fields that may come with a file, beside those that say how to read it."""
+    """The form fields that may come with a file to complete, besides those that say how to read it."""
 
-    answer: Literal["filled", "intervals", "draws", "json"] | None = Field(
+    answer: _AnswerName | None = Field(
         None,
-        description="The completed file (filled), its intervals, a zip of its draws, or JSON with the whole "
-        "report. Default: draws if their number is given, and otherwise filled.",
+        description=f"The output to download ({', '.join(output.name for output in OUTPUTS)}), or json for "
+        "JSON with the whole report. Default: a separate data set if one is asked for, and otherwise filled.",
     )
 
     @model_validator(mode="after")
-    def _draws_are_answered(self) -> Self:
-        if self.answer not in (None, "json") and (self.answer == "draws") != (self.draws is not None):
-            raise ValueError('send the field "draws", their number, with the answer "draws" or "json" only')
+    def _check_answer(self) -> Self:
+        for output in OUTPUTS:
+            is_answer, is_requested = self.answer == output.name, bool(output.requested(self))
+            if output.is_separate and self.answer not in (None, "json") and is_answer != is_requested:
+                raise ValueError(
+                    f'the answer "{output.name}" needs the field "{output.field}", and that field goes only '
+                    f'with the answer "{output.name}" or "json"'
+                )
         return self
+
+    def answered_output(self) -> Output:
+        """Return the output whose file answers the upload."""
+        named = [output for output in OUTPUTS if output.name == self.answer]
+        return (named or self.separate_outputs() or [FILLED])[0]
 
 
 class Question(CompletionOptions):
-    """What to answer of a target."""
+    """What the caller wants to know about a target."""
 
-    cells: list[Cell] | None = Field(None, description="Answer these cells instead of the whole matrix.")
+    cells: list[Cell] | None = Field(None, description="Return these cells instead of the whole matrix.")
     contrasts: list[ContrastRequest] | None = Field(None, max_length=1000)
     estimate: StrictBool = Field(False, description="Add the model's value in every cell, observed or not.")
     intervals: list[Level] = Field([], max_length=10, description="Add intervals at these further levels.")
-    dictionary: dict[str, Column] | None = Field(None, description="What is known of a table's columns.")
+    dictionary: dict[str, Column] | None = Field(None, description="Descriptions of a table's columns.")
 
     @model_validator(mode="after")
     def _whole_or_cells(self) -> Self:
-        if self.cells is not None and (self.draws or self.estimate or self.intervals):
-            raise ValueError(
-                '"draws", "estimate" and "intervals" are whole matrices: leave them or "cells" out'
-            )
+        names = [*(output.field for output in self.separate_outputs()), "estimate", "intervals"]
+        if self.cells is not None and (name := next(filter(dict(self).get, names), None)):
+            raise ValueError(f'"{name}" asks for whole matrices, so leave out either it or "cells"')
         return self
 
 
 class CompletionRequest(Question):
-    """A target, as either `matrix` or `observations`, and what to answer."""
+    """A target, given as either `matrix` or `observations`, and what the caller wants to know about it."""
 
     matrix: list[list[Value]] | None = Field(None, description="Rows, with null for a gap.")
     observations: list[Observation] | None = None
-    shape: tuple[Size, Size] | None = Field(None, description="Default: as large as the study's axes.")
+    shape: tuple[Size, Size] | None = Field(None, description="Default: the size of the study's axes.")
     row_labels: list[Key] | None = Field(None, description="The target's rows, in order.")
     column_labels: list[Key] | None = None
     row_fields: dict[str, list[StrictInt | StrictFloat | StrictStr]] = Field(
-        {}, max_length=10, description='What tells the rows of a panel apart, such as "time" and "unit".'
+        {}, max_length=10, description='The fields that identify each row, such as "time" and "unit".'
     )
     grid: bool = Field(False, description="Whether the target is an image.")
-    levels: list[ColumnLevels] = Field([], description="Of text columns. Default: found from the values.")
+    levels: list[ColumnLevels] = Field([], description="The levels of text columns. Default: as found.")
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
@@ -148,7 +154,9 @@ class CompletionRequest(Question):
 
 
 class CellEstimate(Response):
-    """A category's estimate is its likeliest level, and a binary column's the chance of its last level."""
+    """One cell's estimate: for a category its most likely level, and for a binary column the probability of
+    its last level.
+    """
 
     row: int | str
     column: int | str
@@ -176,20 +184,20 @@ class Intervals(Response):
 class CompletionResponse(Response):
     """A completed target. What was not asked for is absent, and a cell that stays empty is null."""
 
-    # In Python `estimate` and `draws` are a result's own, so the lists behind them have other names.
+    # The client's subclass has members called `estimate` and `draws`, so those two fields use aliases.
     model_config = ConfigDict(populate_by_name=True)
 
-    matrix: Rows | None = Field(None, description="Observed cells as sent, the rest estimated.")
-    lower: Rows | None = Field(None, description="With `level`: the intervals' lower ends.")
+    matrix: Rows | None = Field(None, description="The observed values, with the gaps filled.")
+    lower: Rows | None = Field(None, description="The intervals' lower bounds, if `level` was given.")
     upper: Rows | None = None
-    intervals: list[Intervals] = Field([], description="At the further levels that were asked for.")
+    intervals: list[Intervals] = Field([], description="Intervals at the further levels that were asked for.")
     estimated: Rows | None = Field(None, alias="estimate", description="The model's value in every cell.")
-    drawn: list[Rows] | None = Field(None, alias="draws", description="Completed copies of the matrix.")
+    drawn: list[Rows] | None = Field(None, alias="draws", description="The imputed data sets.")
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
-    levels: list[ColumnLevels] = Field([], description="Of the columns that hold levels, by position.")
+    levels: list[ColumnLevels] = Field([], description="The levels of categorical columns, by position.")
     observed: list[tuple[int, int]] | None = Field(
-        None, description="With a stored target's matrix: the [row, column] positions that were observed."
+        None, description="For a stored target, the [row, column] positions that were observed."
     )
     cells: list[CellEstimate] | None = None
     contrasts: list[ContrastEstimate] | None = None
@@ -197,17 +205,13 @@ class CompletionResponse(Response):
 
 
 class Answer(NamedTuple):
-    """A response that a worker has made ready to send."""
+    """An encoded response that a worker has prepared. It has a `filename` if it is a download."""
 
     content: bytes
     media_type: str
     headers: dict[str, str]
     report: Report
     filename: str | None
-
-
-LONGEST_QUERY = 1000
-"""Characters. A default nginx has 4 kB for all of an answer's headers, and a Location repeats the query."""
 
 
 class RepeatWarning(UserWarning):
@@ -218,7 +222,7 @@ def repeat_warning(repeats: int) -> str:
     values = "1 value was" if repeats == 1 else f"{repeats:,} values were"
     return (
         f"{values} added to cells that already held one. Each cell now counts as the mean of its repeated "
-        f"measurements. If these were corrections, or were sent before, add them again with "
+        f"measurements. If these were corrections, or had been sent before, add them again with "
         f"{option('replace', True)}."
     )
 
@@ -226,13 +230,15 @@ def repeat_warning(repeats: int) -> str:
 class TargetChange(Target):
     """A stored target after a change, and what the change did."""
 
-    added: int | None = Field(None, description="The values that it added: 0 if its key had come before.")
-    repeats: int = Field(0, description="Those of them whose cells already held a value, which still counts.")
-    removed: int = Field(0, description="The values that it replaced or removed.")
+    added: int | None = Field(None, description="The number of values added. It is 0 for a repeated key.")
+    repeats: int = Field(0, description="How many of them went into cells that already held a value.")
+    removed: int = Field(0, description="The number of values replaced or removed.")
     warnings: list[str] = Field([])
 
     def outcome(self) -> str:
-        """What the change did, in a sentence."""
+        """Describe the change in a sentence, or return no text if the coordinator did not report it."""
+        if self.added is None:
+            return ""
         if self.added:
             return f"Stored {_values(self.added)}" + (
                 f" in the place of {self.removed:,}." if self.removed else "."
@@ -245,7 +251,7 @@ def _values(count: int) -> str:
 
 
 def typed_value(text: str) -> float | str:
-    """A cell's value as a person typed it: a number, or else a level or a limit such as "<0.5"."""
+    """Read the value that a person typed for a cell: a number, a level, or a limit such as "<0.5"."""
     if not text.strip():
         raise InputError("No value was given. To make the cell a gap, remove it.")
     with suppress(ValueError):
@@ -255,19 +261,17 @@ def typed_value(text: str) -> float | str:
 
 
 class StoredValues(Target):
-    """What a stored target holds, oldest first. Rows and columns are labels where the study has them."""
+    """The values of a stored target, oldest first. Cells are given by label where there are labels."""
 
-    values: list[Observation] = Field(description="Those that were asked for.")
+    values: list[Observation] = Field(description="The values that were asked for.")
     matching: int = Field(description="How many values there are in the chosen row and column.")
-    levels: list[ColumnLevels] = Field(description="Of the columns that hold levels.")
+    levels: list[ColumnLevels] = Field(description="The levels of categorical columns.")
 
 
 class BatchOptions(Request):
-    """The fields that may come with a file to store, beside those that say how to read it."""
+    """The form fields that may come with a file to store, besides those that say how to read it."""
 
-    replace: bool = Field(
-        False, description="Put the file's values in the place of those that the cells hold."
-    )
+    replace: bool = Field(False, description="Replace the values that the cells hold.")
 
 
 class Removal(Request):
@@ -277,7 +281,7 @@ class Removal(Request):
 
 
 class StoredQuestion(Question):
-    """What to answer of a stored target."""
+    """What the caller wants to know about a stored target."""
 
     revision: int | None = Field(
         None, ge=1, description="Accept a result from this revision on. Default: the newest."
@@ -287,5 +291,5 @@ class StoredQuestion(Question):
 class Pending(Response):
     """The completion is being computed. Ask again at the Location, after Retry-After."""
 
-    seconds: float = Field(description="How long it has been under way.")
+    seconds: float = Field(description="How long the computation has been running.")
     revision: int = Field(description="The revision of the target that is being completed.")

@@ -1,4 +1,9 @@
-"""A stored target's batches: each cell is fixed when it is accepted, and can be found again to change it."""
+"""The batches of observations that make up a stored target.
+
+A caller may name a row or column by its position, but positions shift as sites join and leave a study. So a
+position is replaced by its label when the batch is accepted. The *served* axes are those that the target's
+owner may see. The *held* axes are those of all the summaries, and may have labels that must stay hidden.
+"""
 
 import hashlib
 import re
@@ -17,17 +22,17 @@ from subspan.protocol.completion_schemas import Cell, Observation, ObservationBa
 from subspan.protocol.json_targets import Keys, in_study_terms, is_number, keys_of
 from subspan.settings import SIDE_NAMES, SideName
 
-# In a batch's JSON. Inside a label these quotes would be escaped.
+# A position in a batch's JSON. Text inside a label cannot match, because its quotes would be escaped.
 _POSITION = {"rows": re.compile(rb'"row":-?[0-9]'), "columns": re.compile(rb'"column":-?[0-9]')}
 
 
 class StoredBatch(ObservationBatch):
-    """A batch as it is kept, with labels in the place of positions wherever the study has labels.
+    """A batch as it is stored, with labels instead of positions wherever the study has labels.
 
     Attributes:
-        sent: The digest of the batch as it came, by which it is known if it comes again.
-        unserved: The labels that were taken from the sites before the owner was served them, each with the
-            position that was given. Until they are served, that position stands for them in every answer.
+        sent: The digest of the batch as it arrived, which identifies a repeat.
+        unserved: The labels that the owner could not yet see, each with the position that was sent. Until
+            a label is served, every answer shows that position instead.
     """
 
     observations: list[Observation]
@@ -43,12 +48,12 @@ def parse_batches(contents: Iterable[bytes]) -> list[StoredBatch]:
 
 
 def has_positions(content: bytes, axes: Axes) -> bool:
-    """Whether a stored batch has numbers on a side for which there are now labels."""
+    """Tell whether a stored batch still uses positions on a side that now has labels."""
     return any(axis.labels and _POSITION[side].search(content) for side, axis in axes.items())
 
 
 def sent_digest(batch: ObservationBatch) -> str:
-    """Of the batch's values. Its gaps do not count: release 1's client left out those that this one sends."""
+    """Hash a batch's values. Gaps are left out, because clients differ in which of them they send."""
     values = batch.model_copy(update={"observations": values_of([batch])})
     return hashlib.sha256(
         values.model_dump_json(include=set(ObservationBatch.model_fields), exclude_defaults=True).encode()
@@ -62,12 +67,12 @@ def as_stored(batch: ObservationBatch) -> StoredBatch:
 
 
 def fixed(batch: ObservationBatch, served: Axes, held: Axes) -> StoredBatch:
-    """`batch` with each position turned into the label that it denotes now, so that it never moves.
+    """Replace each position in `batch` by the label that it denotes now, so that its cells never move.
 
     Args:
-        batch: As it came, or as it was stored while the study had no labels.
-        served: The axes that its owner is served, which positions count.
-        held: The axes of the summaries that the coordinator holds, for a side that is not served.
+        batch: A new batch, or one that was stored while the study had no labels.
+        served: The axes that its owner is served. Positions refer to these.
+        held: The axes of all the summaries, which are used for a side that is not served.
     """
     stored = as_stored(batch)
     cells, levels, unserved = stored.observations, stored.levels, dict(stored.unserved)
@@ -98,7 +103,7 @@ def _check_size(side: SideName, size: int, served: Axis, held: Axis) -> None:
 
 
 def as_served(batches: Sequence[StoredBatch], served: Axes) -> list[StoredBatch]:
-    """The batches as their owner may see them."""
+    """Return the batches with placeholders for the labels that their owner may not see."""
     batches = list(batches)
     for side in SIDE_NAMES:
         hidden = stand_ins(batches, side)
@@ -115,7 +120,7 @@ def as_served(batches: Sequence[StoredBatch], served: Axes) -> list[StoredBatch]
 
 
 def stand_ins(batches: Sequence[StoredBatch], side: SideName) -> dict[str, str]:
-    """For each label that was not served when it was fixed, a distinct name that gives nothing away."""
+    """Give each unserved label a distinct placeholder, such as "position 3", that reveals nothing of it."""
     names: dict[str, str] = {}
     uses: dict[int, int] = {}
     for batch in batches:
@@ -127,7 +132,7 @@ def stand_ins(batches: Sequence[StoredBatch], side: SideName) -> dict[str, str]:
 
 
 def with_real_labels(batch: StoredBatch, earlier: Sequence[StoredBatch]) -> StoredBatch:
-    """A batch whose owner named lines as they were shown, with the labels under which those are stored."""
+    """Replace the placeholders in a new batch by the labels under which the `earlier` ones are stored."""
     for side in SIDE_NAMES:
         used = set(keys_of(batch.observations, side))
         # A form or a command sends a position as text, which must not turn an unlabelled side into labels.
@@ -142,7 +147,7 @@ def with_real_labels(batch: StoredBatch, earlier: Sequence[StoredBatch]) -> Stor
 
 
 def denoted(cells: Sequence[Cell], stored: Sequence[StoredBatch], served: Axes, held: Axes) -> Sequence[Cell]:
-    """Cells to look for among the `stored`. Digits are a position only where no label spells them."""
+    """Convert cells to the keys of the `stored` batches. Digits mean a position unless they match a label."""
     gaps = [Observation(row=cell["row"], column=cell["column"], value=None) for cell in cells]
     for side in SIDE_NAMES:
         if (axis := served.get(side) or held.get(side)) is None:
@@ -162,7 +167,7 @@ def denoted(cells: Sequence[Cell], stored: Sequence[StoredBatch], served: Axes, 
 
 
 def without_cells(batches: Sequence[StoredBatch], cells: Sequence[Cell]) -> list[StoredBatch]:
-    """Each batch, less its entries in these cells."""
+    """Return the batches without their entries in these cells."""
     stays = iter(~shared_cells([cell for batch in batches for cell in batch.observations], cells)[0])
     return [
         batch.model_copy(update={"observations": list(compress(batch.observations, stays))})
@@ -184,7 +189,7 @@ def _with_keys(entries: list[Any], side: SideName, keys: Keys) -> list[Any]:
 
 
 def values_of(batches: Iterable[ObservationBatch]) -> list[Observation]:
-    """The observations that hold a value. A null only says that its row and column exist."""
+    """List the observations that hold a value. A null only says that its row and column exist."""
     return [cell for batch in batches for cell in batch.observations if has_value(cell)]
 
 
@@ -194,7 +199,7 @@ def has_value(cell: Observation) -> bool:
 
 
 def shared_cells(stored: Sequence[Cell], given: Sequence[Cell]) -> tuple[Booleans, Booleans]:
-    """Which of the stored cells are among the given, and which of the given among the stored."""
+    """Mark the stored cells that are among the given ones, and the given cells that are stored."""
     (rows, given_rows), (columns, given_columns) = (
         same_lines(keys_of(stored, side), keys_of(given, side)) for side in SIDE_NAMES
     )
@@ -204,12 +209,13 @@ def shared_cells(stored: Sequence[Cell], given: Sequence[Cell]) -> tuple[Boolean
 
 
 def same_lines(stored: Keys, given: Keys) -> tuple[Integers, Integers]:
-    """A number for the line of each key, however its label is spelled; -1 for a line that is not stored."""
-    (labels, numbers), (new_labels, new_numbers) = _lines(stored), _lines(given)
+    """Number the keys so that all spellings of a label share a number. A key that is not stored gets -1."""
+    (labels, numbers), (new_labels, new_numbers) = _distinct(stored), _distinct(given)
     return numbers, match_labels(new_labels, labels)[new_numbers]
 
 
-def _lines(keys: Keys) -> tuple[list[str], Integers]:
+def _distinct(keys: Keys) -> tuple[list[str], Integers]:
+    """Return the distinct labels among the keys, and each key's index in that list."""
     spellings = list(dict.fromkeys(map(str, keys)))
     first: dict[str, tuple[int, str]] = {}
     number_of = {

@@ -1,4 +1,4 @@
-"""Request bodies, for both servers: limited while they stream, and parsed in memory."""
+"""Reads request bodies for both servers. Their size is limited as they arrive, and they stay in memory."""
 
 import asyncio
 import json
@@ -19,7 +19,7 @@ from subspan.settings import explain
 _Model = TypeVar("_Model", bound=BaseModel)
 _SILENCE_SECONDS = 60
 _MOST_PARTS = 100
-# In any of the encodings that JSON may have.
+# The start of a \u escape for a surrogate, in any of the encodings that JSON allows.
 _SURROGATE = re.compile(rb"\\\0*u\0*[dD]")
 # The form parser's log lines quote bytes of the body. This logger is outside the tree, so no handler sees it.
 _NOWHERE = logging.Logger("subspan.forms", logging.CRITICAL)
@@ -35,9 +35,11 @@ class Form(NamedTuple):
     files: dict[str, Upload]
 
 
-async def read_body(chunks: AsyncIterator[bytes], declared: str | None, limit: int, cure: str) -> bytes:
-    """Collect a body of at most `limit` bytes. `declared` is its Content-Length, if it has one."""
-    too_large = LimitError(f"The request is larger than the limit of {limit:,} bytes. {cure}")
+async def read_body(chunks: AsyncIterator[bytes], declared: str | None, limit: int, fix: str) -> bytes:
+    """Collect a body of at most `limit` bytes. `declared` is its Content-Length, and `fix` advises on a
+    body that is too large.
+    """
+    too_large = LimitError(f"The request is larger than the limit of {limit:,} bytes. {fix}")
     if declared and int(declared) > limit:
         raise too_large
     parts, size = [], 0
@@ -62,7 +64,7 @@ def validate(model: type[_Model], fields: Any) -> _Model:
 
 
 def parse_model(model: type[_Model], body: bytes) -> _Model:
-    """Parse JSON whatever the Content-Type says, since `curl -d` calls it a form."""
+    """Parse JSON whatever the Content-Type says, since `curl -d` labels its body as a form."""
     fields = parse_json(body) if body.strip() else {}
     if _SURROGATE.search(body):
         try:

@@ -1,4 +1,4 @@
-"""From a request's bytes to a completion's bytes. The coordinator and the node run this in their workers."""
+"""Turns a request's body into a completion's response. Both servers run this in their workers."""
 
 from collections.abc import Sequence
 
@@ -11,30 +11,28 @@ from subspan.io.limits import Limits
 from subspan.protocol.completion_schemas import Answer, Cell, CompletionRequest, Question, UploadOptions
 from subspan.protocol.json_targets import Dictionary, from_text, request_target, stored_target
 from subspan.protocol.json_values import Speller
+from subspan.serving.answers import cell_positions, file_answer, json_answer
 from subspan.serving.batches import as_served, parse_batches
 from subspan.serving.bodies import Form, is_multipart, parse_form, parse_model
-from subspan.serving.file_answers import file_answer
-from subspan.serving.json_answers import json_answer, positions
 from subspan.serving.representations import decoded, served_axes
 from subspan.serving.uploads import read_upload, with_dictionary
 from subspan.settings import Settings
 from subspan.wording import addressing
 
-# A double in JSON or in a CSV file, with its comma.
+# The length of a double in JSON or in a CSV file, with its comma.
 _BYTES_PER_NUMBER = 20
 
 
 @addressing("form")
 def answer(body: bytes, content_type: str, representation: bytes) -> Answer:
-    """Complete the JSON or the uploaded file in `body`, with an encoded representation."""
+    """Complete the JSON or the uploaded file in `body`, using an encoded representation."""
     shared = decoded(representation)
     if is_multipart(content_type):
         form = parse_form(body, content_type)
         result, options = complete_upload(form, shared)
         if options.answer == "json":
             return json_answer(result, _question(options, None))
-        part = options.answer or ("draws" if options.draws else "filled")
-        return file_answer(result, form.files["file"].name, part, options)
+        return file_answer(result, form.files["file"].name, options.answered_output(), options)
     if not body.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
         raise InputError(
             'The body is not a JSON object. Send {"matrix": [[1.5, null], ...]}, or a file as '
@@ -54,7 +52,7 @@ def answer_stored(batches: Sequence[bytes], question: Question, representation: 
 def complete_stored(
     batches: Sequence[bytes], question: Question, shared: Representation
 ) -> tuple[Completion, Question]:
-    """Complete a stored target. The question comes back with numbers for the digits that mean positions."""
+    """Complete a stored target. Also return the question, with its cells in the target's own terms."""
     axes = served_axes(shared)
     target = stored_target(as_served(parse_batches(batches), axes), axes, _dictionary(shared, question))
     if question.cells is not None:
@@ -80,14 +78,14 @@ def _dictionary(shared: Representation, question: Question) -> Dictionary:
 
 
 def _complete(target: Observations, shared: Representation, question: Question) -> Completion:
+    """Complete a target, after checking that the question can be answered within the size limit."""
     height, width = target.shape
-    matrices = (
-        1 + 2 * (bool(question.level) + len(question.intervals)) + question.estimate + (question.draws or 0)
-    )
+    matrices = sum(output.matrix_count(question) for output in question.outputs())
+    matrices += 2 * len(question.intervals) + question.estimate
     if question.cells is not None:
-        positions(target, question.cells)  # A misspelt label should not cost a whole fit.
+        cell_positions(target, question.cells)  # Report a misspelt label before the fit, not after it.
     elif matrices * height * width * _BYTES_PER_NUMBER > Limits().bytes:
-        less = "fewer `draws`" if question.draws else "chosen `cells`"
+        less = next((f"fewer `{output.field}`" for output in question.separate_outputs()), "chosen `cells`")
         raise LimitError(
             f"The whole {height:,} x {width:,} matrix is too large an answer. Ask for {less}, use "
             "`subspan complete --local`, or have SUBSPAN_MAX_BYTES raised."

@@ -1,4 +1,4 @@
-"""What the coordinator's pages and the node's have in common."""
+"""The stylesheet and the security headers that the coordinator's pages share with the node's."""
 
 from pathlib import Path
 

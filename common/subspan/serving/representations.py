@@ -1,4 +1,4 @@
-"""What a server needs to know of a representation. Importing this loads no estimator."""
+"""Decodes a representation for a server and gives its axes. Importing this module loads no estimator."""
 
 from functools import lru_cache
 
@@ -12,7 +12,7 @@ decoded = lru_cache(maxsize=4)(decode_representation)
 
 
 def served_axes(shared: Representation) -> Axes:
-    """The rows and columns that a target has if it does not state its own."""
+    """Return the rows and columns that a target has when it does not state its own."""
     axes: Axes = {
         name: Axis(len(side.vectors), side.labels, shared.settings.is_grid(name))
         for name in SIDE_NAMES
@@ -22,7 +22,7 @@ def served_axes(shared: Representation) -> Axes:
 
 
 def as_columns(axes: Axes) -> Axes:
-    """The axes of sites that were found to hold tables: their variables, such as "sex=m", become columns."""
+    """Convert the coded variables of a table's axes, such as "sex=m", back to its columns, such as "sex"."""
     if "columns" not in axes or (variables := axes["columns"].labels) is None:
         return axes
     return {**axes, "columns": Axis(len(names := column_names(variables)), names)}

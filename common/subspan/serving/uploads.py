@@ -1,4 +1,4 @@
-"""From an uploaded form to its target and its options."""
+"""Reads the target, the options and the dictionary from an uploaded form."""
 
 from collections.abc import Mapping
 from typing import Generic, NamedTuple, TypeVar
@@ -24,7 +24,7 @@ class Uploaded(NamedTuple, Generic[_Options]):
 
 
 def read_upload(form: Form, model: type[_Options], settings: Settings) -> Uploaded[_Options]:
-    """Read a form's file under the study's `settings`. Fields that are not for reading are `model`'s."""
+    """Read a form's file under the study's `settings`. Its other fields are validated by `model`."""
     if "file" not in form.files or form.files.keys() - FILE_FIELDS.keys():
         raise InputError('Send the target in the field "file", as `curl -F file=@target.csv` does.')
     for name in form.fields.keys() & FILE_FIELDS.keys():
@@ -45,5 +45,5 @@ def read_upload(form: Form, model: type[_Options], settings: Settings) -> Upload
 
 
 def with_dictionary(settings: Settings, dictionary: Mapping[str, Column] | None) -> Settings:
-    """A study's settings, with what the caller declares added to its dictionary."""
+    """Return a study's settings with the caller's column descriptions added to its dictionary."""
     return settings.model_copy(update={"columns": {**(settings.columns or {}), **(dictionary or {})} or None})

@@ -1,6 +1,6 @@
-"""The one seam for heavy work: an `Executor` over local processes or a Dask cluster.
+"""Runs heavy work in local processes or on a Dask cluster, behind the standard `Executor` interface.
 
-`ProcessPoolExecutor` will not do: one dead worker fails all its work, and running work cannot be stopped.
+`ProcessPoolExecutor` is not used because one dead worker fails all its calls, and it cannot stop a call.
 """
 
 import logging
@@ -26,16 +26,16 @@ from subspan.wording import Audience, address_process_to, audience
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-_DASK_CALLS = 256
+_DASK_CALLS = 256  # the most calls that wait on a cluster at once, each in a thread
 _CONNECT_SECONDS = 10
 
 
 class Workers(Executor):
-    """Runs picklable calls elsewhere. A worker that dies or overruns costs its own call and no other.
+    """Runs picklable calls in other processes. A worker that dies or runs too long fails only its own call.
 
     Args:
         count: The number of local processes. Each starts when it is first needed.
-            Default: one a core, at most four.
+            The default is one for each core, up to four.
         scheduler: The address of a Dask scheduler, to use its workers instead.
         time_limit: The seconds that one call may run.
     """
@@ -45,7 +45,7 @@ class Workers(Executor):
     ) -> None:
         self.count = count or min(thread_count(), 4)
         self._time_limit = time_limit
-        self._backend = _Cluster(scheduler) if scheduler else _Processes()
+        self._backend = _Cluster(scheduler) if scheduler else _LocalPool()
         self._waiters = ThreadPoolExecutor(_DASK_CALLS if scheduler else self.count, "subspan-worker")
 
     def submit(
@@ -82,7 +82,7 @@ def _worded(reader: Audience, call: Callable[[], _Result]) -> _Result:
 
 
 def _perform(call: bytes, threads: int | None = None) -> bytes:
-    """Run a pickled call. An error is returned, as Dask would log the arguments of a task that raises."""
+    """Run a pickled call. Return any error, because Dask logs the arguments of a task that raises."""
     if threads:
         limit_threads(threads)
     try:
@@ -97,7 +97,7 @@ def _perform(call: bytes, threads: int | None = None) -> bytes:
 def _serve(calls: Connection, shares: Connection) -> None:
     # Ctrl-C reaches the whole process group, and it is the parent that decides what to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # A worker shares its parent's stderr, where a coordinator keeps its log: one JSON object a line.
+    # A worker shares its parent's stderr, where a coordinator writes its log of JSON lines.
     warnings.simplefilter("ignore")
     logging.disable()
     with suppress(EOFError, OSError):
@@ -108,14 +108,14 @@ def _serve(calls: Connection, shares: Connection) -> None:
 
 
 def _follow_parent(shares: Connection) -> None:
-    """Keep to the share of the cores that the parent gives, and end with it, however it ends."""
+    """Apply each thread limit that the parent sends, and exit as soon as the parent is gone."""
     with suppress(EOFError, OSError):
         while True:
             limit_threads(shares.recv())
     os._exit(1)
 
 
-class _Process:
+class _WorkerProcess:
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")
         self.calls, their_calls = context.Pipe()
@@ -145,14 +145,14 @@ class _Process:
         self._process.join()
 
 
-class _Processes:
-    """Processes that start on demand. Those at work divide the cores, so that one alone has them all."""
+class _LocalPool:
+    """Local processes that start on demand. The busy ones share the cores equally."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._closed = False
-        self._busy: list[_Process] = []
-        self._idle: list[_Process] = []
+        self._busy: list[_WorkerProcess] = []
+        self._idle: list[_WorkerProcess] = []
 
     def run(self, call: bytes, time_limit: float | None) -> bytes:
         worker = self._take()
@@ -173,13 +173,13 @@ class _Processes:
                 self._divide_cores()
         raise TimeoutError
 
-    def _take(self) -> _Process:
+    def _take(self) -> _WorkerProcess:
         with self._lock:
             if self._closed:
                 raise WorkerError("The workers are shutting down. Try again later.")
             self._idle = [worker for worker in self._idle if worker.is_alive()]
-            # The last to have worked has the warmest caches.
-            self._busy.append(self._idle.pop() if self._idle else _Process())
+            # The most recently used worker has the warmest caches.
+            self._busy.append(self._idle.pop() if self._idle else _WorkerProcess())
             self._divide_cores()
             return self._busy[-1]
 
@@ -195,6 +195,8 @@ class _Processes:
 
 
 class _Cluster:
+    """A Dask cluster. The connection is opened again if the scheduler has restarted."""
+
     def __init__(self, address: str) -> None:
         self._address = address
         self._lock = threading.Lock()
@@ -224,7 +226,7 @@ class _Cluster:
                 self._client.close()
                 self._client = self._connect()
         try:
-            # Dask runs one task a thread, and gives each worker as many threads as it has cores.
+            # Dask runs one task in each thread, and gives each worker as many threads as it has cores.
             future = self._client.submit(_perform, call, 1, pure=False)
             try:
                 outcome: bytes = future.result(time_limit)

@@ -10,20 +10,20 @@ from subspan.data.labels import label_text
 from subspan.errors import SubspanError
 from subspan.protocol.completion_schemas import (
     Cell,
-    CompletionOptions,
     Observation,
     ObservationBatch,
     Question,
     TargetChange,
     typed_value,
 )
+from subspan.protocol.outputs import CompletionOptions
 from subspan.protocol.schemas import check_name
 from subspan.serving.bodies import validate
 from subspan_coordinator.actions import stored_completions, stored_values
 from subspan_coordinator.pages.rendering import confirmation, redirect, study_path
 from subspan_coordinator.pages.uploads import read_upload, reading_controls, render_upload
 from subspan_coordinator.pages.visitors import Fields, Visiting
-from subspan_coordinator.routes.targets import TargetName, chosen_lines
+from subspan_coordinator.routes.targets import TargetName, chosen_keys
 from subspan_coordinator.service import Visit
 
 router = APIRouter(prefix="/studies/{study}/targets")
@@ -130,7 +130,7 @@ async def _target_page(
     change: TargetChange | None = None,
     **context: Any,
 ) -> Response:
-    stored = await stored_values.read(visit, name, chosen_lines(row, column), offset, _PAGE_SIZE)
+    stored = await stored_values.read(visit, name, chosen_keys(row, column), offset, _PAGE_SIZE)
     path = _path(visit, name)
     turns = {"Earlier": max(offset - _PAGE_SIZE, 0), "Later": offset + _PAGE_SIZE}
     context = {"shown": None, "form": {}} | context

@@ -11,6 +11,7 @@ from subspan.errors import SubspanError
 from subspan.io.options import ReadOptions
 from subspan.io.registry import format_titles
 from subspan.protocol.completion_schemas import FILE_FIELDS
+from subspan.protocol.outputs import OPTIONAL_OUTPUTS
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.serving.bodies import Form
 from subspan.wording import addressing, option
@@ -90,6 +91,7 @@ def render_upload(
         allowed=visit.settings.allow_uploads,
         cures=error.options if error else (),
         formats=format_titles(),
+        outputs=OPTIONAL_OUTPUTS,
         in_page_words=in_page_words,
         base64=lambda content: b64encode(content).decode(),
         **context,

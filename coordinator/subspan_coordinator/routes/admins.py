@@ -1,4 +1,4 @@
-"""Named administrators, and what concerns the whole coordinator."""
+"""Routes for named administrators and the coordinator's own audit log."""
 
 from typing import Annotated
 
@@ -17,7 +17,7 @@ router = APIRouter(prefix="/v1", tags=["Administrators"])
 def add_admin(
     service: Running, caller: Admin, body: Annotated[AdminRequest, Depends(json_body(AdminRequest))]
 ) -> Appointment:
-    """Admin. An administrator may do all that the first may, and acts under its own name."""
+    """Add an administrator, who has full rights and acts under its own name. Admins only."""
     with service.database.write() as session:
         # The token may have been revoked while the body arrived.
         callers.identify(session, caller.token_hash)
@@ -27,14 +27,14 @@ def add_admin(
 
 @router.get("/admins")
 def list_admins(service: Running, _: Admin) -> list[Administrator]:
-    """Admin."""
+    """List the administrators. Admins only."""
     with service.database.read() as session:
         return admins.every(session)
 
 
 @router.delete("/admins/{name}", status_code=204)
 def revoke_admin(service: Running, caller: Admin, name: MemberName) -> None:
-    """Admin. Its token and its sign-ins stop working at once."""
+    """End an administrator's token and its sign-ins at once. Admins only."""
     with service.database.write() as session:
         admins.revoke(session, name)
         audit.record(session, audit.COORDINATOR, caller, "admin.revoked", name)
@@ -44,6 +44,6 @@ def revoke_admin(service: Running, caller: Admin, name: MemberName) -> None:
 def read_own_audit_log(
     service: Running, _: Admin, before: Before = None, limit: Limit = 100
 ) -> list[AuditEntry]:
-    """Admin. Changes to the administrators, and restores, newest first."""
+    """List the changes to the administrators, and the restores, newest first. Admins only."""
     with service.database.read() as session:
         return audit.entries(session, audit.COORDINATOR, before, limit)

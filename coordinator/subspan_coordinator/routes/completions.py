@@ -1,25 +1,19 @@
-"""Completing a target now, and storing nothing."""
-
-import re
+"""The route that completes a target at once and stores nothing of it."""
 
 from fastapi import APIRouter, Request, Response
 
 from subspan.protocol.completion_schemas import (
     FILE_FIELDS,
-    Answer,
     CompletionRequest,
     CompletionResponse,
     UploadOptions,
 )
-from subspan.protocol.problems import RefusedError
-from subspan_coordinator import releases
+from subspan_coordinator import compat
 from subspan_coordinator.web.access import AsMember, read_data
 from subspan_coordinator.web.openapi import ANY_FILE_CONTENT, body_or_form
 from subspan_coordinator.work import tasks
 
 router = APIRouter(prefix="/v1/studies/{study}", tags=["Completions"])
-
-_TEXT_OR_NULL = re.compile(rb'("(?:[^"\\]|\\.)*")|null')
 
 
 @router.post(
@@ -29,8 +23,10 @@ _TEXT_OR_NULL = re.compile(rb'("(?:[^"\\]|\\.)*")|null')
     openapi_extra=body_or_form(CompletionRequest, UploadOptions, *FILE_FIELDS),
 )
 async def complete_target(visit: AsMember, request: Request) -> Response:
-    """Members. Send `{"matrix": [[1.5, null], ...]}` or `{"observations": [...]}` and get JSON, or send a
-    file (`curl -F file=@target.csv`) and get it back completed, in its own format.
+    """Complete a target. Any member may call this.
+
+    Send `{"matrix": [[1.5, null], ...]}` or `{"observations": [...]}` to get JSON, or send a file (`curl -F
+    file=@target.csv`) to get it back completed, in its own format.
     """
     visit.check_uploads()
     jobs, content_type = visit.service.jobs, request.headers.get("Content-Type", "")
@@ -42,21 +38,4 @@ async def complete_target(visit: AsMember, request: Request) -> Response:
                 "completion", tasks.complete_request, body, content_type, current.content
             ),
         )
-    return respond(answer)
-
-
-def respond(answer: Answer) -> Response:
-    """The answer, in a shape that the caller knows."""
-    content = answer.content
-    if releases.is_release_1() and answer.filename is None:
-        numbers, name, report = content.rpartition(b',"report":')
-        if b',"levels":[' in numbers:
-            raise RefusedError(
-                400,
-                "version",
-                "The target has columns of text, which your Subspan is too old for. Upgrade Subspan.",
-            )
-        if b"null" in numbers:
-            # Its client takes nothing but numbers for a cell, and reads NaN as one.
-            content = _TEXT_OR_NULL.sub(lambda match: match[1] or b"NaN", numbers) + name + report
-    return Response(content, media_type=answer.media_type, headers=answer.headers)
+    return compat.completion_response(answer)

@@ -1,4 +1,4 @@
-"""Routes for whoever runs the coordinator."""
+"""Routes for health checks and metrics."""
 
 import asyncio
 
@@ -12,29 +12,29 @@ from subspan_coordinator.web.access import Monitor, Running
 
 router = APIRouter(tags=["Operations"])
 
-_SECONDS = 4
+_READY_SECONDS = 4
 
 
 @router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def check_health() -> dict[str, str]:
-    """Anyone. The process is alive."""
+    """Report that the process is alive. No token is needed."""
     return {"status": "ok"}
 
 
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz")
 async def check_readiness(service: Running) -> dict[str, str]:
-    """Anyone. The database answers; 503 if it does not, within four seconds."""
+    """Check that the database answers within four seconds, or return 503. No token is needed."""
 
     def ask() -> None:
         with service.database.read() as session:
             callers.has_admin(session)
 
     try:
-        # Not in the routes' own threads, which may all be waiting for the database.
+        # This has threads of its own, because the routes' threads may all be waiting for the database.
         await asyncio.wait_for(
-            to_thread.run_sync(ask, abandon_on_cancel=True, limiter=service.probes), _SECONDS
+            to_thread.run_sync(ask, abandon_on_cancel=True, limiter=service.probes), _READY_SECONDS
         )
     except TimeoutError:
         raise RefusedError(503, "database", "The coordinator's database does not answer.", 5) from None
@@ -43,5 +43,5 @@ async def check_readiness(service: Running) -> dict[str, str]:
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def read_metrics(service: Running, _: Monitor) -> Response:
-    """Admin, or a metrics token. For Prometheus."""
+    """Return the metrics for Prometheus. This needs an admin's token or a metrics token."""
     return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)

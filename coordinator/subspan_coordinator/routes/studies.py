@@ -1,11 +1,11 @@
-"""Studies and their audit logs."""
+"""Routes for studies and their audit logs."""
 
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query, Response
 
 from subspan.protocol.schemas import AuditEntry, Study, StudyChange, StudyOverview, StudyRequest
-from subspan_coordinator import releases
+from subspan_coordinator import compat
 from subspan_coordinator.actions import changes, overviews
 from subspan_coordinator.store import audit, studies
 from subspan_coordinator.web.access import Admin, Anyone, AsAdmin, AsMember, Running, StudyName, json_body
@@ -22,32 +22,32 @@ Limit = Annotated[int, Query(ge=1, le=10_000)]
 def create_study(
     service: Running, caller: Admin, body: Annotated[StudyRequest, Depends(json_body(StudyRequest))]
 ) -> Response:
-    """Admin. A study's settings bind all its members."""
+    """Create a study, whose settings bind all its members. Admins only."""
     created, waiting = changes.create_study(service, caller, body), too_few(0, body.settings.minimum_sites)
-    return releases.answer(Study(**dict(created), representation=None, waiting=str(waiting)), 201)
+    return compat.study_response(Study(**dict(created), representation=None, waiting=str(waiting)), 201)
 
 
 @router.get("", response_model=list[StudyOverview])
 def list_studies(service: Running, caller: Anyone) -> Response:
-    """Every study for the admin; its own for a member."""
-    return releases.answer(overviews.visible_studies(service, caller))
+    """List every study for an admin, or a member's own study."""
+    return compat.study_response(overviews.visible_studies(service, caller))
 
 
 @router.get("/{study}", response_model=Study)
 async def show_study(visit: AsMember) -> Response:
-    """Members. The settings, who has delivered, and who is kept on each side and why."""
-    return releases.answer(await overviews.with_selection(visit))
+    """Show a member the settings, the deliveries, and which sites are used on each side and why."""
+    return compat.study_response(await overviews.with_selection(visit))
 
 
 @router.patch("/{study}", response_model=StudyOverview, openapi_extra=documented_body(StudyChange))
 def update_study(visit: AsAdmin, body: Annotated[StudyChange, Depends(json_body(StudyChange))]) -> Response:
-    """Admin. It holds at once. Summaries that must be made again are marked stale, and tokens stay."""
-    return releases.answer(changes.change_study(visit, body))
+    """Change a study at once, and mark the summaries that must be made again as stale. Admins only."""
+    return compat.study_response(changes.change_study(visit, body))
 
 
 @router.delete("/{study}", status_code=204)
 def delete_study(visit: AsAdmin) -> None:
-    """Admin. Removes its tokens, summaries and stored targets. Its audit log stays."""
+    """Delete a study's tokens, summaries and stored targets, but keep its audit log. Admins only."""
     with visit.write() as (session, study):
         session.delete(study)
         visit.record(session, "study.deleted")
@@ -58,7 +58,7 @@ def delete_study(visit: AsAdmin) -> None:
 def read_audit_log(
     service: Running, _: Admin, study: StudyName, before: Before = None, limit: Limit = 100
 ) -> list[AuditEntry]:
-    """Admin. Who sent, withdrew, downloaded and completed what, newest first."""
+    """List who sent, withdrew, downloaded and completed what, newest first. Admins only."""
     with service.database.read() as session:
         if not audit.entries(session, study, None, 1):
             studies.named(session, study)

@@ -1,22 +1,20 @@
-"""Summaries come in, and only the representation goes out."""
+"""Routes that take in the sites' summaries and give out the representation. No route returns a summary."""
 
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Header, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.compat import NeedsNewerFormatError
 from subspan.errors import InputError
-from subspan.io.subspace_files import as_format_1, decode_summary
+from subspan.io.subspace_files import decode_summary
 from subspan.protocol.fitting import outline
 from subspan.protocol.schemas import FILE_MEDIA_TYPE, REPRESENTATION_HEADER, AxisOutline, Delivery
 from subspan.settings import SideName
-from subspan_coordinator import releases
-from subspan_coordinator.access import AsMember, AsSite, AsSiteOrAdmin, MemberName
-from subspan_coordinator.bodies import read_data
-from subspan_coordinator.integrator import Current
-from subspan_coordinator.openapi import FILE_CONTENT
+from subspan_coordinator import compat
 from subspan_coordinator.store import members, summaries
+from subspan_coordinator.web.access import AsMember, AsSite, AsSiteOrAdmin, MemberName, read_data
+from subspan_coordinator.web.openapi import FILE_CONTENT
+from subspan_coordinator.work.integrator import Current
 
 router = APIRouter(prefix="/v1/studies/{study}", tags=["Summaries"])
 
@@ -25,9 +23,10 @@ router = APIRouter(prefix="/v1/studies/{study}", tags=["Summaries"])
     "/sites/{site}/summary", openapi_extra={"requestBody": {"required": True, "content": FILE_CONTENT}}
 )
 def send_summary(visit: AsSite, content: Annotated[bytes, Depends(read_data)]) -> Delivery:
-    """That site. The body is a file from `subspan summarize`. The same bytes twice change nothing.
+    """Deliver the calling site's summary, a file from `subspan summarize`. Sending it twice changes nothing.
 
-    A summary whose lines are not those of most sites is kept, with the status "misfit", until they follow.
+    If its rows or columns differ from those of most sites, it is kept with the status "misfit" until they
+    match.
     """
     site = visit.caller.name
     try:
@@ -51,7 +50,7 @@ def send_summary(visit: AsSite, content: Annotated[bytes, Depends(read_data)]) -
 
 @router.delete("/sites/{site}/summary", status_code=204)
 def withdraw_summary(visit: AsSiteOrAdmin, site: MemberName) -> None:
-    """That site, or the admin. From the answer on, nothing that is served depends on the summary."""
+    """Withdraw a summary, so that nothing served later depends on it. Only its site or an admin may."""
     with visit.write() as (session, study):
         members.note_refusal(session, study, site, None)
         if digest := summaries.withdraw(session, study, site):
@@ -64,7 +63,7 @@ def withdraw_summary(visit: AsSiteOrAdmin, site: MemberName) -> None:
 
 @router.get("/sites/{site}/axes")
 def outline_axes(visit: AsSite) -> dict[SideName, AxisOutline]:
-    """That site. The other sites' axes, without their labels: for a dry run, which sends nothing."""
+    """Describe the other sites' axes without their labels, for the calling site's dry run."""
     with visit.service.database.read() as session:
         axes = summaries.axes_of_study(session, visit.study, without=visit.caller.name)
     return {side: outline(axis) for side, axis in axes.items()}
@@ -78,10 +77,10 @@ def outline_axes(visit: AsSite) -> dict[SideName, AxisOutline]:
 async def download_representation(
     visit: AsMember, if_none_match: Annotated[str, Header(description="An earlier answer's ETag.")] = ""
 ) -> Response:
-    """Members. The file for `subspan complete --representation`. Its ETag is its version.
+    """Give a member the file for `subspan complete --representation`. Its ETag is its version.
 
-    A site gets the barycenter of the other sites. With the header `Subspan-Format: 2` the file has format 2;
-    otherwise format 1, unless the study has a dictionary.
+    A site gets the barycenter of the other sites. With the header `Subspan-Format: 2` the file has format 2.
+    Without it the file has format 1, unless the study has a dictionary.
     """
     known = {tag.strip().removeprefix("W/") for tag in if_none_match.split(",")}
     if if_none_match:
@@ -90,19 +89,10 @@ async def download_representation(
             return Response(status_code=304, headers=headers)
 
     async def respond(current: Current) -> Response:
-        content = await run_in_threadpool(_readable, current.content)
+        content = await run_in_threadpool(compat.representation_file, current.content)
         return Response(content, media_type=FILE_MEDIA_TYPE, headers=_headers(current))
 
     return await visit.derive("representation.downloaded", respond)
-
-
-def _readable(content: bytes) -> bytes:
-    try:
-        return content if releases.reads_format_2() else as_format_1(content)
-    except NeedsNewerFormatError:
-        if releases.is_release_1():
-            raise releases.upgrade_needed() from None
-        return content
 
 
 def _headers(current: Current) -> dict[str, str]:

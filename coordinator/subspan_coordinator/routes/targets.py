@@ -1,15 +1,15 @@
-"""Stored targets. Each member has names of its own, so no one can reach another's."""
+"""Routes for stored targets. Each member has its own set of names, so nobody can reach another's target."""
 
 from typing import Annotated, Any
 from urllib.parse import urlencode
 
 from fastapi import APIRouter, Header, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
+from pydantic import ConfigDict, Field
 
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import (
     LONGEST_QUERY,
-    MOST_DRAWS,
     Answer,
     BatchOptions,
     Cell,
@@ -22,11 +22,12 @@ from subspan.protocol.completion_schemas import (
     StoredValues,
     TargetChange,
 )
+from subspan.protocol.outputs import CompletionOptions
 from subspan.protocol.schemas import Name, Target
 from subspan.serving.bodies import is_multipart, parse_form, parse_model, validate
-from subspan.settings import Method, SideName
+from subspan.settings import SideName
+from subspan_coordinator import compat
 from subspan_coordinator.actions import stored_completions, stored_values
-from subspan_coordinator.routes.completions import respond
 from subspan_coordinator.web.access import AsMember, read_data
 from subspan_coordinator.web.openapi import body_or_form, documented_body
 from subspan_coordinator.work.results import Computation
@@ -38,9 +39,29 @@ TargetName = Annotated[Name, Path(description="A name of the caller's choice.", 
 _PENDING: dict[int | str, dict[str, Any]] = {202: {"model": Pending, "description": "It is being computed."}}
 
 
+class _CompletionQuery(CompletionOptions):
+    """The query parameters with which a stored target's completion is asked for."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    row: list[str] = Field([], description="Return only the cells with these rows and the given columns.")
+    column: list[str] = Field([])
+    revision: int | None = Field(None, ge=1, description=StoredQuestion.model_fields["revision"].description)
+    ticket: str | None = Field(None, description="From a Location header. It stands for a whole question.")
+
+    def question(self) -> Question:
+        if len(self.row) != len(self.column):
+            raise InputError(
+                f"There are {len(self.row)} rows and {len(self.column)} columns. Give one of each for a cell."
+            )
+        cells = [Cell(row=row, column=column) for row, column in zip(self.row, self.column, strict=True)]
+        options = self.model_dump(include=set(CompletionOptions.model_fields))
+        return validate(Question, options | {"cells": cells or None})
+
+
 @router.get("")
 def list_targets(visit: AsMember) -> list[Target]:
-    """Members. The caller's own."""
+    """List your stored targets."""
     return stored_values.listed(visit)
 
 
@@ -51,9 +72,9 @@ async def add_observations(
     visit: AsMember,
     target: TargetName,
     request: Request,
-    idempotency_key: Annotated[str, Header(description="A batch is added once under one key.")] = "",
+    idempotency_key: Annotated[str, Header(description="A batch with a repeated key is added once.")] = "",
 ) -> TargetChange:
-    """Members. Send JSON, or a file (`curl -F file=@march.csv`). The first batch creates the target."""
+    """Add JSON, or a file (`curl -F file=@march.csv`), to your target. The first batch creates it."""
     visit.check_uploads()
     content_type = request.headers.get("Content-Type", "")
     if is_multipart(content_type):
@@ -70,46 +91,30 @@ async def read_observations(
     target: TargetName,
     row: Annotated[str | None, Query(description="Only the values of this row.")] = None,
     column: str | None = None,
-    offset: Annotated[int, Query(ge=0, lt=2**31, description="Pass over this many values.")] = 0,
+    offset: Annotated[int, Query(ge=0, lt=2**31, description="Skip this many values.")] = 0,
     limit: Annotated[int | None, Query(ge=0, lt=2**31, description="Default: all of them.")] = None,
 ) -> StoredValues:
-    """Its owner. The values as they are stored, oldest first."""
-    return await stored_values.read(visit, target, chosen_lines(row, column), offset, limit)
+    """Read the values of one of your targets as they are stored, oldest first."""
+    return await stored_values.read(visit, target, chosen_keys(row, column), offset, limit)
 
 
 @router.post("/{target}/removals", openapi_extra=documented_body(Removal))
 async def remove_observations(visit: AsMember, target: TargetName, request: Request) -> TargetChange:
-    """Its owner. Empties cells, so that they are gaps again."""
+    """Empty some cells of one of your targets, so that they are gaps again."""
     removal = await run_in_threadpool(parse_model, Removal, await read_data(request))
     return await stored_values.remove(visit, target, removal.cells)
 
 
 @router.get("/{target}/completion", response_model=CompletionResponse, responses=_PENDING)
 async def complete_stored_target(
-    visit: AsMember,
-    target: TargetName,
-    request: Request,
-    method: Method = "auto",
-    level: Annotated[float | None, Query(gt=0, lt=1, description="Add intervals at this level.")] = None,
-    row: Annotated[tuple[str, ...], Query(description="With `column`: answer only these cells.")] = (),
-    column: Annotated[tuple[str, ...], Query()] = (),
-    seed: Annotated[int, Query(ge=0, lt=2**32, description="Changes the folds and the draws.")] = 0,
-    draws: Annotated[int | None, Query(ge=1, le=MOST_DRAWS, description="Add completed copies.")] = None,
-    revision: Annotated[
-        int | None, Query(ge=1, description="Accept a result from this revision on. Default: the newest.")
-    ] = None,
-    ticket: Annotated[str | None, Query(description="From a Location: it stands for the rest.")] = None,
+    visit: AsMember, target: TargetName, request: Request, query: Annotated[_CompletionQuery, Query()]
 ) -> Response:
-    """Its owner. The completion from the newest observations and representation."""
-    if len(row) != len(column):
-        raise InputError(f"There are {len(row)} rows and {len(column)} columns. Give one of each for a cell.")
-    if ticket is None:
-        cells = [Cell(row=one, column=other) for one, other in zip(row, column, strict=True)] or None
-        fields = {"method": method, "level": level, "seed": seed, "draws": draws, "cells": cells}
-        question = validate(Question, fields)
+    """Complete one of your stored targets, from its newest values and the newest representation."""
+    if query.ticket is None:
+        question = query.question()
     else:
-        question = await stored_completions.question_behind(visit, target, ticket)
-    return _respond(await stored_completions.complete(visit, target, question, revision), request)
+        question = await stored_completions.question_behind(visit, target, query.ticket)
+    return _respond(await stored_completions.complete(visit, target, question, query.revision), request)
 
 
 @router.post(
@@ -119,7 +124,7 @@ async def complete_stored_target(
     openapi_extra=documented_body(StoredQuestion, required=False),
 )
 async def ask_of_stored_target(visit: AsMember, target: TargetName, request: Request) -> Response:
-    """Its owner. The same, with the question in a body: for more cells than a query holds, and contrasts."""
+    """Complete one of your targets. Unlike a query, a body can hold many cells, and contrasts."""
     asked = await run_in_threadpool(parse_model, StoredQuestion, await read_data(request))
     question = Question.model_construct(**{name: getattr(asked, name) for name in Question.model_fields})
     return _respond(await stored_completions.complete(visit, target, question, asked.revision), request)
@@ -127,23 +132,24 @@ async def ask_of_stored_target(visit: AsMember, target: TargetName, request: Req
 
 @router.delete("/{target}", status_code=204)
 async def delete_target(visit: AsMember, target: TargetName) -> None:
-    """Its owner. Removes its observations."""
+    """Delete one of your targets and all its observations."""
     await stored_values.delete(visit, target)
 
 
-def chosen_lines(row: str | None, column: str | None) -> dict[SideName, str]:
+def chosen_keys(row: str | None, column: str | None) -> dict[SideName, str]:
     chosen: dict[SideName, str | None] = {"rows": row, "columns": column}
     return {side: key for side, key in chosen.items() if key}
 
 
 def _respond(outcome: Answer | Computation, request: Request) -> Response:
-    """The Location names the revision, or a target that grows fast would start over at every poll.
+    """Return the answer, or a 202 response whose Location says where to ask again.
 
-    It repeats a short query, which any coordinator of the same database can answer. A ticket stands for a
-    long one or a body, since proxies refuse long headers.
+    The Location names the revision, since a growing target would otherwise start over at every poll. It
+    repeats a short query, which any coordinator of the same database can answer. A ticket replaces a long
+    query or a body, because proxies refuse long headers.
     """
     if isinstance(outcome, Answer):
-        return respond(outcome)
+        return compat.completion_response(outcome)
     pending = Pending(seconds=round(outcome.seconds, 1), revision=outcome.target.revision)
     query = [pair for pair in request.query_params.multi_items() if pair[0] != "revision"]
     if request.method == "POST" or len(urlencode(query)) > LONGEST_QUERY:

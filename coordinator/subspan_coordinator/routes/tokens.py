@@ -1,11 +1,11 @@
-"""Tokens."""
+"""Routes for a study's members and their tokens."""
 
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query, Response
 
 from subspan.protocol.schemas import Identity, Invitation, Member, RotationRequest, TokenRequest
-from subspan_coordinator import releases
+from subspan_coordinator import compat
 from subspan_coordinator.actions import overviews
 from subspan_coordinator.store import members, summaries, targets
 from subspan_coordinator.web.access import Anyone, AsAdmin, MemberName, Running, json_body
@@ -16,15 +16,15 @@ router = APIRouter(prefix="/v1", tags=["Tokens"])
 
 @router.get("/identity", response_model=Identity)
 def show_identity(service: Running, caller: Anyone) -> Response:
-    """Whom the token names: all that a node must know before it computes, and how its summary stands."""
-    return releases.answer(overviews.identity(service, caller))
+    """Say whose token this is, with the settings that a node needs and the status of its summary."""
+    return compat.study_response(overviews.identity(service, caller))
 
 
 @router.post("/studies/{study}/tokens", status_code=201, openapi_extra=documented_body(TokenRequest))
 def invite_member(
     visit: AsAdmin, body: Annotated[TokenRequest, Depends(json_body(TokenRequest))]
 ) -> Invitation:
-    """Admin. A site delivers a summary and completes targets; an analyst only completes."""
+    """Invite a site, which also delivers a summary, or an analyst, who only completes. Admins only."""
     with visit.write() as (session, study):
         visit.record(session, "token.created", f"{body.role} {body.name}")
         return members.invite(session, study, body)
@@ -32,7 +32,7 @@ def invite_member(
 
 @router.get("/studies/{study}/tokens")
 def list_members(visit: AsAdmin) -> list[Member]:
-    """Admin."""
+    """List a study's members. Admins only."""
     with visit.service.database.read() as session:
         return members.every(session, visit.study)
 
@@ -43,7 +43,7 @@ def list_members(visit: AsAdmin) -> list[Member]:
 def rotate_token(
     visit: AsAdmin, name: MemberName, body: Annotated[RotationRequest, Depends(json_body(RotationRequest))]
 ) -> Invitation:
-    """Admin. The member gets a new token, and the old one stops working."""
+    """Give a member a new token, and end the old one. Admins only."""
     with visit.write() as (session, study):
         visit.record(session, "token.rotated", name)
         return members.rotate(session, study, name, body.expires_in)
@@ -55,7 +55,7 @@ def revoke_token(
     name: MemberName,
     purge: Annotated[bool, Query(description="Remove its summary and its stored targets too.")] = False,
 ) -> None:
-    """Admin."""
+    """End a member's token. Admins only."""
     with visit.write() as (session, study):
         members.revoke(session, study, name)
         visit.record(session, "token.revoked", name)

@@ -22,7 +22,7 @@ from subspan.errors import SubspanError
 from subspan.protocol.problems import PROBLEM_MEDIA_TYPE, RefusedError, as_refusal
 from subspan.protocol.schemas import FORMAT, FORMAT_HEADER, PROTOCOL, PROTOCOL_HEADER
 from subspan.serving.pages import SECURITY_HEADERS
-from subspan_coordinator import releases
+from subspan_coordinator import compat
 from subspan_coordinator.monitoring import Metrics, log, logger, request_id
 from subspan_coordinator.pages.rendering import is_page, refusal_page
 from subspan_coordinator.web.addresses import mount
@@ -42,7 +42,7 @@ class Envelope:
             return await self._app(scope, receive, send)
         mount(scope, self._prefix)
         request, started, status = Request(scope), time.perf_counter(), 0
-        releases.recognize(request.headers)
+        compat.recognize_caller(request.headers)
         given = request.headers.get("X-Request-ID", "")
         request_id.set(given if _PLAIN_ID.fullmatch(given) else uuid.uuid4().hex)
 

@@ -8,14 +8,13 @@ from subspan.errors import InputError
 from subspan.estimation.report import Report
 from subspan.io.subspace_files import decode_representation, decode_summary, encode
 from subspan.protocol.completion_schemas import (
-    DEFAULT_LEVEL,
     Answer,
     BatchOptions,
-    CompletionOptions,
     ObservationBatch,
     Question,
 )
 from subspan.protocol.descriptions import selection_of
+from subspan.protocol.outputs import DEFAULT_LEVEL, CompletionOptions
 from subspan.protocol.schemas import Selection, StudySettings
 from subspan.serving.bodies import Form, validate
 from subspan.serving.representations import decoded
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Shown(NamedTuple):
-    """What a page shows of a completion. `files` has "filled", and "intervals" and "draws" if asked for."""
+    """What a page shows of a completion. `files` has the outputs that were asked for, by their titles."""
 
     report: Report
     files: dict[str, Answer]
@@ -78,10 +77,9 @@ def show_stored(name: str, batches: Sequence[bytes], question: Question, represe
 
 def _shown(result: "Completion", name: str, options: CompletionOptions) -> Shown:
     from subspan.presentation.plots import plot_result
-    from subspan.serving.file_answers import Part, file_answer
+    from subspan.serving.answers import file_answer
 
-    wanted: dict[Part, object] = {"filled": True, "intervals": options.level, "draws": options.draws}
-    files = {str(part): file_answer(result, name, part, options) for part, asked in wanted.items() if asked}
+    files = {output.title: file_answer(result, name, output, options) for output in options.outputs()}
     return Shown(result.report, files, plot_result(result, options.level or DEFAULT_LEVEL))
 
 

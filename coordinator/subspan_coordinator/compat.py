@@ -1,0 +1,103 @@
+"""The coordinator's support for callers of older releases. Routes pass their answers through this module.
+
+Release 1 refuses settings that it does not know, files of format 2, and null in a matrix. Its client is
+recognised because it states a protocol but no format. A program that states neither, such as a script that
+calls curl, may be just as old, so it too gets the answers of release 1 wherever those lose nothing essential.
+
+Older databases are upgraded by the migrations in `store/migrations`.
+"""
+
+import re
+from collections.abc import Sequence
+from contextvars import ContextVar
+from enum import Enum, auto
+from typing import Any
+
+from fastapi import Response
+from pydantic_core import to_json
+from starlette.datastructures import Headers
+
+from subspan.compat import NeedsNewerFormatError
+from subspan.io.subspace_files import as_format_1
+from subspan.protocol.completion_schemas import Answer
+from subspan.protocol.problems import RefusedError
+from subspan.protocol.schemas import FORMAT_HEADER, PROTOCOL_HEADER, Identity, StudyOverview
+
+_STRING_OR_NULL = re.compile(rb'("(?:[^"\\]|\\.)*")|null')
+_HAS_DICTIONARY = "This study has a dictionary of its columns"
+
+
+class _Release(Enum):
+    CURRENT = auto()
+    FIRST = auto()
+    UNKNOWN = auto()
+
+
+_release = ContextVar("release", default=_Release.CURRENT)
+
+
+def recognize_caller(headers: Headers) -> None:
+    """Record which release sent the request that is being handled."""
+    if headers.get(FORMAT_HEADER, "1") != "1":
+        _release.set(_Release.CURRENT)
+    else:
+        _release.set(_Release.FIRST if PROTOCOL_HEADER in headers else _Release.UNKNOWN)
+
+
+def representation_file(content: bytes) -> bytes:
+    """Convert a representation's file to a format that the caller reads."""
+    try:
+        return content if _release.get() is _Release.CURRENT else as_format_1(content)
+    except NeedsNewerFormatError:
+        _refuse_release_1(_HAS_DICTIONARY)
+        return content
+
+
+def completion_response(answer: Answer) -> Response:
+    """Make the response for a completion. Release 1 reads only numbers, so it gets NaN instead of null."""
+    content = answer.content
+    if _release.get() is _Release.FIRST and answer.filename is None:
+        numbers, name, report = content.rpartition(b',"report":')
+        if b',"levels":[' in numbers:
+            _refuse_release_1("The target has columns of text")
+        if b"null" in numbers:
+            content = _STRING_OR_NULL.sub(lambda match: match[1] or b"NaN", numbers) + name + report
+    return Response(content, media_type=answer.media_type, headers=answer.headers)
+
+
+def study_response(
+    content: Identity | StudyOverview | Sequence[StudyOverview], status: int = 200
+) -> Response:
+    """Make the response for anything that holds a study's settings."""
+    if isinstance(content, Sequence):
+        # One study with a dictionary must not keep an old command from listing the others.
+        body: object = [_study_body(study) for study in content]
+    else:
+        if content.settings and content.settings.columns:
+            _refuse_release_1(_HAS_DICTIONARY)
+        body = _study_body(content)
+    return Response(to_json(body), status, media_type="application/json")
+
+
+def _study_body(content: Identity | StudyOverview) -> dict[str, Any]:
+    body, release = content.model_dump(mode="json"), _release.get()
+    if (settings := body["settings"]) and release is not _Release.CURRENT:
+        # Release 1 cannot tell a table from a matrix, so it is given the study's finding as a setting.
+        del settings["detect_units"]
+        settings["standardize"] = content.units == "table"
+        if release is _Release.FIRST or not settings["columns"]:
+            del settings["columns"]
+    if release is _Release.FIRST and (selection := body.get("representation")):
+        # Release 1 shows only each side's list of sites, so the sites that are set aside are added to it.
+        unjudged = {"selected": False, "affinity": None, "cutoff": None}
+        for side in selection["sides"].values():
+            side["sites"] += [
+                {"site": site, "reason": f"Set aside. {why}", **unjudged}
+                for site, why in selection["set_aside"].items()
+            ]
+    return body
+
+
+def _refuse_release_1(cause: str) -> None:
+    if _release.get() is _Release.FIRST:
+        raise RefusedError(400, "version", f"{cause}, which your Subspan is too old for. Upgrade Subspan.")
