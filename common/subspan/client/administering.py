@@ -1,14 +1,13 @@
 """The client's calls for studies, members and administrators."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote
 
 from pydantic_core import to_json
 
 from subspan.client.base import BaseClient, given, study_path
-from subspan.protocol.problems import RefusedError, SetupError
+from subspan.compat import Feature, portable_settings
 from subspan.protocol.schemas import (
     Administrator,
     AdminRole,
@@ -26,7 +25,7 @@ from subspan.settings import Settings
 
 
 class AdministeringClient(BaseClient):
-    """The part of `Client` that runs a federation. All but `studies` need an admin's token."""
+    """The part of `Client` that manages a federation. Every call except `studies` needs an admin's token."""
 
     def create_study(
         self,
@@ -40,8 +39,8 @@ class AdministeringClient(BaseClient):
 
         Args:
             name: Up to 100 characters, with no slash.
-            settings: What binds its members. None is needed.
-            description: What it is for, as members see it; likewise `contact`, whom they can ask.
+            settings: The settings that bind its members. They are optional.
+            description: What the study is for. Members see this, and `contact`, which says whom to ask.
 
         Returns:
             The study, which has no representation yet.
@@ -52,15 +51,10 @@ class AdministeringClient(BaseClient):
         Example:
             >>> client.create_study("air", subspan.StudySettings(lower=0))  # doctest: +SKIP
         """
-        chosen = settings.model_dump(mode="json", exclude_defaults=True) if settings else {}
-        # Release 1 does not know `detect_units`, which follows from whether `standardize` is given.
-        if settings and chosen.pop("detect_units", True) is False:
-            chosen["standardize"] = settings.standardize
+        chosen = portable_settings(settings) if settings else {}
         about = given(description=description, contact=contact)
         body = {"name": check_name(name), "settings": chosen, **about}
-        with self._needing_format_2(
-            "a dictionary, a description or a contact", bool(about or "columns" in chosen)
-        ):
+        with self._using(Feature.STUDY_DETAILS if about or "columns" in chosen else None):
             return self._call(Study, "POST", "/v1/studies", json=body, repeatable=False)
 
     def update_study(
@@ -71,12 +65,12 @@ class AdministeringClient(BaseClient):
         description: str | None = None,
         contact: str | None = None,
     ) -> StudyOverview:
-        """Change a study at once. What is not given stays, and so do its tokens.
+        """Change a study at once. Whatever is not given stays as it is, and its tokens keep working.
 
         Args:
             study: The study's name.
-            settings: Those to change. In a mapping, None brings back a setting's default.
-            description: What it is for; likewise `contact`.
+            settings: The settings to change. In a mapping, None restores a setting's default.
+            description: What the study is for. `contact` says whom members can ask.
 
         Returns:
             The study. Each of its `sites` whose summary must be made again has the status "stale".
@@ -90,7 +84,7 @@ class AdministeringClient(BaseClient):
         if isinstance(settings, Settings):
             settings = settings.model_dump(mode="json", exclude_unset=True)
         body = to_json({"settings": dict(settings or {}), **given(description=description, contact=contact)})
-        with self._needing_format_2("changing a study"):
+        with self._using(Feature.STUDY_CHANGES):
             return self._call(StudyOverview, "PATCH", study_path(study), content=body)
 
     def studies(self) -> list[StudyOverview]:
@@ -123,12 +117,12 @@ class AdministeringClient(BaseClient):
         self._transport.request("DELETE", study_path(study), repeatable=False)
 
     def audit(self, study: str | None, *, before: int | None = None, limit: int = 100) -> list[AuditEntry]:
-        """Read who did what.
+        """Read an audit log, which records who did what.
 
         Args:
             study: The study's name, or None for the log of administrators and restores.
-            before: Give only entries older than the one with this id.
-            limit: The most entries to give.
+            before: Return only entries older than the one with this id.
+            limit: The maximum number of entries.
 
         Returns:
             The entries, newest first.
@@ -141,25 +135,25 @@ class AdministeringClient(BaseClient):
             'study.created'
         """
         path = "/v1/audit" if study is None else study_path(study, "audit")
-        with self._needing_format_2("a log of its own", study is None):
+        with self._using(Feature.OWN_LOG if study is None else None):
             return self._call(list[AuditEntry], "GET", path, params=given(before=before, limit=limit))
 
     def invite(
         self, study: str, name: str, role: Role = "site", *, expires_in: float | None = None
     ) -> Invitation:
-        """Make a member.
+        """Add a member to a study.
 
         Args:
             study: The study's name.
-            name: The member's. One whose token has ended finds its summary and targets again.
+            name: The member's name. A member who is invited again keeps its summary and targets.
             role: A "site" delivers a summary and completes; an "analyst" only completes.
-            expires_in: The token's life in seconds. By default it does not expire.
+            expires_in: The token's lifetime in seconds. By default it does not expire.
 
         Returns:
             The member with its `token`, which is shown only now.
 
         Raises:
-            RefusedError: It has a working token ("exists").
+            RefusedError: That name already has a working token ("exists").
 
         Example:
             >>> token = client.invite("air", "north").token  # doctest: +SKIP
@@ -174,7 +168,7 @@ class AdministeringClient(BaseClient):
             study: The study's name.
 
         Returns:
-            Each with its token's state, when it was last seen, and any refusal of its last delivery.
+            Each member, with its token's status, when it was last seen, and any refusal of its delivery.
 
         Raises:
             RefusedError: There is no such study ("not-found").
@@ -190,8 +184,8 @@ class AdministeringClient(BaseClient):
 
         Args:
             study: The study's name.
-            name: The member's.
-            expires_in: The token's life in seconds. By default as long as the old one was given.
+            name: The member's name.
+            expires_in: The token's lifetime in seconds. By default it is that of the old token.
 
         Returns:
             The member with its new `token`.
@@ -203,7 +197,7 @@ class AdministeringClient(BaseClient):
             >>> token = client.rotate("air", "north").token  # doctest: +SKIP
         """
         path, body = study_path(study, "tokens", name, "rotation"), to_json(given(expires_in=expires_in))
-        # A first attempt that arrived late would end the token that the second had returned.
+        # A first attempt that arrived late would revoke the token that the retry had returned.
         return self._call(Invitation, "POST", path, content=body, repeatable=False)
 
     def revoke(self, study: str, name: str, *, purge: bool = False) -> None:
@@ -211,7 +205,7 @@ class AdministeringClient(BaseClient):
 
         Args:
             study: The study's name.
-            name: The member's.
+            name: The member's name.
             purge: Remove its summary and its stored targets too.
 
         Raises:
@@ -225,31 +219,31 @@ class AdministeringClient(BaseClient):
     def add_admin(
         self, name: str, role: AdminRole = "admin", *, expires_in: float | None = None
     ) -> Appointment:
-        """Make an administrator, who acts under its own name in the audit log.
+        """Add an administrator, who acts under its own name in the audit log.
 
         Args:
-            name: Any but "admin".
+            name: Any name except "admin".
             role: "metrics" for a token that reads /metrics and nothing else.
-            expires_in: The token's life in seconds. By default it does not expire.
+            expires_in: The token's lifetime in seconds. By default it does not expire.
 
         Returns:
             The administrator with its `token`, which is shown only now.
 
         Raises:
-            RefusedError: It has a working token ("exists").
+            RefusedError: That name already has a working token ("exists").
 
         Example:
             >>> token = client.add_admin("prometheus", "metrics").token  # doctest: +SKIP
         """
         body = to_json(given(name=check_name(name), role=role, expires_in=expires_in))
-        with self._needing_format_2("named administrators"):
+        with self._using(Feature.ADMINISTRATORS):
             return self._call(Appointment, "POST", "/v1/admins", content=body, repeatable=False)
 
     def admins(self) -> list[Administrator]:
         """List the administrators.
 
         Returns:
-            Each with its role and its token's state; first "admin", whom the first start made.
+            Each one's role and token status, starting with "admin", which the first start created.
 
         Raises:
             RefusedError: The token is not an admin's ("forbidden").
@@ -258,14 +252,14 @@ class AdministeringClient(BaseClient):
             >>> [admin.name for admin in client.admins()]  # doctest: +SKIP
             ['admin', 'prometheus']
         """
-        with self._needing_format_2("named administrators"):
+        with self._using(Feature.ADMINISTRATORS):
             return self._call(list[Administrator], "GET", "/v1/admins")
 
     def revoke_admin(self, name: str) -> None:
         """End an administrator's token.
 
         Args:
-            name: Any but "admin", whose token `subspan reset-admin-token` replaces.
+            name: Any name except "admin", whose token `subspan reset-admin-token` replaces.
 
         Raises:
             RefusedError: There is no such administrator ("not-found"), or it is "admin" ("forbidden").
@@ -273,17 +267,5 @@ class AdministeringClient(BaseClient):
         Example:
             >>> client.revoke_admin("prometheus")  # doctest: +SKIP
         """
-        with self._needing_format_2("named administrators"):
+        with self._using(Feature.ADMINISTRATORS):
             self._transport.request("DELETE", "/v1/admins/" + quote(check_name(name), safe=""))
-
-    @contextmanager
-    def _needing_format_2(self, what: str, needed: bool = True) -> Iterator[None]:
-        """Release 1 would say that it knows no such route or field, which is not the cure."""
-        try:
-            yield
-        except RefusedError as error:
-            if needed and self._transport.coordinator_format == 1 and error.status in (404, 405, 422):
-                raise SetupError(
-                    f"The coordinator at {self._transport.host} is too old for {what}. Upgrade it."
-                ) from None
-            raise

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class _Copy:
-    """One drawn copy of the matrix, as writers take it. Its bounds are those of its `result`."""
+class _RemoteImputation:
+    """One imputed data set, in the form that writers take. Its intervals are those of its `result`."""
 
     result: "RemoteCompletion"
     filled: Floats
@@ -46,7 +46,7 @@ class RemoteCompletion(CompletionResponse):
     It has the answer's JSON as plain lists (`matrix`, `lower`, `upper`, `row_labels`, `column_labels`,
     `cells`, `contrasts`, `observed`) and `report`. Like a local result it has `filled`, `estimate`,
     `interval`, `draws` and `plot`, and `subspan.write` takes it. The models stay at the coordinator, so
-    intervals at another level, or more draws, need another call.
+    intervals at another level, or more imputations, need another call.
 
     See docs/api-completions.md for an example.
     """
@@ -59,7 +59,7 @@ class RemoteCompletion(CompletionResponse):
     def of(
         cls, response: CompletionResponse, target: Observations | None, level: float | None, seed: int
     ) -> "RemoteCompletion":
-        """The answer about `target`, or about a stored one, to a call with this `level` and `seed`."""
+        """Wrap the response to a call with this `level` and `seed`. `target` is None if it is stored."""
         answer = cls.model_construct(**{name: getattr(response, name) for name in response.model_fields_set})
         answer._target, answer._level, answer._seed = target, level, seed
         return answer
@@ -80,7 +80,7 @@ class RemoteCompletion(CompletionResponse):
 
     @cached_property
     def observations(self) -> Observations:
-        """The input. Of a stored target, it has the mean of each repeated cell."""
+        """The input. For a stored target, a cell with repeated measurements holds their mean."""
         if self._target is not None:
             return self._target
         matrix = self._whole(self.matrix)
@@ -108,37 +108,36 @@ class RemoteCompletion(CompletionResponse):
         return labelled_like(self.observations, self._numbers(self.estimated), "estimate")
 
     def interval(self, level: float | None = None) -> tuple[Any, Any]:
-        """Lower and upper bounds for a value that would be observed.
+        """Return the lower and upper bounds of each cell's prediction interval.
 
         Args:
-            level: By default the one that the call asked for, or else 0.95.
+            level: The confidence level. By default it is the one that the call asked for, or else 0.95.
 
         Raises:
             InputError: The answer has no intervals at this level.
         """
         lower, upper = self._intervals(level)
-        return labelled_like(self.observations, lower, "bound"), labelled_like(
-            self.observations, upper, "bound"
-        )
+        target = self.observations
+        return labelled_like(target, lower, "bound"), labelled_like(target, upper, "bound")
 
     def draws(self, count: int | None = None, seed: int = 0) -> list[Any]:
-        """Completed copies like `filled`, for multiple imputation.
+        """Return imputed data sets, each shaped like `filled`, for multiple imputation.
 
         Args:
             count: At most the `draws` that the call asked for, which is the default.
-            seed: The call's own seed drew them, so no other can be given.
+            seed: This must be 0 or the seed of the call, because the coordinator has already drawn them.
 
         Raises:
-            InputError: The answer has fewer.
+            InputError: The answer has fewer imputations than `count`.
         """
         return [labelled_like(self.observations, self._numbers(rows)) for rows in self._drawn(count, seed)]
 
     def draw_results(self, count: int | None = None, seed: int = 0) -> list[Completed]:
-        """The same copies, as results that `subspan.write` takes."""
-        return [_Copy(self, self._numbers(rows)) for rows in self._drawn(count, seed)]
+        """Return the same imputations as results that `subspan.write` takes."""
+        return [_RemoteImputation(self, self._numbers(rows)) for rows in self._drawn(count, seed)]
 
     def plot(self, level: float | None = None) -> "Figure":
-        """A Matplotlib figure of the observed values, the fills and their uncertainty at `level`."""
+        """Plot the observed values, the filled ones and their uncertainty at `level`."""
         from subspan.presentation.plots import result_figure
 
         return result_figure(self, level or self._level or DEFAULT_LEVEL)
@@ -147,7 +146,7 @@ class RemoteCompletion(CompletionResponse):
         return None if self.matrix is None else notebook.result_view(self, self.report._html_parts())
 
     def blocks(self, level: float | None = None) -> Iterator[Block]:
-        """The whole result as one block, with the bounds at `level`."""
+        """Yield the whole result as one block, with the bounds at `level`."""
         yield Block(0, self._numbers(self.matrix), *(() if level is None else self._intervals(level)))
 
     def _drawn(self, count: int | None, seed: int) -> list[Rows]:

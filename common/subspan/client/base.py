@@ -1,8 +1,10 @@
-"""What every call of the client rests on: the connection, the caller's identity and its study."""
+"""The foundation of the client: its connection, and the calls that read an identity or a study."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 from urllib.parse import quote
 
@@ -10,19 +12,16 @@ import httpx
 from pydantic import TypeAdapter, ValidationError
 
 from subspan.client.transport import Transport
-from subspan.protocol.problems import SetupError
-from subspan.protocol.schemas import (
-    Identity,
-    Study,
-    check_name,
-)
+from subspan.compat import Feature
+from subspan.protocol.problems import RefusedError, SetupError
+from subspan.protocol.schemas import Identity, Study, check_name
 
 if TYPE_CHECKING:
     from subspan.integration.representation import Representation
 
 _Body = TypeVar("_Body")
 
-# The coordinator's own time limit ends such work first.
+# How long to wait for a computation. It is generous, so that the coordinator's own time limit applies first.
 WORK_SECONDS = 6 * 3600
 
 
@@ -50,10 +49,10 @@ class BaseClient:
         self._transport.close()
 
     def identity(self) -> Identity:
-        """Ask whom the token names.
+        """Ask the coordinator whose token this is.
 
         Returns:
-            Its name and role; for a member also its study, the settings, and how its own summary stands.
+            The holder's name and role. For a member, also its study, the settings and its summary's status.
 
         Raises:
             RefusedError: The token is unknown, expired or revoked ("token").
@@ -65,17 +64,17 @@ class BaseClient:
         return self._call(Identity, "GET", "/v1/identity")
 
     def study(self, study: str) -> Study:
-        """Look at a study. The coordinator integrates first if a summary has changed.
+        """Fetch a study. If a summary has changed, the coordinator integrates the summaries first.
 
         Args:
             study: The study's name.
 
         Returns:
-            Its settings and deliveries, and in `representation` who is kept on each side and why. If there is
-            no representation yet, `waiting` says why.
+            Its settings and deliveries. `representation` says which sites are used on each side and why. If
+            there is no representation yet, `waiting` says why.
 
         Raises:
-            RefusedError: There is no such study ("not-found"), or the token is another's ("forbidden").
+            RefusedError: There is no such study ("not-found"), or the token is not for it ("forbidden").
 
         Example:
             >>> client.study("air").representation.sides["rows"].sites[0].selected  # doctest: +SKIP
@@ -90,7 +89,7 @@ class BaseClient:
             study: The study's name.
 
         Returns:
-            The barycenter of the sites; for a site's token, that of the other sites.
+            The barycenter of the sites' subspaces. For a site's token, that site is left out.
 
         Raises:
             RefusedError: Too few sites have delivered, or agree ("too-few-sites").
@@ -108,6 +107,29 @@ class BaseClient:
             known = response.headers.get("ETag", '""'), decode_representation(response.content)
             self._representations[study] = known
         return known[1]
+
+    def _supports(self, feature: Feature) -> bool:
+        """Tell whether the coordinator has a feature, judging by its last response."""
+        known = self._transport.coordinator_format
+        return known is None or known >= feature.since
+
+    def _require(self, feature: Feature) -> None:
+        if not self._supports(feature):
+            host, release = self._transport.host, self._transport.coordinator_format
+            raise SetupError(
+                f"The coordinator at {host} is of release {release}, which is too old for "
+                f"{feature.description}. Have it upgraded."
+            ) from None
+
+    @contextmanager
+    def _using(self, feature: Feature | None) -> Iterator[None]:
+        """Report an unknown route or field as a need to upgrade, if the coordinator lacks `feature`."""
+        try:
+            yield
+        except RefusedError as error:
+            if feature and error.status in (404, 405, 422):
+                self._require(feature)
+            raise
 
     def _call(self, kind: type[_Body], method: str, path: str, **request: Any) -> _Body:
         return self._parse(kind, self._transport.request(method, path, **request))

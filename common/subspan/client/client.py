@@ -1,4 +1,4 @@
-"""The typed client of a coordinator. It loads numerics only for the calls that need them."""
+"""The public `Client` class, and its calls that deliver, check and withdraw a site's summary."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from subspan.client.administering import AdministeringClient
 from subspan.client.base import study_path
 from subspan.client.storing import StoringClient
+from subspan.compat import Feature
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import FILE_MEDIA_TYPE, AxisOutline, Delivery, Fit
 from subspan.settings import SideName
@@ -23,11 +24,11 @@ class Client(StoringClient, AdministeringClient):
         url: The coordinator's address.
         token: The admin's token, or a member's.
         ca: A PEM file with the private authority that signed the coordinator's certificate.
-        retry_for: The seconds to keep trying, with back-off, while it is away or busy. 0 tries once.
+        retry_for: How many seconds to keep trying while the coordinator is down or busy. 0 tries once.
 
     Raises:
-        RefusedError: From any call: it refused the request; `.status` and `.kind` say how.
-        UnreachableError: From any call: it stayed away or busy for `retry_for` seconds.
+        RefusedError: The coordinator refused a call. The error's `status` and `kind` say why.
+        UnreachableError: The coordinator stayed down or busy for `retry_for` seconds.
         SetupError: The address, a certificate, a proxy or a version is wrong.
 
     Example:
@@ -45,7 +46,7 @@ class Client(StoringClient, AdministeringClient):
             summary: What `summarize` returned, or the bytes of its file.
 
         Returns:
-            What the coordinator holds. Unless its `status` is "current", its `reason` says what is amiss.
+            What the coordinator holds. Unless its `status` is "current", its `reason` says what is wrong.
 
         Raises:
             RefusedError: It is not valid for the study, or looks like the wrong file ("input").
@@ -59,9 +60,9 @@ class Client(StoringClient, AdministeringClient):
             from subspan.io.subspace_files import encode, format_of
 
             content = encode(summary)
-            # A coordinator of release 1 refuses format 2.
-            is_too_new = format_of(content) > 1 and self.identity().format == 1
-            summary = encode(summary, 1) if is_too_new else content
+            # Every coordinator reads format 1, so only a newer file is worth asking about.
+            is_too_new = (format := format_of(content)) > 1 and (newest := self.identity().format) < format
+            summary = encode(summary, newest) if is_too_new else content
         return self._call(Delivery, "PUT", path, content=summary, headers=headers)
 
     def withdraw_summary(self, study: str, site: str) -> None:
@@ -80,14 +81,14 @@ class Client(StoringClient, AdministeringClient):
         self._transport.request("DELETE", study_path(study, "sites", site, "summary"))
 
     def fit(self, study: str, summary: Summary) -> Fit:
-        """Whether this site's summary would fit its study. It is compared here, and nothing of it leaves.
+        """Check whether this site's summary would fit its study. Nothing of the summary is sent.
 
         Args:
             study: The study's name.
             summary: What `summarize` returned.
 
         Returns:
-            `fits`, which is None where that cannot be told yet, and the `reason`.
+            `fits`, which is None if it is too early to tell, and the `reason`.
 
         Raises:
             RefusedError: The token is not that of one of the study's sites ("forbidden").
@@ -96,7 +97,7 @@ class Client(StoringClient, AdministeringClient):
             >>> client.fit("air", subspan.summarize(frame.T)).fits  # doctest: +SKIP
             False
         """
-        from subspan.protocol.fitting import judge
+        from subspan.protocol.fitting import check_fit
 
         def served() -> Representation | None:
             try:
@@ -107,9 +108,9 @@ class Client(StoringClient, AdministeringClient):
                 return None
 
         identity = self.identity()
-        if identity.format == 1:
+        if identity.format < Feature.FIT_CHECK.since:
             return Fit(fits=None, reason="The coordinator is too old to say whether a summary would fit.")
         others = self._call(
             dict[SideName, AxisOutline], "GET", study_path(study, "sites", identity.name, "axes")
         )
-        return judge(summary, identity.summary_settings(), others, served)
+        return check_fit(summary, identity.summary_settings(), others, served)

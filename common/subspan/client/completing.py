@@ -1,10 +1,9 @@
-"""The client's calls that have a target completed."""
+"""The client's calls that ask the coordinator to complete a target."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -13,9 +12,10 @@ from pydantic_core import to_json
 
 from subspan.client.base import WORK_SECONDS, BaseClient, given, study_path
 from subspan.client.transport import retry_after
+from subspan.compat import FEATURES_OF_FIELDS, Feature
 from subspan.protocol.completion_schemas import LONGEST_QUERY, CompletionResponse, Pending
 from subspan.protocol.outputs import DEFAULT_LEVEL
-from subspan.protocol.problems import RefusedError, SetupError, uploads_forbidden
+from subspan.protocol.problems import RefusedError, uploads_forbidden
 from subspan.protocol.schemas import StudySettings
 from subspan.settings import Column, Method, Settings
 
@@ -27,14 +27,13 @@ if TYPE_CHECKING:
 _Body = TypeVar("_Body")
 _Weights = Sequence[float] | Mapping[str, float]
 
-# Up to this size an answer brings `estimate` and intervals unasked: about 20 MB of JSON in all.
+# Up to this size an answer always has `estimate` and intervals, which makes about 20 MB of JSON.
 _MOST_CELLS_IN_FULL = 250_000
-_SINCE_RELEASE_2 = ("levels", "draws", "dictionary", "replace")
 _JSON = {"Content-Type": "application/json"}
 
 
 class CompletingClient(BaseClient):
-    """The part of `Client` that has targets completed."""
+    """The part of `Client` that asks for completions."""
 
     def complete(
         self,
@@ -52,22 +51,22 @@ class CompletingClient(BaseClient):
         """Send a target to be completed. The coordinator stores nothing of it.
 
         A table's identifiers, free text and dates stay here, and are put back into the answer. So do its
-        rows' labels, unless they are times or the sites share their rows. Of a series or a panel, each
-        row's time is sent, with a number in the place of its unit.
+        row labels, unless they are times or the sites share their rows. For a series or a panel, each
+        row's time is sent, and its unit is replaced by a number.
 
         Args:
             study: The study's name.
             data: Whatever `subspan.complete` takes.
             method: "auto", or the paper's "nora" or "oracle".
-            level: Add intervals at this level. Up to 250,000 cells, `interval(0.95)` works without it.
-            cells: The (row, column) pairs to answer, instead of the whole matrix.
+            level: The intervals' confidence level. Up to 250,000 cells, `interval(0.95)` works without it.
+            cells: The (row, column) pairs to return, instead of the whole matrix.
             contrasts: Pairs of weights (u, v), for u' Theta v: each a list, or a mapping by label.
-            seed: Chooses the folds and the draws.
-            draws: The number of completed copies to bring, for multiple imputation.
+            seed: The seed of the cross-validation and the imputations.
+            draws: The number of imputed data sets to fetch, for multiple imputation.
             dictionary: A `Column` for each name that the study's dictionary does not describe.
 
         Returns:
-            Like a local result: `filled`, `estimate`, `interval`, `draws`, `plot` and `report`.
+            A result like a local one, with `filled`, `estimate`, `interval`, `draws`, `plot` and `report`.
 
         Raises:
             InputError: `data` is not a matrix.
@@ -93,17 +92,18 @@ class CompletingClient(BaseClient):
             body["cells"] = outgoing.cells(cells := list(cells))
         if contrasts is not None:
             body["contrasts"] = [outgoing.contrast(u, v) for u, v in contrasts]
-        unasked: dict[str, Any] = {}
-        if self._transport.coordinator_format != 1:
+        if self._supports(Feature.ROW_FIELDS):
             body |= given(row_fields=row_fields(target) or None)
-            if cells is None and target.shape[0] * target.shape[1] <= _MOST_CELLS_IN_FULL:
-                unasked = {"estimate": True, "intervals": [] if level == DEFAULT_LEVEL else [DEFAULT_LEVEL]}
+        extras: dict[str, Any] = {}
+        is_small = target.shape[0] * target.shape[1] <= _MOST_CELLS_IN_FULL
+        if cells is None and is_small and self._supports(Feature.ESTIMATES):
+            extras = {"estimate": True, "intervals": [] if level == DEFAULT_LEVEL else [DEFAULT_LEVEL]}
         ask = partial(self._upload, CompletionResponse, study_path(study, "completions"))
         try:
-            response = ask(unasked | body)
+            response = ask(extras | body)
         except RefusedError as error:
-            # What nobody asked for must not be what passes a coordinator's limit.
-            if error.kind != "limit" or not unasked:
+            # Extras that the caller did not ask for must not push the answer over the size limit.
+            if error.kind != "limit" or not extras:
                 raise
             response = ask(body)
         response = put_back(response, outgoing)
@@ -132,11 +132,11 @@ class CompletingClient(BaseClient):
             study: The study's name.
             target: The stored target's name.
             method: "auto", or the paper's "nora" or "oracle".
-            level: Add intervals at this level.
-            cells: The (row, column) pairs to answer instead of the whole matrix, however many.
-            on_wait: Called with the seconds spent, while it is computed.
-            seed: Chooses the folds and the draws.
-            draws: The number of completed copies to bring, for multiple imputation.
+            level: Add intervals at this confidence level.
+            cells: The (row, column) pairs to return instead of the whole matrix.
+            on_wait: A function that is called with the elapsed seconds while the result is computed.
+            seed: The seed of the cross-validation and the imputations.
+            draws: The number of imputed data sets to fetch, for multiple imputation.
 
         Returns:
             An answer like that of `complete`, with the study's rows and columns. It has no `estimate`.
@@ -160,18 +160,18 @@ class CompletingClient(BaseClient):
                 on_wait(pending.seconds)
             time.sleep(retry_after(response) or 1)
         if draws or seed:
-            self._needs_release_2("draw copies of a stored target, or take a seed for it")
+            self._require(Feature.STORED_SEED)
         return RemoteCompletion.of(self._parse(CompletionResponse, response), None, level, seed or 0)
 
     def _ask(
         self, path: str, question: dict[str, Any], cells: list[tuple[str, str]] | None
     ) -> httpx.Response:
-        """Ask in a query, which any coordinator takes, unless the cells are too many for one."""
+        """Send the question as a query, which every coordinator accepts, or as a body if it is too long."""
         query = question | {"row": [row for row, _ in cells or ()], "column": [at for _, at in cells or ()]}
         if cells is None or (cells and len(str(httpx.QueryParams(query))) <= LONGEST_QUERY):
             return self._transport.request("GET", path, params=query, timeout=WORK_SECONDS)
         body = to_json(question | {"cells": [{"row": row, "column": column} for row, column in cells]})
-        with self._new_route("answer so many cells of a stored target at once"):
+        with self._using(Feature.MANY_CELLS):
             return self._transport.request("POST", path, content=body, headers=_JSON, timeout=WORK_SECONDS)
 
     def _needs_row_labels(self, study: str, target: Observations) -> bool:
@@ -184,7 +184,7 @@ class CompletingClient(BaseClient):
         return selection is not None and "rows" in selection.sides
 
     def _upload_settings(self, study: str) -> StudySettings:
-        """Ask first, because a target that the study forbids should not leave this machine at all."""
+        """Fetch the study's settings, and raise before anything is sent if they forbid uploads."""
         identity = self.identity()
         settings = (identity.settings if identity.study == study else None) or self.study(study).settings
         if not settings.allow_uploads:
@@ -194,25 +194,7 @@ class CompletingClient(BaseClient):
     def _upload(
         self, kind: type[_Body], path: str, body: dict[str, Any], headers: dict[str, str] | None = None
     ) -> _Body:
-        for name in body.keys() & _SINCE_RELEASE_2:
-            self._needs_release_2(f"take {name!r}")
+        for name in body.keys() & FEATURES_OF_FIELDS.keys():
+            self._require(FEATURES_OF_FIELDS[name])
         headers = _JSON | (headers or {})
         return self._call(kind, "POST", path, content=to_json(body), headers=headers, timeout=WORK_SECONDS)
-
-    def _needs_release_2(self, ability: str) -> None:
-        """Raise if the coordinator's last answer showed that it is of release 1."""
-        if self._transport.coordinator_format == 1:
-            raise SetupError(
-                f"The coordinator at {self._transport.host} is of release 1, which cannot {ability}. "
-                "Have it upgraded."
-            )
-
-    @contextmanager
-    def _new_route(self, ability: str) -> Iterator[None]:
-        """For a request on a route that release 1 lacks."""
-        try:
-            yield
-        except RefusedError as error:
-            if error.status in (404, 405):
-                self._needs_release_2(ability)
-            raise

@@ -1,4 +1,4 @@
-"""Trying again: waits that double, or as long as a server's Retry-After asks."""
+"""Retries a call with exponential back-off, or after the wait that a Retry-After header asks for."""
 
 import logging
 import math
@@ -13,7 +13,7 @@ import stamina
 from subspan.protocol.problems import UnreachableError
 
 _Result = TypeVar("_Result")
-# A mistyped Retry-After must not park a node for good.
+# In seconds. A mistyped Retry-After must not stop a node indefinitely.
 LONGEST_ASKED_WAIT = 3600
 
 # Otherwise Python's last-resort handler prints a bare "stamina.retry_scheduled" for each retry.
@@ -48,12 +48,12 @@ def retrying(
 
 
 def retry_after(response: httpx.Response) -> int | None:
-    """The seconds that an answer asks to wait. RFC 9110 lets it give them as a number or as a date."""
+    """Read how many seconds a response asks to wait. RFC 9110 allows a number or a date."""
     text = response.headers.get("Retry-After", "").strip()
     try:
         if text.isdecimal():
             return int(text)
-        # The server's own clock, where it gives it, since this machine's may be wrong.
+        # Use the server's clock if it states one, since this machine's may be wrong.
         then, now = parsedate_tz(text), parsedate_tz(response.headers.get("Date"))
         return then and max(0, math.ceil(mktime_tz(then) - (mktime_tz(now) if now else time.time())))
     except (ValueError, OverflowError):

@@ -12,6 +12,7 @@ from pydantic_core import to_json
 
 from subspan.client.base import WORK_SECONDS, given, study_path
 from subspan.client.completing import CompletingClient
+from subspan.compat import Feature
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import (
     RepeatWarning,
@@ -34,15 +35,15 @@ class StoringClient(CompletingClient):
     ) -> TargetChange:
         """Add the observed cells of `data` to a stored target, which is created if need be.
 
-        Columns of identifiers, free text and dates are not sent. The rows' labels are: they name the cells.
+        Columns of identifiers, free text and dates are not sent. Row labels are, as they name the cells.
 
         Args:
             study: The study's name.
             target: A name of your choice.
             data: Whatever `subspan.complete` takes.
-            key: The Idempotency-Key: a batch that comes again under the same key is not added twice.
-                By default each call makes its own, which covers its retries.
-            replace: Put the values in the place of those that their cells hold. Otherwise both count, as
+            key: The idempotency key. A batch that is sent again under the same key is not added twice.
+                By default each call makes a new key, which protects its own retries.
+            replace: Replace the values that the cells already hold. Otherwise both count as
                 repeated measurements, and there is a warning.
 
         Returns:
@@ -66,11 +67,11 @@ class StoringClient(CompletingClient):
         headers = {"Idempotency-Key": quote(key or uuid.uuid4().hex, safe="")}
         path = study_path(study, "targets", target, "observations")
         change = self._upload(TargetChange, path, body | given(replace=replace or None), headers)
-        told = [*notes, *change.warnings]
+        messages = [*notes, *change.warnings]
         if change.repeats:
-            told[-1] = repeat_warning(change.repeats)
-            warnings.warn(told[-1], RepeatWarning, stacklevel=2)
-        return change.model_copy(update={"warnings": told})
+            messages[-1] = repeat_warning(change.repeats)
+            warnings.warn(messages[-1], RepeatWarning, stacklevel=2)
+        return change.model_copy(update={"warnings": messages})
 
     def targets(self, study: str) -> list[Target]:
         """List your stored targets. No member sees another's.
@@ -95,8 +96,8 @@ class StoringClient(CompletingClient):
         Args:
             study: The study's name.
             target: The stored target's name.
-            row: Only the values of this row, by label or position.
-            column: Likewise of this column.
+            row: Return only the values of this row, by label or position.
+            column: Return only the values of this column.
 
         Returns:
             In `values`, a dictionary with "row", "column" and "value" for each. A repeated cell has several.
@@ -113,12 +114,12 @@ class StoringClient(CompletingClient):
         return self._stored_values(study, target, **query)
 
     def set_observation(self, study: str, target: str, row: Any, column: Any, value: Value) -> TargetChange:
-        """Correct one cell of a stored target: `value` takes the place of those that it holds.
+        """Correct one cell of a stored target: `value` replaces whatever the cell holds.
 
         Args:
             study: The study's name.
             target: The stored target's name.
-            row: Its label or position, as `observations` gives it; likewise `column`.
+            row: The row's label or position, as `observations` gives it. `column` is given likewise.
             value: A number, one of the column's levels, or a limit such as "<0.5".
 
         Returns:
@@ -134,18 +135,15 @@ class StoringClient(CompletingClient):
 
         self._upload_settings(study)
         self._stored_values(study, target, limit=0)  # A misspelt name should not make a new target.
-        value = getattr(value, "item", lambda: value)()  # A NumPy scalar is no JSON.
+        value = getattr(value, "item", lambda: value)()  # JSON cannot encode a NumPy scalar.
         if value is None or value != value:
-            raise InputError("A gap is no value. To make the cell one, use remove_observations.")
+            raise InputError("A gap cannot be stored as a value. To empty the cell, use remove_observations.")
         body = {
             "observations": [{"row": as_key(row), "column": as_key(column), "value": value}],
             "replace": True,
         }
-        path, headers = (
-            study_path(study, "targets", target, "observations"),
-            {"Idempotency-Key": uuid.uuid4().hex},
-        )
-        change = self._upload(TargetChange, path, body, headers)
+        path = study_path(study, "targets", target, "observations")
+        change = self._upload(TargetChange, path, body, {"Idempotency-Key": uuid.uuid4().hex})
         if change.added and not change.removed:
             change.warnings.append("The cell held no value before. If it should have, check its labels.")
         return change
@@ -171,7 +169,7 @@ class StoringClient(CompletingClient):
 
         body = to_json({"cells": [{"row": as_key(row), "column": as_key(column)} for row, column in cells]})
         path = study_path(study, "targets", target, "removals")
-        with self._new_route("remove a stored value"):
+        with self._using(Feature.STORED_VALUES):
             return self._call(
                 TargetChange, "POST", path, content=body, repeatable=False, timeout=WORK_SECONDS
             )
@@ -193,13 +191,12 @@ class StoringClient(CompletingClient):
 
     def _stored_values(self, study: str, target: str, **query: Any) -> StoredValues:
         path = study_path(study, "targets", target, "observations")
-        with self._new_route("read stored values back"):
+        with self._using(Feature.STORED_VALUES):
             return self._call(StoredValues, "GET", path, params=query, timeout=WORK_SECONDS)
 
     def _coded_columns(self, study: str, target: str) -> list[str]:
-        if self._transport.coordinator_format == 1 or target not in (
-            each.name for each in self.targets(study)
-        ):
+        """List the columns of a stored target that hold levels."""
+        if not self._supports(Feature.TABLES) or all(each.name != target for each in self.targets(study)):
             return []
         stored = self._stored_values(study, target, limit=0)
         return [str(each["column"]) for each in stored.levels]

@@ -1,5 +1,6 @@
-"""One request to a coordinator: retries with back-off, and failures told as a cause and a cure."""
+"""Sends requests to a coordinator. It retries them, and explains network, proxy and TLS failures."""
 
+import os
 import ssl
 import urllib.request
 import warnings
@@ -12,15 +13,21 @@ from pydantic import ValidationError
 from subspan import __version__
 from subspan.client.retrying import retry_after as retry_after
 from subspan.client.retrying import retrying
-from subspan.client.trust import Authority, distrust, tls_context
+from subspan.compat import stated_format
 from subspan.errors import InputError, SubspanError
 from subspan.protocol.problems import PlainHttpWarning, Problem, RefusedError, SetupError, UnreachableError
 from subspan.protocol.schemas import FORMAT, FORMAT_HEADER, PROTOCOL, PROTOCOL_HEADER, is_loopback
+from subspan.wording import option
 
+Authority = str | os.PathLike[str] | None
+
+# OpenSSL's X509_V_ERR codes for "not yet valid" and "expired", and for an unlisted host name or address.
+_OUT_OF_DATE = (9, 10)
+_OTHER_NAME = (62, 64)
 _CONNECT_SECONDS = 10
-# Too many requests; and the numbers by which Cloudflare and its like say that they got no connection.
+# "Too many requests", and the statuses with which proxies such as Cloudflare report a failed connection.
 _UNSENT_STATUSES = (429, 521, 523, 525, 526)
-# A method or a version of HTTP that is not supported, and a network's sign-in page.
+# An unsupported method or HTTP version, and a network's sign-in page. Retrying cannot fix these.
 _LASTING_SERVER_ERRORS = (501, 505, 511)
 
 
@@ -29,9 +36,11 @@ class _UnsentError(UnreachableError):
 
 
 class Transport:
-    """Attributes:
-    host: The coordinator's host and port.
-    coordinator_format: The newest format that it reads, as of its last answer.
+    """An authenticated HTTP connection to one coordinator.
+
+    Attributes:
+        host: The coordinator's host and port.
+        coordinator_format: The newest format that it reads, according to its last response.
     """
 
     def __init__(self, url: str, token: str, ca: Authority, retry_for: float) -> None:
@@ -50,7 +59,7 @@ class Transport:
         self._retry_for, self._ca = retry_for, ca
         proxy = None if local else _proxy_for(address)
         self._proxy = proxy.netloc.decode() if proxy else None
-        trust = tls_context(ca, address.scheme)
+        trust = _tls_context(ca, address.scheme)
         try:
             self._http = httpx.Client(
                 base_url=address,
@@ -63,7 +72,7 @@ class Transport:
                 verify=trust,
                 proxy=proxy,
                 trust_env=False,
-                # Shorter than a server's keep-alive, or a request could meet a connection as it closes.
+                # This is shorter than the server's keep-alive, so no request uses a closing connection.
                 limits=httpx.Limits(keepalive_expiry=2),
             )
         except (ValueError, ImportError):
@@ -92,14 +101,13 @@ class Transport:
             raise InputError("The request is too long for a URL. Ask for less at a time.") from None
         protocol = response.headers.get(PROTOCOL_HEADER)
         if protocol is None:
-            raise self._stranger(response)
+            raise self._foreign_response(response)
         if protocol != PROTOCOL:
             raise SetupError(
                 f"The coordinator at {self.host} speaks version {protocol!r} of the protocol, and this "
                 f"Subspan {__version__} speaks version {PROTOCOL}. Upgrade the older of the two."
             )
-        stated = response.headers.get(FORMAT_HEADER, "")[:9]
-        self.coordinator_format = int(stated) if stated.isdecimal() else 1
+        self.coordinator_format = stated_format(response.headers.get(FORMAT_HEADER))
         if response.is_error:
             raise self._refusal(response)
         return response
@@ -108,20 +116,20 @@ class Transport:
         try:
             problem = Problem.model_validate_json(response.content)
         except ValidationError:
-            return self._stranger(response)
+            return self._foreign_response(response)
         wait = retry_after(response)
         if wait is None:
             return RefusedError.from_problem(problem, None)
         family = _UnsentError if response.status_code == 429 else UnreachableError
         return family(f"The coordinator at {self.host} cannot answer now. {problem.detail}", retry_after=wait)
 
-    def _stranger(self, response: httpx.Response) -> SubspanError:
+    def _foreign_response(self, response: httpx.Response) -> SubspanError:
         """Explain an answer that did not come from a coordinator."""
         status = response.status_code
         # With TLS, this machine's proxy only opens a tunnel. Whatever answers inside it is at the far end.
         near = self._proxy if self._http.base_url.scheme == "http" else None
         proxy = f"A proxy in front of {self.host}" + (f", or the one at {near}," if near else "")
-        if _is_passing(status):
+        if _is_temporary(status):
             wait = retry_after(response)
             return (_UnsentError if status in _UNSENT_STATUSES else UnreachableError)(
                 f"{proxy} answered HTTP {status}{f' and asks for a wait of {wait:,} s' if wait else ''}. "
@@ -145,7 +153,7 @@ class Transport:
     def _diagnose(self, error: httpx.RequestError) -> SubspanError:
         for cause in _causes(error):
             if isinstance(cause, ssl.SSLCertVerificationError):
-                return distrust(self.host, cause, self._ca)
+                return _certificate_error(self.host, cause, self._ca)
             broken_off = isinstance(cause, ssl.SSLEOFError | ssl.SSLZeroReturnError | ssl.SSLWantReadError)
             if isinstance(cause, ssl.SSLError) and not broken_off and isinstance(error, httpx.ConnectError):
                 return SetupError(
@@ -154,7 +162,7 @@ class Transport:
                 )
         if isinstance(error, httpx.ProxyError):
             status = str(error)[:3]
-            family = _UnsentError if status.isdecimal() and _is_passing(int(status)) else SetupError
+            family = _UnsentError if status.isdecimal() and _is_temporary(int(status)) else SetupError
             return family(self._proxy_fault(f"refused the connection ({error})"))
         if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
             if self._proxy:
@@ -176,8 +184,8 @@ class Transport:
         )
 
 
-def _is_passing(status: int) -> bool:
-    """Whether a proxy's status may be gone at the next attempt."""
+def _is_temporary(status: int) -> bool:
+    """Tell whether a status from a proxy may be gone at the next attempt."""
     return status in (408, 425, 429) or (status >= 500 and status not in _LASTING_SERVER_ERRORS)
 
 
@@ -209,3 +217,47 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
         error = error.__cause__ or error.__context__
+
+
+def _tls_context(ca: Authority, scheme: str) -> ssl.SSLContext:
+    """Trust `ca` if it is given, or else the authorities in SSL_CERT_FILE or SSL_CERT_DIR, or public ones."""
+    if ca is None and scheme != "https":
+        # Loading the public authorities takes 30 ms or more, and plain HTTP needs none.
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        context = httpx.create_ssl_context() if ca is None else ssl.create_default_context(cafile=ca)
+    except OSError as error:
+        reason = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        if ca is None:
+            raise SetupError(
+                f"SSL_CERT_FILE names {os.environ.get('SSL_CERT_FILE')!r}, which cannot be used ({reason}). "
+                f"Correct or unset that variable, or give {option('ca')} a PEM file."
+            ) from None
+        raise InputError(
+            f"Cannot use {os.fspath(ca)!r} as an authority's certificate ({reason}). "
+            f"Give {option('ca')} a PEM file."
+        ) from None
+    # From 3.13 on, Python refuses an authority with no key usage, which is what `openssl req -x509` makes.
+    # Relaxing that lets a site upgrade Python alone. Signatures, dates and names are still checked.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
+
+
+def _certificate_error(host: str, fault: ssl.SSLCertVerificationError, ca: Authority) -> SetupError:
+    if fault.verify_code in _OUT_OF_DATE:
+        fix = "Check this machine's clock, or ask the coordinator's admin to renew the certificate."
+    elif fault.verify_code in _OTHER_NAME:
+        fix = "Use a host name that the certificate lists, or ask the coordinator's admin to add this one."
+    elif ca is not None:
+        fix = (
+            f"The authority in {os.fspath(ca)!r} does not vouch for it. "
+            "Ask the coordinator's admin for the one that signed it."
+        )
+    else:
+        fix = f"Give its authority's certificate with {option('ca')}."
+        variable = next(filter(os.environ.get, ("SSL_CERT_FILE", "SSL_CERT_DIR")), None)
+        if variable:
+            fix += f" Now only those in {variable} ({os.environ[variable]!r}) are trusted."
+    return SetupError(
+        f"The TLS certificate of {host} is not trusted: {fault.verify_message.rstrip('.')}. {fix}"
+    )

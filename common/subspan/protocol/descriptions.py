@@ -1,4 +1,4 @@
-"""A study's settings and digests in words, as the command and the pages both show them."""
+"""Describes a study's settings, digests and selected sites for the API, the pages and the command."""
 
 import json
 import math
@@ -10,7 +10,7 @@ from subspan.settings import SIDE_NAMES
 if TYPE_CHECKING:
     from subspan.integration.representation import Representation, Verdicts
 
-# As many hexadecimal digits as tell two files apart by eye. The API gives all 64.
+# This many hexadecimal digits are enough for a person to tell two files apart. The API gives all 64.
 _DIGEST_DIGITS = 12
 
 
@@ -23,7 +23,7 @@ def spoken(setting: str) -> str:
 
 
 def stated(settings: StudySettings) -> dict[str, Any]:
-    """Each setting's value. `standardize` is None where it is left to be found from the data."""
+    """Return each setting's value. `standardize` is None if it is left to be detected from the data."""
     values = {name: value for name, value in settings if name != "detect_units"}
     if settings.detect_units and not settings.standardize:
         values["standardize"] = None
@@ -31,7 +31,7 @@ def stated(settings: StudySettings) -> dict[str, Any]:
 
 
 def in_words(value: Any) -> str:
-    """A setting's value, without any label or column's name: the audit log outlives its study."""
+    """Describe a setting's value without quoting any label, because the audit log outlives its study."""
     if value is None:
         return "not given"
     if isinstance(value, dict):
@@ -42,7 +42,7 @@ def in_words(value: Any) -> str:
 
 
 def differences(old: StudySettings, new: StudySettings) -> dict[str, tuple[str, str]]:
-    """Each setting that differs, before and after, in words."""
+    """Describe the old and the new value of each setting that differs."""
     before, after = stated(old), stated(new)
     return {
         name: (in_words(before[name]), in_words(after[name]))
@@ -77,7 +77,7 @@ def selection_of(representation: "Representation") -> Selection:
 
 
 def _sites(side: "Verdicts", representation: "Representation") -> list[SiteSelection]:
-    """A site that is set aside was not judged, and is listed once for both sides."""
+    """List the verdicts on one side. Sites that were set aside have none, and are listed elsewhere."""
     numbers = side.affinity.tolist(), side.cutoff.tolist()
     return [
         SiteSelection(

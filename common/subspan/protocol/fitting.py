@@ -1,4 +1,4 @@
-"""Whether a summary fits the other sites' axes, told without a label of either leaving its owner."""
+"""Checks whether a summary fits the other sites' axes, without either party revealing its labels."""
 
 import hashlib
 import json
@@ -15,37 +15,37 @@ from subspan.source.summary import Summary
 
 
 def outline(axis: Axis) -> AxisOutline:
-    """The digest covers all the labels at once, so it confirms nothing short of a guess at every one."""
+    """Describe an axis by its size and one hash of all its labels, which confirms no partial guess."""
     keys = None if axis.labels is None else json.dumps(sorted(label_keys(axis.labels))).encode()
     return AxisOutline(size=axis.size, grid=axis.grid, digest=keys and hashlib.sha256(keys).hexdigest())
 
 
 def mistake(own: Axes, others: Axes, *, replaces: bool) -> str | None:
-    """Why `own` looks like the wrong file, if it does.
+    """Explain why a summary with the axes `own` looks like the wrong file, or return None.
 
-    A new period changes one side: its labels, or where it has none its size. A size alone says so little that
-    it counts as a new period only in a summary that `replaces` the site's last.
+    Data for a new period differs on one side only: in its labels, or in its size if it has no labels. A size
+    is weak evidence, so it is taken for a new period only if the summary `replaces` the site's last one.
     """
     try:
-        odd = unfit_sides(own, others)
-        if odd and looks_transposed(own, others):
+        unfit = unfit_sides(own, others)
+        if unfit and looks_transposed(own, others):
             return _transposed(own)
     except InputError:
-        # Dates that can be read in two ways. That error quotes the others' labels, which may be withheld.
+        # The dates are ambiguous. That error quotes the other sites' labels, which may be withheld.
         return None
-    for side in odd:
-        if len(odd) == 2 or (not replaces and None in (own[side].labels, others[side].labels)):
+    for side in unfit:
+        if len(unfit) == 2 or (not replaces and None in (own[side].labels, others[side].labels)):
             return _unlike(side, own[side], others[side].size)
     return None
 
 
-def judge(
+def check_fit(
     summary: Summary,
     settings: StudySettings,
     others: Mapping[SideName, AxisOutline],
     representation: Callable[[], Representation | None],
 ) -> Fit:
-    """Compare with the outlines, and where those cannot tell, with the labels that members are served."""
+    """Compare a summary with the outlines and, if that is not decisive, with the served labels."""
     try:
         check_summary(summary, settings)
     except InputError as error:
@@ -72,11 +72,11 @@ def judge(
                 f"{others[side].size:,}. Whether they overlap enough cannot be told while the study "
                 "withholds that side's labels.",
             )
-    return Fit(fits=True, reason="It fits: it has enough lines in common with the other sites.")
+    return Fit(fits=True, reason="It fits: it has enough rows or columns in common with the other sites.")
 
 
 def _alike(own: Axis, other: AxisOutline) -> bool | None:
-    """None if only the labels could tell."""
+    """Tell whether an axis matches an outline. Return None if only the labels could decide."""
     if own.labels is not None and other.digest is not None:
         return outline(own).digest == other.digest or None
     if own.labels is None:

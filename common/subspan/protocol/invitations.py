@@ -1,4 +1,4 @@
-"""What an invited member should run, as the command and the pages both show it."""
+"""Writes the instructions for an invited member, which the command and the pages both show."""
 
 import csv
 import io
@@ -18,7 +18,7 @@ _MOST_LABELS = 50
 
 
 class Step(NamedTuple):
-    """`commands` has a line for each shell, in which only the words in capitals are left to fill in."""
+    """One instruction. It has a command for each shell, in which the user fills in the capitalised words."""
 
     title: str
     commands: dict[str, str]
@@ -26,10 +26,10 @@ class Step(NamedTuple):
 
 
 def steps(url: str, study: str, role: str, token: str, *, ca: bool | None) -> list[Step]:
-    """How a member starts.
+    """List the steps with which a new member gets started.
 
     Args:
-        url: The address that it dials.
+        url: The coordinator's address.
         ca: Whether the certificate there is from a private authority. None if that is not known.
     """
     install = Step(
@@ -51,13 +51,13 @@ def steps(url: str, study: str, role: str, token: str, *, ca: bool | None) -> li
             ["complete", "TARGET", f"--study={study}", "-o", "COMPLETED", *reach],
         )
         remark = "TARGET is the file with gaps, and COMPLETED the file to write."
-    return [install, Step(title, _commands(words, token), remark + _on_reaching(url, ca))]
+    return [install, Step(title, _commands(words, token), remark + _connection_advice(url, ca))]
 
 
 def summarizing(settings: StudySettings) -> Step:
-    """How a machine with no network makes a summary that its study will take."""
+    """Explain how a machine without a network makes a summary that its study will accept."""
     words = ["summarize", "DATA", "-o", "SUMMARY"]
-    remark = "Carry SUMMARY out; `subspan inspect SUMMARY` shows all that it holds."
+    remark = "Take SUMMARY to a connected machine; `subspan inspect SUMMARY` shows all that it holds."
     for name, meaning in settings.meanings().items():
         value, flag = getattr(settings, name), "--" + name.replace("_", "-")
         if name == "standardize":
@@ -72,11 +72,11 @@ def summarizing(settings: StudySettings) -> Step:
                 words += [f"{flag}={_as_list(value)}"]
             else:
                 words += [flag, name.upper()]
-                remark += f" {name.upper()} are those of the study's settings, parted by commas."
+                remark += f" {name.upper()} are those of the study's settings, separated by commas."
     return Step("Make the summary where the data is", _commands(words), remark)
 
 
-def _on_reaching(url: str, ca: bool | None) -> str:
+def _connection_advice(url: str, ca: bool | None) -> str:
     parts, remark = urlsplit(url), ""
     if ca:
         remark = (
@@ -106,7 +106,7 @@ def _commands(words: Sequence[str], token: str | None = None) -> dict[str, str]:
 
 
 def _for_powershell(text: str) -> str:
-    """PowerShell takes the typographic single quotes for quotes too. Each is escaped by doubling it."""
+    """Quote text for PowerShell, which also treats typographic single quotes as quotes."""
     return "'" + re.sub("(['\u2018-\u201b])", r"\1\1", text) + "'"
 
 

@@ -16,11 +16,11 @@ class Problem(BaseModel):
     type: str = Field(examples=[f"{_PREFIX}input"])
     title: str
     status: int
-    detail: str = Field(description="The cause and the cure.")
+    detail: str = Field(description="The cause of the problem, and how to fix it.")
 
 
 class RefusedError(SubspanError):
-    """A server refuses a request. The message gives its cause and its cure.
+    """A server refuses a request. The message gives the cause and the fix.
 
     Args:
         status, kind, retry_after: As below.
@@ -46,7 +46,7 @@ class RefusedError(SubspanError):
 
     def problem(self) -> Problem:
         title = HTTPStatus(self.status).phrase
-        # An error may quote a label, and JSON's escapes can spell half a character.
+        # An error may quote a label, which may hold a lone surrogate from a JSON escape.
         detail = self.detail.encode(errors="backslashreplace").decode()
         return Problem(type=_PREFIX + self.kind, title=title, status=self.status, detail=detail)
 
@@ -77,7 +77,7 @@ class UnreachableError(SubspanError):
 class SetupError(SubspanError):
     """The address, a certificate, a proxy or a version is wrong. Trying again will not help.
 
-    The message names which, and the cure.
+    The message says which, and how to fix it.
 
     See Also:
         docs/troubleshooting.md lists the messages, and docs/deploying.md a proxy and TLS that work.
@@ -85,7 +85,7 @@ class SetupError(SubspanError):
 
 
 class PlainHttpWarning(UserWarning):
-    """A token is about to cross a network unencrypted. Loopback never gives it.
+    """A token is about to cross a network unencrypted. It is never given for a loopback address.
 
     Example:
         To refuse such an address instead:
@@ -106,7 +106,7 @@ _STATUSES: list[tuple[type[SubspanError], int, str]] = [
 
 
 def as_refusal(error: SubspanError) -> RefusedError:
-    """The answer that a server gives for one of the library's errors."""
+    """Convert one of the library's errors to the refusal that a server sends."""
     if isinstance(error, RefusedError):
         return error
     for family, status, kind in _STATUSES:

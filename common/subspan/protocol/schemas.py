@@ -1,4 +1,4 @@
-"""The bodies of the routes for studies, tokens and summaries. Importing this loads no numerics."""
+"""The API's headers, and its bodies for studies, tokens and summaries. This loads no numerical library."""
 
 import ipaddress
 from datetime import datetime
@@ -11,7 +11,7 @@ from subspan.settings import Meaning, Settings, SideName, Sides, StudyTerms
 
 PROTOCOL = "1"
 PROTOCOL_HEADER = "Subspan-Protocol"
-# Both ends name the newest format that they understand. Release 1 names none.
+# Each end states the newest file format that it reads.
 FORMAT = 2
 FORMAT_HEADER = "Subspan-Format"
 REPRESENTATION_HEADER = "Subspan-Representation"
@@ -23,7 +23,7 @@ _CENTURY = 100 * 365 * 86400
 
 
 def check_name(name: str) -> str:
-    """Return the name of a study, member or target if it can stand as one step of a path."""
+    """Return the name of a study, member or target if it is valid as one segment of a URL's path."""
     if (
         not 1 <= len(name) <= _LONGEST_NAME
         or not name.isprintable()
@@ -47,7 +47,7 @@ TokenStatus = Literal["active", "expired", "revoked"]
 Lifetime = Annotated[float, Field(gt=0, le=_CENTURY, description="Seconds until the token expires.")]
 _Dimension = Annotated[int, Field(ge=1, le=2**31 - 1)]
 # PostgreSQL cannot store a NUL in text.
-_Description = Annotated[str, Field(max_length=2000, pattern=r"^[^\x00]*$", description="What it is for.")]
+_Description = Annotated[str, Field(max_length=2000, pattern=r"^[^\x00]*$", description="Its purpose.")]
 _Contact = Annotated[str, Field(max_length=200, pattern=r"^[^\x00]*$", description="Whom members can ask.")]
 
 
@@ -68,11 +68,11 @@ class StudySettings(Settings):
 
     Args:
         sides: The sides whose subspaces the sites share: "both", "rows" or "columns".
-        minimum_sites: A side, or a line of it, that fewer agreeing sites have is withheld.
-        allow_uploads: False to have targets completed only at their own sites.
-        dimensions: How many directions of the rows and of the columns are shared. By default from the data.
-        tau: A site is kept if at most this much of its rank lies outside the others' subspace. By default
-            the cut-off comes from the data.
+        minimum_sites: A side, row or column is withheld unless at least this many agreeing sites have it.
+        allow_uploads: If False, targets may be completed only at their own sites.
+        dimensions: The dimensions of the shared row and column subspaces. By default they are estimated.
+        tau: The tolerance τ. A site is used if at most this much of its rank lies outside the other sites'
+            subspace. By default the cut-off is estimated from the data.
 
     Raises:
         InputError: A setting is unknown, or contradicts another.
@@ -85,13 +85,13 @@ class StudySettings(Settings):
     sides: Annotated[Sides, Meaning(shapes_summary=True)] = Field(
         "both", description="The sides whose subspaces the sites share."
     )
-    minimum_sites: _Dimension = Field(3, description="The fewest agreeing sites that make a side.")
+    minimum_sites: _Dimension = Field(3, description="How many sites must agree before a side is shared.")
     allow_uploads: bool = Field(True, description="Whether members may send targets to the coordinator.")
     dimensions: tuple[_Dimension, _Dimension] | None = Field(
         None, description="The dimensions of the shared rows and columns. Default: from the data."
     )
     tau: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
-        None, description="The most of a kept site's rank outside the others'. Default: from the data."
+        None, description="How far a site may differ from the others and still be used. Default: estimated."
     )
 
     def study_terms(self) -> StudyTerms:
@@ -106,15 +106,15 @@ class StudyRequest(Request):
 
 
 class StudyChange(Request):
-    """What is left out stays as it is."""
+    """A change to a study. Whatever is left out stays as it is."""
 
-    settings: dict[str, Any] = Field({}, description="Settings by name. Null brings back the default.")
+    settings: dict[str, Any] = Field({}, description="Settings by name. Null restores the default.")
     description: _Description | None = None
     contact: _Contact | None = None
 
 
 class Extent(Response):
-    """The lines of one side of a summary."""
+    """The number and the range of a summary's rows or columns."""
 
     size: int
     first: str | None = Field(description="Its first label, if it has labels.")
@@ -133,10 +133,10 @@ class Delivery(Response):
     delivered_at: datetime
     status: Literal["current", "stale", "misfit"] = Field(
         "current",
-        description="Stale: the study needs a new one. Misfit: its lines are not those of most sites.",
+        description="A stale summary must be made again. A misfit's rows or columns differ from most sites'.",
     )
-    used: bool = Field(True, description="Whether it is offered to the selection.")
-    reason: str | None = Field(None, description="Why it is not current, and the cure.")
+    used: bool = Field(True, description="Whether it takes part in the selection of sites.")
+    reason: str | None = Field(None, description="Why it is not current, and how to fix that.")
     extents: dict[SideName, Extent] = Field({}, description="Only its site and the admin see them.")
 
 
@@ -152,13 +152,13 @@ class AxisOutline(Response):
 
     size: int
     grid: bool
-    digest: str | None = Field(description="Of all its labels together. Null if it has none.")
+    digest: str | None = Field(description="A hash of all its labels together, or null if it has none.")
 
 
 class Fit(Response):
     """Whether a summary would fit its study."""
 
-    fits: bool | None = Field(description="Null if that cannot be told yet.")
+    fits: bool | None = Field(description="Null if it is too early to tell.")
     reason: str
 
 
@@ -177,7 +177,9 @@ class SideSelection(Response):
     dimension: int = Field(description="The number of directions that the sites have in common.")
     spectrum: list[float] = Field(description="For each direction, the share of the sites that have it.")
     sites: list[SiteSelection]
-    withheld_lines: int = Field(0, description="The lines that are not served, as too few sites have them.")
+    withheld_lines: int = Field(
+        0, description="The rows or columns withheld because too few sites have them."
+    )
 
 
 class WithheldSelection(Response):
@@ -194,7 +196,7 @@ class Selection(Response):
     sides: dict[SideName, SideSelection]
     withheld: dict[SideName, WithheldSelection] = {}
     set_aside: dict[str, str] = Field({}, description="The sites whose summaries do not fit, and why.")
-    without: str | None = Field(None, description="The member that it was made for, and so leaves out.")
+    without: str | None = Field(None, description="The member for whom it was made, which it leaves out.")
 
 
 class StudyOverview(Response):
@@ -204,7 +206,7 @@ class StudyOverview(Response):
     sites: list[Delivery]
     description: str = ""
     contact: str = ""
-    units: Units | None = Field(None, description="As it is set, or else as most sites found.")
+    units: Units | None = Field(None, description="The study's setting, or else what most sites found.")
 
 
 class Study(StudyOverview):
@@ -213,28 +215,28 @@ class Study(StudyOverview):
 
 
 class Identity(Response):
-    """Whom a token names. For the admin, all but `name` and `role` are null."""
+    """The holder of a token. For an admin, all fields except `name` and `role` are null."""
 
     name: str
     role: Literal["admin", "site", "analyst"]
     study: str | None
-    study_id: str | None = Field(description="Tells a study from an earlier one of the same name.")
+    study_id: str | None = Field(description="Distinguishes studies that have had the same name.")
     settings: StudySettings | None
     delivery: Delivery | None = Field(description="This site's summary, if the coordinator holds one.")
     expires_at: datetime | None
-    units: Units | None = Field(None, description="How to summarize. Null: find out from the data.")
+    units: Units | None = Field(None, description="How to treat the data. If null, the site decides.")
     refusal: Refusal | None = None
     description: str = ""
     contact: str = ""
-    public_url: str | None = Field(None, description="The address that members dial, if it was given.")
+    public_url: str | None = Field(None, description="The address that members connect to, if it is set.")
     format: int = Field(1, description="The newest format of files that the coordinator reads.")
 
     def summary_settings(self) -> StudySettings:
-        """The settings to summarize under: the study's, with the units that it has settled on."""
+        """Return the settings to summarize with: the study's, and its choice of table or matrix."""
         settings = self.settings or StudySettings()
         if self.units is None or not settings.detect_units:
             return settings
-        # A table stays one that was found, so that it is prepared as the other sites' were.
+        # A table is still marked as detected, so that it is prepared as the other sites' tables were.
         is_table = self.units == "table"
         return settings.model_copy(update={"standardize": is_table, "detect_units": is_table})
 
@@ -246,7 +248,7 @@ class TokenRequest(Request):
 
 
 class RotationRequest(Request):
-    expires_in: Lifetime | None = Field(None, description="Default: as long as the old token was given.")
+    expires_in: Lifetime | None = Field(None, description="Default: the lifetime of the old token.")
 
 
 class Member(Response):
@@ -264,7 +266,7 @@ class Invitation(Member):
 
 
 class AdminRequest(Request):
-    name: Name = Field(description="It stands in the audit log.")
+    name: Name = Field(description="The name that the audit log shows.")
     role: AdminRole = Field("admin", description="A `metrics` token reads /metrics, and nothing else.")
     expires_in: Lifetime | None = None
 
@@ -273,7 +275,7 @@ class Administrator(Response):
     name: str
     role: AdminRole
     status: TokenStatus
-    created_at: datetime | None = Field(description="Null for `admin`, whom the first start makes.")
+    created_at: datetime | None = Field(description="Null for `admin`, which the first start creates.")
     expires_at: datetime | None
 
 
