@@ -16,6 +16,35 @@ UNRELATED = ("desert", "glacier", "island", "volcano")
 
 _DAYS, _HOURS, _PATTERNS = 120, 24, 4
 _SITE_SHARE, _TARGET_SHARE = 0.9, 0.12
+_SITE_PATIENTS, _SITE_GAPS = 400, 0.05
+_TARGET_PATIENTS, _TARGET_GAPS = 50, 0.3
+_TRAITS = ("age", "male", "fat", "pressure", "sugar", "lipids", "kidneys")
+_DETECTION_LIMIT = 0.5
+# For each measurement: its median, the standard deviation of its logarithm, its decimal places, and its
+# loadings on the patient's latent traits. Independent noise brings the standardised variance up to 1.
+_MEASUREMENTS = {
+    "age": (56, 0.2, 0, {"age": 0.95}),
+    "height_m": (1.7, 0.055, 2, {"male": 0.85}),
+    "weight_kg": (79, 0.19, 1, {"male": 0.5, "fat": 0.82}),
+    "waist_cm": (94, 0.13, 0, {"male": 0.3, "fat": 0.88, "age": 0.15}),
+    "systolic": (132, 0.13, 0, {"pressure": 0.8, "age": 0.4, "fat": 0.25}),
+    "diastolic": (81, 0.12, 0, {"pressure": 0.85, "fat": 0.3}),
+    "glucose": (5.7, 0.2, 1, {"sugar": 0.85, "fat": 0.35}),
+    "hba1c": (39, 0.17, 0, {"sugar": 0.85, "fat": 0.3, "age": 0.2}),
+    "cholesterol": (5.2, 0.19, 1, {"lipids": 0.93, "age": 0.15}),
+    "ldl": (3.1, 0.27, 1, {"lipids": 0.93, "fat": 0.15}),
+    "hdl": (1.35, 0.26, 2, {"male": -0.5, "fat": -0.55, "sugar": -0.25}),
+    "triglycerides": (1.4, 0.5, 2, {"fat": 0.5, "lipids": 0.45, "sugar": 0.4}),
+    "creatinine": (78, 0.22, 0, {"kidneys": -0.78, "male": 0.5, "age": 0.2}),
+    "egfr": (84, 0.2, 0, {"kidneys": 0.78, "age": -0.55}),
+    "crp": (1.6, 1.0, 1, {"fat": 0.6, "sugar": 0.25, "kidneys": -0.2}),
+}
+# For each categorical column: its levels, their thresholds on a standard normal scale, and its loadings.
+_LEVELS = {
+    "sex": (("female", "male"), (0,), {"male": 0.95}),
+    "diabetes": (("no", "yes"), (0.8,), {"sugar": 0.85, "fat": 0.35, "age": 0.2}),
+    "activity": (("low", "moderate", "high"), (-0.5, 0.6), {"fat": -0.7, "age": -0.45}),
+}
 
 
 def example_tables(sites: int, unrelated: int) -> dict[Path, pd.DataFrame]:
@@ -55,38 +84,6 @@ def _readings(region: tuple[Floats, Floats], random: np.random.Generator) -> Flo
 
 def _thinned(matrix: Floats, share: float, random: np.random.Generator) -> Floats:
     return np.where(random.random(matrix.shape) < share, matrix, np.nan)
-
-
-_SITE_PATIENTS, _SITE_GAPS = 400, 0.05
-_TARGET_PATIENTS, _TARGET_GAPS = 50, 0.3
-_TRAITS = ("age", "male", "fat", "pressure", "sugar", "lipids", "kidneys")
-_DETECTION_LIMIT = 0.5
-
-# For each measurement: its median, the standard deviation of its logarithm, its decimal places, and its
-# loadings on the patient's latent traits. Independent noise brings the standardised variance up to 1.
-_MEASUREMENTS = {
-    "age": (56, 0.2, 0, {"age": 0.95}),
-    "height_m": (1.7, 0.055, 2, {"male": 0.85}),
-    "weight_kg": (79, 0.19, 1, {"male": 0.5, "fat": 0.82}),
-    "waist_cm": (94, 0.13, 0, {"male": 0.3, "fat": 0.88, "age": 0.15}),
-    "systolic": (132, 0.13, 0, {"pressure": 0.8, "age": 0.4, "fat": 0.25}),
-    "diastolic": (81, 0.12, 0, {"pressure": 0.85, "fat": 0.3}),
-    "glucose": (5.7, 0.2, 1, {"sugar": 0.85, "fat": 0.35}),
-    "hba1c": (39, 0.17, 0, {"sugar": 0.85, "fat": 0.3, "age": 0.2}),
-    "cholesterol": (5.2, 0.19, 1, {"lipids": 0.93, "age": 0.15}),
-    "ldl": (3.1, 0.27, 1, {"lipids": 0.93, "fat": 0.15}),
-    "hdl": (1.35, 0.26, 2, {"male": -0.5, "fat": -0.55, "sugar": -0.25}),
-    "triglycerides": (1.4, 0.5, 2, {"fat": 0.5, "lipids": 0.45, "sugar": 0.4}),
-    "creatinine": (78, 0.22, 0, {"kidneys": -0.78, "male": 0.5, "age": 0.2}),
-    "egfr": (84, 0.2, 0, {"kidneys": 0.78, "age": -0.55}),
-    "crp": (1.6, 1.0, 1, {"fat": 0.6, "sugar": 0.25, "kidneys": -0.2}),
-}
-# For each categorical column: its levels, their thresholds on a standard normal scale, and its loadings.
-_LEVELS = {
-    "sex": (("female", "male"), (0,), {"male": 0.95}),
-    "diabetes": (("no", "yes"), (0.8,), {"sugar": 0.85, "fat": 0.35, "age": 0.2}),
-    "activity": (("low", "moderate", "high"), (-0.5, 0.6), {"fat": -0.7, "age": -0.45}),
-}
 
 
 def clinic_tables(sites: int, unrelated: int) -> dict[Path, pd.DataFrame]:

@@ -13,6 +13,8 @@ from subspan.io.options import ReadOptions
 from subspan_cli import terminal
 
 EXPECTED = (SubspanError, OSError, MemoryError)
+# This matches a token, or a URL that may hold a password. Errors get copied into logs and emails.
+_SECRET = re.compile(r"^--(?:admin-)?token|:/.*[@?]", re.DOTALL)
 
 
 def describe(error: BaseException) -> str:
@@ -61,10 +63,6 @@ def stopping_cleanly() -> Iterator[None]:
     finally:
         for each, handler in previous.items():
             signal.signal(each, handler)
-
-
-# This matches a token, or a URL that may hold a password. Errors get copied into logs and emails.
-_SECRET = re.compile(r"^--(?:admin-)?token|:/.*[@?]", re.DOTALL)
 
 
 def corrected_commands(arguments: Sequence[str], fixes: Sequence[str]) -> list[str]:

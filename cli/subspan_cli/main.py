@@ -16,6 +16,8 @@ from subspan_cli import terminal
 from subspan_cli.failures import reported
 from subspan_cli.flags import with_flags
 
+_EPILOG = "Each flag has an environment variable: --some-flag is SUBSPAN_SOME_FLAG. Write a list as a,b,c."
+
 
 class HeadedCommand(TyperCommand):
     """Lists its flags as plain text under headings, since Typer's boxes leave little room for text."""
@@ -56,9 +58,6 @@ def _write_sections(formatter: Any, records: Iterable[tuple[str, tuple[str, str]
             formatter.write_dl(rows)
 
 
-_EPILOG = "Each flag has an environment variable: --some-flag is SUBSPAN_SOME_FLAG. Write a list as a,b,c."
-
-
 class CommandGroup(NamedTuple):
     help: str
     commands: dict[str, str]
@@ -87,7 +86,7 @@ COMMANDS: dict[str, dict[str, str | CommandGroup]] = {
         ),
         "admin": CommandGroup(
             "Add, list and revoke named administrators, and tokens for the metrics.",
-            {"add": "admin.add", "list": "admin.list_admins", "revoke": "admin.revoke"},
+            {"add": "token.add_admin", "list": "token.list_admins", "revoke": "token.revoke_admin"},
         ),
         "integrate": "integrate.integrate",
         "audit": "study.audit",

@@ -75,6 +75,13 @@ AsMember = Annotated[Connection, Flags("Connection")]
 AsAdmin = Annotated[AdminConnection, Flags("Connection")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, for scripts.")]
 Study = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
+SiteData = Annotated[
+    str, typer.Argument(metavar="DATA", help="A file, a folder, - for standard input, or a database's URL.")
+]
+DryRun = Annotated[
+    bool,
+    typer.Option("--dry-run", help="Show what would be sent and whether it would fit, but send nothing."),
+]
 Rank = Annotated[int | None, typer.Option(min=1, help="The subspaces' rank. Default: from the data.")]
 Solver = Annotated[
     Literal["als", "grassmann"],

@@ -14,8 +14,10 @@ from subspan_node.settings import SHORTEST_DIGEST, NodeSettings
 
 if TYPE_CHECKING:
     from subspan.estimation.report import Report
-
-_MOST_OUTLIERS = 10
+    from subspan.protocol.schemas import Fit
+    from subspan_node.changes import Changes
+    from subspan_node.status import Status
+_MOST_OUTLIERS, _MOST_COLUMNS = 10, 20
 
 
 def print_selection(selection: Selection) -> None:
@@ -61,14 +63,6 @@ def _print_findings(report: Report) -> None:
             terminal.say(f"and {len(rows) - _MOST_OUTLIERS} more, which --json lists.")
     if report.representation:
         terminal.say(f"Representation: {report.representation}")
-
-
-if TYPE_CHECKING:
-    from subspan.protocol.schemas import Fit
-    from subspan_node.changes import Changes
-    from subspan_node.status import Status
-
-_MOST_COLUMNS = 20
 
 
 class NodeDisplay:

@@ -15,6 +15,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+_Rows = Iterable[Sequence[object]]
 _DIRECTION_CONTROLS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 
@@ -68,7 +69,7 @@ def print_json(value: object) -> None:
     print(json.dumps(to_jsonable_python(value, inf_nan_mode="null"), indent=indent), flush=True)
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(headings: Sequence[str], rows: _Rows) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
         table.add_column(heading, overflow="fold")
@@ -107,6 +108,13 @@ def progress(description: str) -> Iterator[Callable[[float], None]]:
     ) as display:
         task = display.add_task(printable(description), total=None)
         yield lambda share: display.update(task, total=1, completed=share)
+
+
+def print_listing(value: object, headings: Sequence[str], rows: _Rows, as_json: bool) -> None:
+    if as_json:
+        print_json(value)
+    else:
+        print_table(headings, rows)
 
 
 def print_outcome(value: object, sentence: str, as_json: bool) -> None:

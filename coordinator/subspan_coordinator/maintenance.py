@@ -33,6 +33,10 @@ from subspan_coordinator.store.tables import (
 
 _Held = dict[tuple[str, str, str], str]
 """Maps (study, "token" or "summary", holder) to the token's hash or the summary's digest."""
+_ROWS_AT_ONCE = 50
+_NOT_COPIED = ("alembic_version", SignInRow.__tablename__)
+# These commands open the database directly, without a token, so the audit log has no name to record.
+_OPERATOR = callers.Caller("operator", "operator", "")
 
 
 class Holdings(BaseModel):
@@ -114,12 +118,6 @@ def _held(session: Session) -> _Held:
 
 def _listed(names: list[str]) -> str:
     return ", ".join(names) or "nobody"
-
-
-_ROWS_AT_ONCE = 50
-_NOT_COPIED = ("alembic_version", SignInRow.__tablename__)
-# These commands open the database directly, without a token, so the audit log has no name to record.
-_OPERATOR = callers.Caller("operator", "operator", "")
 
 
 def backup(settings: CoordinatorSettings, path: Path) -> None:

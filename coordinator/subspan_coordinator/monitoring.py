@@ -13,6 +13,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 request_id: ContextVar[str] = ContextVar("request_id", default="")
 logger = logging.getLogger("subspan.coordinator")
+_SECONDS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 600)
 
 
 class _JsonLines(logging.Formatter):
@@ -44,9 +45,6 @@ def start_logging(level: str) -> None:
 
 def _number(level: str) -> int:
     return logging.getLevelNamesMapping()[level.upper()]
-
-
-_SECONDS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 600)
 
 
 class Metrics:

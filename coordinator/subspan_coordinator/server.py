@@ -35,6 +35,12 @@ from subspan_coordinator.web.openapi import finish_document
 # Container engines kill a process ten seconds after asking it to stop.
 _GRACE_SECONDS = 8
 _SHORT_TOKEN = 16
+_DESCRIPTION = """
+Sites send the subspaces of their matrices once, and a sparse matrix comes back completed.
+
+Press **Authorize** and paste a token. Create a study, invite sites, run `subspan node` at three of them,
+and then complete a target. Errors are RFC 9457 problem documents.
+"""
 
 
 def serve(settings: CoordinatorSettings, announce: Callable[[str, str | None], None]) -> None:
@@ -114,14 +120,6 @@ def _settle_admin_token(database: Database, settings: CoordinatorSettings) -> st
         # Another coordinator on this database stored the first token at the same moment.
         return _settle_admin_token(database, settings)
     return made
-
-
-_DESCRIPTION = """
-Sites send the subspaces of their matrices once, and a sparse matrix comes back completed.
-
-Press **Authorize** and paste a token. Create a study, invite sites, run `subspan node` at three of them,
-and then complete a target. Errors are RFC 9457 problem documents.
-"""
 
 
 def create_app(service: Service) -> FastAPI:

@@ -33,6 +33,12 @@ from subspan_node.pages import views
 
 _HOST = "127.0.0.1"
 _GRACE_SECONDS = 2
+_MOST_COMPLETIONS = 8
+# Any port is accepted, since an SSH tunnel may use a different one.
+_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]+)?", re.IGNORECASE)
+_FOLLOWED_LINK = ("GET", "/", "document")
+# The opener policy denies access to a page that opens this one in a window.
+_HEADERS = {**SECURITY_HEADERS, PROTOCOL_HEADER: PROTOCOL, "Cross-Origin-Opener-Policy": "same-origin"}
 
 
 @contextmanager
@@ -68,9 +74,6 @@ def serving(node: Node, port: int) -> Iterator[str]:
         thread.join(2 * _GRACE_SECONDS)
 
 
-_MOST_COMPLETIONS = 8
-
-
 def create_app(node: Node, workers: Executor) -> FastAPI:
     app = FastAPI(openapi_url=None)
     app.state.node, app.state.workers = node, workers
@@ -92,13 +95,6 @@ async def _refuse(request: Request, error: Exception) -> Response:
         detail = "The node has GET /, GET /v1/status and POST /v1/completions. Check the method and the path."
         return problem_response(RefusedError(error.status_code, "not-found", detail))
     return problem_response(RefusedError(400, "stalled", "The request was cut off. Send it again."))
-
-
-# Any port is accepted, since an SSH tunnel may use a different one.
-_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]+)?", re.IGNORECASE)
-_FOLLOWED_LINK = ("GET", "/", "document")
-# The opener policy denies access to a page that opens this one in a window.
-_HEADERS = {**SECURITY_HEADERS, PROTOCOL_HEADER: PROTOCOL, "Cross-Origin-Opener-Policy": "same-origin"}
 
 
 def problem_response(refusal: RefusedError) -> Response:

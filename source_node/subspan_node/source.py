@@ -18,6 +18,8 @@ from subspan_node.profile import profile
 from subspan_node.site import data_hash
 
 Stamp = tuple[object, ...]
+# A file that has not changed for this long is assumed to be completely written.
+_QUIET_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,6 @@ def _is_special(path: Path) -> bool:
         return path.exists() and not (path.is_file() or path.is_dir())
     except OSError:
         return False
-
-
-# A file that has not changed for this long is assumed to be completely written.
-_QUIET_SECONDS = 0.5
 
 
 class Reading:

@@ -41,6 +41,8 @@ _STEPS = (
         "PRIMARY KEY (study_id, site))",
     ),
 )
+# A node may compute a summary every day, and needs old ones only for comparison.
+_SPARE_SUMMARIES = 32
 
 
 def upgrade(database: sqlite3.Connection, version: int) -> None:
@@ -50,10 +52,6 @@ def upgrade(database: sqlite3.Connection, version: int) -> None:
         for statement in statements:
             database.execute(statement)
         database.execute(f"PRAGMA user_version = {reached}")
-
-
-# A node may compute a summary every day, and needs old ones only for comparison.
-_SPARE_SUMMARIES = 32
 
 
 class NodeStateError(SubspanError):

@@ -24,7 +24,7 @@ def test_an_update_changes_only_what_it_is_given(coordinator, admin, tmp_path):
     assert dict(coordinator.admin.study(study.name).settings) == dict(
         subspan.StudySettings(lower=0, sides="columns")
     )
-    assert "so already" in admin("study", "update", study.name, "--lower", 0).stdout
+    assert "already has these settings" in admin("study", "update", study.name, "--lower", 0).stdout
 
 
 @pytest.mark.parametrize(

@@ -54,9 +54,7 @@ def restore(
 
     def ask(found: "Inventory") -> None:
         if found.revived:
-            terminal.warn(
-                f"This brings back what has been ended or replaced since: {'; '.join(found.revived)}."
-            )
+            terminal.warn(f"This restores what was since revoked or replaced: {'; '.join(found.revived)}.")
         if found.discarded:
             terminal.warn(
                 f"The backup lacks these studies, which will be lost: {', '.join(found.discarded)}."

@@ -6,15 +6,13 @@ import typer
 
 from subspan.errors import InputError
 from subspan_cli import reports, terminal
-from subspan_cli.options import AsJson, AsMember, Confirmed, confirm
+from subspan_cli.options import AsJson, AsMember, Confirmed, DryRun, confirm
 
 
 def send(
     file: Annotated[str, typer.Argument(metavar="SUMMARY", help="A file that `subspan summarize` wrote.")],
     connection: AsMember,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Show what would leave, and whether it would fit; send nothing.")
-    ] = False,
+    dry_run: DryRun = False,
     yes: Confirmed = False,
     as_json: AsJson = False,
 ) -> None:

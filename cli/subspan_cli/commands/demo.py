@@ -138,10 +138,7 @@ def example(
 ) -> None:
     """Write generated CSV files to try things on: sites/, a sparse target.csv and its truth.csv."""
     paths = write_example(folder, sites, unrelated, table=table)
-    if as_json:
-        terminal.print_json({"files": paths})
-    else:
-        terminal.say("\n".join(map(str, paths)))
+    terminal.print_outcome({"files": paths}, "\n".join(map(str, paths)), as_json)
 
 
 def write_example(folder: Path, sites: int, unrelated: int, *, table: bool = False) -> list[Path]:

@@ -11,7 +11,19 @@ from subspan.errors import SubspanError
 from subspan.source.policy import Policy
 from subspan_cli import reports, terminal
 from subspan_cli.flags import Flags
-from subspan_cli.options import AsJson, Connection, Join, Mask, Rank, Reading, Scheduler, Seed, Solver
+from subspan_cli.options import (
+    AsJson,
+    Connection,
+    DryRun,
+    Join,
+    Mask,
+    Rank,
+    Reading,
+    Scheduler,
+    Seed,
+    SiteData,
+    Solver,
+)
 from subspan_node.settings import NodeSettings
 
 if TYPE_CHECKING:
@@ -19,19 +31,15 @@ if TYPE_CHECKING:
     from subspan_node.node import Node
     from subspan_node.preparation import Preparation
 
-_DATA = "A file, a folder, - for standard input, or a database's URL."
-
 
 def node(
-    data: Annotated[str, typer.Argument(metavar="DATA", help=_DATA)],
+    data: SiteData,
     connection: Annotated[Connection, Flags("Connection", without=("retry_for",))],
     settings: Annotated[NodeSettings, Flags("Node")],
     policy: Annotated[Policy, Flags("Policy")],
     reading: Reading,
     once: Annotated[bool, typer.Option("--once", help="Exit after delivering, and serve no page.")] = False,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Show what would leave, and whether it would fit; send nothing.")
-    ] = False,
+    dry_run: DryRun = False,
     join: Join = None,
     mask: Mask = None,
     rank: Rank = None,

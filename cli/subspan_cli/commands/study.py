@@ -146,13 +146,8 @@ def audit(
     """Show who sent, withdrew, downloaded and completed what, newest first."""
     with connection.client() as client:
         entries = client.audit(study, before=before, limit=limit)
-    if as_json:
-        terminal.print_json(entries)
-    else:
-        rows = [
-            (entry.id, entry.at, entry.actor, entry.role, entry.action, entry.detail) for entry in entries
-        ]
-        terminal.print_table(("id", "when", "who", "role", "action", "detail"), rows)
+    rows = [(entry.id, entry.at, entry.actor, entry.role, entry.action, entry.detail) for entry in entries]
+    terminal.print_listing(entries, ("id", "when", "who", "role", "action", "detail"), rows, as_json)
 
 
 def _with_defaults(given: dict[str, Any], unset: list[str]) -> dict[str, Any]:

@@ -61,11 +61,8 @@ def list_targets(study: Study, connection: AsMember, as_json: AsJson = False) ->
     """List your stored targets."""
     with connection.client() as client:
         targets = client.targets(study)
-    if as_json:
-        terminal.print_json(targets)
-    else:
-        rows = [(each.name, each.observations, each.revision, each.updated_at) for each in targets]
-        terminal.print_table(("target", "observations", "revision", "updated"), rows)
+    rows = [(each.name, each.observations, each.revision, each.updated_at) for each in targets]
+    terminal.print_listing(targets, ("target", "observations", "revision", "updated"), rows, as_json)
 
 
 def values(
@@ -81,11 +78,8 @@ def values(
 
     with connection.client() as client:
         stored = client.observations(study, name, row=row, column=column)
-    if as_json:
-        terminal.print_json(stored)
-    else:
-        rows = [(cell["row"], cell["column"], label_text(cell["value"])) for cell in stored.values]
-        terminal.print_table(("row", "column", "value"), rows)
+    rows = ((cell["row"], cell["column"], label_text(cell["value"])) for cell in stored.values)
+    terminal.print_listing(stored, ("row", "column", "value"), rows, as_json)
 
 
 def set_value(

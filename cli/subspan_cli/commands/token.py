@@ -1,14 +1,15 @@
-"""`subspan invite` and `subspan token`, which manage a study's members."""
+"""`subspan invite`, `subspan token` and `subspan admin`, which issue, list and revoke tokens."""
 
 from typing import Annotated
 
 import typer
 
-from subspan.protocol.schemas import Invitation, Role
+from subspan.protocol.schemas import AdminRole, Invitation, Role
 from subspan_cli import terminal
 from subspan_cli.options import AsAdmin, AsJson, Confirmed, Connection, ExpiresIn, Study, confirm
 
 _Member = Annotated[str, typer.Argument(metavar="NAME", help="The member's name.")]
+_Administrator = Annotated[str, typer.Argument(metavar="NAME", help="The administrator's name.")]
 
 
 def invite(
@@ -30,16 +31,13 @@ def list_tokens(study: Study, connection: AsAdmin, as_json: AsJson = False) -> N
     """List a study's members and the state of their tokens."""
     with connection.client() as client:
         members = client.members(study)
-    if as_json:
-        terminal.print_json(members)
-    else:
-        rows = [
-            (one.name, one.role, one.status, one.created_at, one.expires_at, one.seen_at) for one in members
-        ]
-        terminal.print_table(("member", "role", "token", "created", "expires", "last seen"), rows)
-        for one in members:
-            if one.refusal:
-                terminal.say(f"The last delivery of {one.name} was refused. {one.refusal.reason}")
+    rows = [(one.name, one.role, one.status, one.created_at, one.expires_at, one.seen_at) for one in members]
+    terminal.print_listing(
+        members, ("member", "role", "token", "created", "expires", "last seen"), rows, as_json
+    )
+    for one in members:
+        if one.refusal and not as_json:
+            terminal.say(f"The last delivery of {one.name} was refused. {one.refusal.reason}")
 
 
 def rotate(
@@ -91,3 +89,40 @@ def _print_invitation(
         # The line for a POSIX shell comes last, where `tail -1` finds it.
         for shell, command in reversed(step.commands.items()):
             terminal.note(f"   {shell}:\n     {command}")
+
+
+def add_admin(
+    name: _Administrator,
+    connection: AsAdmin,
+    role: Annotated[AdminRole, typer.Option(help="A metrics token can only read /metrics.")] = "admin",
+    expires_in: ExpiresIn = None,
+    as_json: AsJson = False,
+) -> None:
+    """Add an administrator and print their token. The audit log records their actions by name."""
+    with connection.client() as client:
+        appointment = client.add_admin(name, role, expires_in=expires_in)
+    terminal.print_outcome(appointment, appointment.token, as_json)
+    use = (
+        "It goes in SUBSPAN_ADMIN_TOKEN, and signs in to the pages."
+        if role == "admin"
+        else "Give it to the scraper of /metrics as its bearer token."
+    )
+    terminal.note(f"The token is shown only now. {use}")
+
+
+def list_admins(connection: AsAdmin, as_json: AsJson = False) -> None:
+    """List the administrators and the state of their tokens."""
+    with connection.client() as client:
+        admins = client.admins()
+    rows = [(one.name, one.role, one.status, one.created_at, one.expires_at) for one in admins]
+    terminal.print_listing(admins, ("name", "role", "token", "created", "expires"), rows, as_json)
+
+
+def revoke_admin(
+    name: _Administrator, connection: AsAdmin, confirmed: Confirmed = False, as_json: AsJson = False
+) -> None:
+    """Revoke an administrator's token and end their browser sessions."""
+    with connection.client() as client:
+        confirm(f"Revoke the token of {name}?", confirmed)
+        client.revoke_admin(name)
+    terminal.print_outcome({"revoked": name}, f"Revoked the token of {name}.", as_json)

@@ -39,9 +39,9 @@ def change_study(visit: Visit, change: StudyChange, *, dry_run: bool = False) ->
             standings.note_change(session, study, old, new)
             standings.assess(session, study, standings.kinds(session, study))
             summaries.changed(session, study, retracted=True)
-        for name in ("description", "contact"):
-            if getattr(change, name) not in (None, getattr(study, name)):
-                setattr(study, name, getattr(change, name))
+        for name, text in (("description", change.description), ("contact", change.contact)):
+            if text not in (None, study.about[name]):
+                setattr(study, name, text)
                 descriptions.append(name)
         if descriptions:
             visit.record(session, "study.updated", "; ".join(descriptions))

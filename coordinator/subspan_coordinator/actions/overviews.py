@@ -17,9 +17,8 @@ def overview(session: Session, study: StudyRow, caller: Caller) -> StudyOverview
         created_at=study.created_at,
         settings=studies.settings_of(study),
         sites=summaries.deliveries(session, study, caller),
-        description=study.description,
-        contact=study.contact,
         units=standings.units(session, study),
+        **study.about,
     )
 
 
@@ -56,8 +55,7 @@ def identity(service: Service, caller: Caller) -> Identity:
                 "study": study.name,
                 "study_id": study.id,
                 "settings": studies.settings_of(study),
-                "description": study.description,
-                "contact": study.contact,
+                **study.about,
                 "units": standings.units(session, study, without=caller.name),
                 "delivery": next(iter(summaries.deliveries(session, study, caller, caller.name)), None),
                 "refusal": members.describe(session, study, caller.name).refusal,

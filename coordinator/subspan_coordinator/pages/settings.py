@@ -38,6 +38,7 @@ LABELS = {
     "columns": "Dictionary",
 }
 _REFUSED_FIELDS = "Correct the request: "
+router = APIRouter(prefix="/studies/{study}")
 
 
 def with_form_labels(error: SubspanError) -> SubspanError:
@@ -92,22 +93,17 @@ def _value(name: str, text: str) -> Any:
     return text
 
 
-router = APIRouter(prefix="/studies/{study}")
-
-_ABOUT = ("description", "contact")
-
-
 @router.get("/settings")
 def settings_page(request: Request, visit: Administering) -> Response:
-    about = {name: getattr(visit.study, name) for name in _ABOUT}
-    return _form(request, visit, fields_of(visit.settings) | about)
+    return _form(request, visit, fields_of(visit.settings) | visit.study.about)
 
 
 @router.post("/settings")
 async def review_change(request: Request, visit: Administering, form: LargeForm) -> Response:
     """Preview a change. The change is embedded in the page, so the server keeps no pending state."""
-    about = {name: plain_lines(form.fields.get(name, "")) for name in _ABOUT}
-    about = {name: text for name, text in about.items() if text != plain_lines(getattr(visit.study, name))}
+    before = visit.study.about
+    about = {name: plain_lines(form.fields.get(name, "")) for name in before}
+    about = {name: text for name, text in about.items() if text != plain_lines(before[name])}
     try:
         settings = await changed_settings(visit.service, form, visit.settings)
         change = validate(StudyChange, {"settings": settings, **about})
@@ -115,7 +111,7 @@ async def review_change(request: Request, visit: Administering, form: LargeForm)
     except SubspanError as error:
         return _form(request, visit, form.fields, with_form_labels(error))
     changed = differences(visit.settings, after.settings)
-    changed |= {name: (getattr(visit.study, name) or "none", text or "none") for name, text in about.items()}
+    changed |= {name: (before[name] or "none", text or "none") for name, text in about.items()}
     changed = {LABELS[name]: values for name, values in changed.items()}
     stale = [delivery for delivery in after.sites if delivery.status == "stale"]
     context = {"study": after, "changed": changed, "stale": stale, "change": change.model_dump_json()}

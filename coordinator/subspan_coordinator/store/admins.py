@@ -6,7 +6,7 @@ from sqlalchemy.orm import Session
 
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Administrator, AdminRequest, Appointment
-from subspan_coordinator.store.callers import FIRST_ADMIN, issue, status_of
+from subspan_coordinator.store.callers import FIRST_ADMIN, issue, status_of, token_fields
 from subspan_coordinator.store.tables import AdministratorRow
 
 _FIRST = Administrator(name=FIRST_ADMIN, role="admin", status="active", created_at=None, expires_at=None)
@@ -26,7 +26,7 @@ def add(session: Session, request: AdminRequest) -> Appointment:
         session.flush()
     except IntegrityError:
         raise taken from None
-    return Appointment(token=token, **dict(_describe(row)))
+    return Appointment.model_validate(token_fields(row) | {"token": token})
 
 
 def revoke(session: Session, name: str) -> None:
@@ -40,17 +40,10 @@ def revoke(session: Session, name: str) -> None:
         )
     row = session.get(AdministratorRow, name)
     if row is None:
-        raise RefusedError(404, "not-found", f"There is no administrator {name!r}. List them.")
+        raise RefusedError(404, "not-found", f"There is no administrator {name!r}. See `subspan admin list`.")
     row.token_hash = None
 
 
 def every(session: Session) -> list[Administrator]:
-    named = map(_describe, session.scalars(select(AdministratorRow)))
-    return [_FIRST, *sorted(named, key=lambda one: one.name)]
-
-
-def _describe(row: AdministratorRow) -> Administrator:
-    times = {"created_at": row.created_at, "expires_at": row.expires_at}
-    return Administrator.model_validate(
-        {"name": row.name, "role": row.role, "status": status_of(row), **times}
-    )
+    rows = sorted(session.scalars(select(AdministratorRow)), key=lambda row: row.name)
+    return [_FIRST, *(Administrator.model_validate(token_fields(row)) for row in rows)]

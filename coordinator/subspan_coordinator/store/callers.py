@@ -63,6 +63,12 @@ def status_of(holder: MemberRow | AdministratorRow) -> TokenStatus:
     return "expired" if holder.expires_at and holder.expires_at <= now() else "active"
 
 
+def token_fields(holder: MemberRow | AdministratorRow) -> dict[str, object]:
+    """Return the fields that the API shows for any holder of a token."""
+    times = {"created_at": holder.created_at, "expires_at": holder.expires_at}
+    return {"name": holder.name, "role": holder.role, "status": status_of(holder), **times}
+
+
 def set_admin_token(session: Session, token: str) -> None:
     session.merge(AdminRow(id=1, token_hash=hash_secret(token)))
 

@@ -86,7 +86,8 @@ class Database:
                 self.format = self._format(connection)
         except (DBAPIError, UnicodeError) as error:
             self.close()
-            cause = str(getattr(error, "orig", "its address is not valid")).partition("\n")[0]
+            reason = error.orig if isinstance(error, DBAPIError) else "its address is not valid"
+            cause = str(reason).partition("\n")[0]
             raise StateError(
                 f"Cannot open the database at {self.place}: {cause}. Check that it is there and is a "
                 "coordinator's, or restore it from a backup."

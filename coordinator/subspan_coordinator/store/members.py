@@ -5,7 +5,7 @@ from sqlalchemy.orm import Session
 
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Invitation, Member, Refusal, TokenRequest
-from subspan_coordinator.store.callers import Caller, issue, status_of
+from subspan_coordinator.store.callers import Caller, issue, status_of, token_fields
 from subspan_coordinator.store.tables import MemberRow, StudyRow, SummaryRow, now
 
 _LONGEST_REASON = 2000
@@ -76,14 +76,5 @@ def _issue(member: MemberRow, expires_in: float | None) -> Invitation:
 
 
 def _describe(member: MemberRow) -> Member:
-    return Member.model_validate(
-        {
-            "name": member.name,
-            "role": member.role,
-            "status": status_of(member),
-            "created_at": member.created_at,
-            "expires_at": member.expires_at,
-            "seen_at": member.seen_at,
-            "refusal": member.refusal and Refusal(at=member.refused_at or now(), reason=member.refusal),
-        }
-    )
+    refusal = member.refusal and Refusal(at=member.refused_at or now(), reason=member.refusal)
+    return Member.model_validate(token_fields(member) | {"seen_at": member.seen_at, "refusal": refusal})

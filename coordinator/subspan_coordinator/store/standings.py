@@ -26,8 +26,8 @@ from subspan_coordinator.store.tables import StandingRow, StudyRow, SummaryRow
 # A summary records these settings itself, so their values at its delivery need not be stored.
 _RECORDED_IN_SUMMARY = ("transform", "standardize", "detect_units")
 _TIED = (
-    "The sites' rows and columns differ, and there is no majority yet to say whose stand. It is kept, and "
-    "counts as soon as most sites have the same. One of the sites may have swapped its rows and columns, or "
+    "The sites' rows and columns differ, and there is no majority yet. This summary is kept, and will be "
+    "used as soon as most sites have the same. One of the sites may have swapped its rows and columns, or "
     "cover another period. If each has rows of its own, the study must share the columns alone."
 )
 _NO_DICTIONARY = (

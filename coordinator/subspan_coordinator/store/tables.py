@@ -81,6 +81,10 @@ class StudyRow(BaseRow):
     description: Mapped[str] = mapped_column(default="", server_default="")
     contact: Mapped[str] = mapped_column(default="", server_default="")
 
+    @property
+    def about(self) -> dict[str, str]:
+        return {"description": self.description, "contact": self.contact}
+
 
 class MemberRow(BaseRow):
     """A member and its one token, whose hash is null once it is revoked."""

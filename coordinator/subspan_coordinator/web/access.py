@@ -29,6 +29,9 @@ _LAST_SEEN_PRECISION = timedelta(minutes=1)
 
 StudyName = Annotated[Name, Path(description="The study's name.", examples=["air"])]
 MemberName = Annotated[Name, Path(description="The name that the token was given.", examples=["north"])]
+_Model = TypeVar("_Model", bound=BaseModel)
+# This is enough for a study that declares several hundred thousand labels.
+_SETTINGS_BYTES = 2**24
 
 
 @dataclass
@@ -139,12 +142,6 @@ AsMember = Annotated[Visit, Depends(admit)]
 AsAdmin = Annotated[Visit, Depends(_admit_admin)]
 AsSite = Annotated[Visit, Depends(_admit_site)]
 AsSiteOrAdmin = Annotated[Visit, Depends(_admit_site_or_admin)]
-
-
-_Model = TypeVar("_Model", bound=BaseModel)
-
-# This is enough for a study that declares several hundred thousand labels.
-_SETTINGS_BYTES = 2**24
 
 
 async def read_data(request: Request) -> bytes:

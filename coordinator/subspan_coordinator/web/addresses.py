@@ -16,6 +16,8 @@ from starlette.types import Scope
 from subspan_coordinator.settings import CoordinatorSettings
 
 _prefix: ContextVar[str] = ContextVar("prefix", default="")
+# A handshake takes two round trips at most.
+_HANDSHAKE_STEPS = 3
 
 
 def prefix_of(public_url: str | None) -> str:
@@ -42,10 +44,6 @@ def mount(scope: Scope, prefix: str) -> None:
         scope["path"], scope["raw_path"] = prefix + "/", scope["raw_path"] + b"/"
     elif not scope["path"].startswith(prefix + "/"):
         scope["path"], scope["raw_path"] = prefix + scope["path"], quote(prefix).encode() + scope["raw_path"]
-
-
-# A handshake takes two round trips at most.
-_HANDSHAKE_STEPS = 3
 
 
 def needs_authority(settings: CoordinatorSettings) -> bool | None:
