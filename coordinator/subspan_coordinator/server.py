@@ -29,7 +29,7 @@ from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store import callers
 from subspan_coordinator.store.database import Database, database_url
 from subspan_coordinator.web.addresses import prefix_of
-from subspan_coordinator.web.middleware import Envelope, respond
+from subspan_coordinator.web.middleware import RequestMiddleware, respond
 from subspan_coordinator.web.openapi import finish_document
 
 # Container engines kill a process ten seconds after asking it to stop.
@@ -150,6 +150,6 @@ def create_app(service: Service) -> FastAPI:
     # FastAPI would answer these two itself. Every other error reaches the middleware.
     for family in (HTTPException, RequestValidationError):
         app.add_exception_handler(family, respond)
-    app.add_middleware(Envelope, metrics=service.metrics, prefix=prefix)
+    app.add_middleware(RequestMiddleware, metrics=service.metrics, prefix=prefix)
     app.openapi = cache(partial(finish_document, app))  # type: ignore[method-assign]
     return app

@@ -1,4 +1,7 @@
-"""What the pages that take a file share: its form's fields, and messages in that form's own words."""
+"""The page that completes an uploaded file, and the upload form that the targets' pages share with it.
+
+The downloads are embedded in the result page, so the coordinator stores nothing.
+"""
 
 import shlex
 from base64 import b64encode
@@ -22,12 +25,12 @@ from subspan_coordinator.web.access import read_data
 from subspan_coordinator.work import tasks
 
 _ANSWERS = {True: "Yes", False: "No"}
-# A query is for a database, which an upload is not; and only a site's privacy forbids guessing.
+# `query` applies only to databases, and `guess` only to sites that use differential privacy.
 _NOT_FOR_UPLOADS = ("query", "guess")
 
 
 class Control(NamedTuple):
-    """One field of the form. Any `choices` give the words for each value that it may send."""
+    """One field of the form. For a drop-down list, `choices` maps each value to its label."""
 
     name: str
     hint: str
@@ -43,7 +46,7 @@ class Control(NamedTuple):
 
 
 def reading_controls(*files: str) -> list[Control]:
-    """A control for each of the reader's options, and for these further `files`."""
+    """Return a control for each reading option, and for each of the additional `files`."""
     controls = []
     for name, schema in ReadOptions.model_json_schema()["properties"].items():
         kind, choices = schema.get("anyOf", [schema])[0], None
@@ -59,7 +62,7 @@ def reading_controls(*files: str) -> list[Control]:
 
 
 def in_page_words(message: str) -> str:
-    """A message for the sender of a form, with each field called by its label on the page.
+    """Rewrite a message so that it calls each field by its label on the page.
 
     >>> in_page_words('Read it with the field "label_column" set to "false".')
     'Read it with “Label column” set to “No”.'
@@ -74,14 +77,14 @@ def in_page_words(message: str) -> str:
 
 
 async def read_upload(request: Request) -> Form:
-    """The form that a page sent, once it is known to be that page's."""
+    """Read an uploaded form, and check its CSRF token."""
     return await checked_form(request, await read_data(request))
 
 
 def render_upload(
     request: Request, visit: Visit, template: str, error: SubspanError | None = None, **context: Any
 ) -> Response:
-    """A page with such a form. The fields that an `error` names are its `cures`, to be shown beside it."""
+    """Render a page with the upload form. The fields that could fix an `error` are shown beside it."""
     refusal = as_refusal(error) if error else None
     return render(
         request,

@@ -32,7 +32,7 @@ _FORM_BYTES = 2**14
 def _signed_in(request: Request, service: Running) -> Caller:
     with service.database.read() as session:
         caller = callers.signed_in(session, cookie_of(request))
-    request.state.caller = notes_of(request).caller = caller
+    notes_of(request).caller = caller
     return welcome(service, caller)
 
 

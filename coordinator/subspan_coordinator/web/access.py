@@ -67,7 +67,7 @@ def _authenticate(
         )
     with service.database.read() as session:
         caller = callers.identify(session, callers.hash_secret(bearer.credentials.strip()))
-    request.state.caller = notes_of(request).caller = caller
+    notes_of(request).caller = caller
     return caller
 
 

@@ -1,4 +1,7 @@
-"""What every request gets: an id, the common headers, a line in the log and a count in the metrics."""
+"""The middleware around every request, and the translation of errors into responses.
+
+An error becomes an RFC 9457 problem document, or an HTML page if a page was requested.
+"""
 
 import asyncio
 import logging
@@ -15,6 +18,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from subspan import __version__
@@ -25,15 +29,23 @@ from subspan.serving.pages import SECURITY_HEADERS
 from subspan_coordinator import compat
 from subspan_coordinator.monitoring import Metrics, log, logger, request_id
 from subspan_coordinator.pages.rendering import is_page, refusal_page
+from subspan_coordinator.web.access import notes_of
 from subspan_coordinator.web.addresses import mount
 
 _PLAIN_ID = re.compile(r"[0-9A-Za-z][0-9A-Za-z._-]{0,47}")
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
 _VERSIONS = {PROTOCOL_HEADER: PROTOCOL, FORMAT_HEADER: str(FORMAT)}
 _PROBES = ("/healthz", "/readyz")
+_UNTRANSLATABLE = "22P05"  # PostgreSQL's error code for a character that its encoding lacks.
+_ROUTING = {
+    404: ("not-found", "There is no such route. See /docs; a name in a path has no slash."),
+    405: ("method", "The route does not take this method. See /docs."),
+}
 
 
-class Envelope:
+class RequestMiddleware:
+    """Gives each request an id and the common headers, and records it in the log and the metrics."""
+
     def __init__(self, app: ASGIApp, metrics: Metrics, prefix: str) -> None:
         self._app, self._metrics, self._prefix = app, metrics, prefix
 
@@ -58,26 +70,27 @@ class Envelope:
         try:
             _check_protocol(request)
             await self._app(scope, receive, send_with_headers)
-        # A request is cancelled only when a shutdown has waited long enough for it.
+        # A request is cancelled only when the grace period of a shutdown has run out.
         except (Exception, asyncio.CancelledError) as error:
             response = respond(request, error)
             if not status:
                 await response(scope, receive, send_with_headers)
         finally:
-            self._account(request, status, time.perf_counter() - started)
+            self._record(request, status, time.perf_counter() - started)
         return None
 
-    def _account(self, request: Request, status: int, seconds: float) -> None:
-        """The route's pattern stands for the path: a path or a query could hold labels, or a stray token."""
-        route = getattr(request.scope.get("route"), "path", "other")
+    def _record(self, request: Request, status: int, seconds: float) -> None:
+        """Log and count a request by its route's pattern, since a path could contain labels or a token."""
+        matched = request.scope.get("route")
+        route = matched.path if isinstance(matched, Route) else "other"
         method = request.method if request.method in _METHODS else "other"
         self._metrics.requests.labels(method, route, status).inc()
         self._metrics.request_seconds.labels(route).observe(seconds)
         fields: dict[str, object] = {"method": method, "route": route, "status": status}
         fields |= {"seconds": round(seconds, 4), "client": request.client and request.client.host}
-        if caller := getattr(request.state, "caller", None):
+        if caller := notes_of(request).caller:
             fields |= {"caller": caller.name, "role": caller.role, "study": caller.study}
-        if problem := getattr(request.state, "problem", None):
+        if problem := notes_of(request).problem:
             fields["problem"] = problem
         level = logging.ERROR if status >= 500 else logging.DEBUG if route in _PROBES else logging.INFO
         log("request", level, **fields)
@@ -93,16 +106,9 @@ def _check_protocol(request: Request) -> None:
         )
 
 
-_UNTRANSLATABLE = "22P05"
-_ROUTING = {
-    404: ("not-found", "There is no such route. See /docs; a name in a path has no slash."),
-    405: ("method", "The route does not take this method. See /docs."),
-}
-
-
 def respond(request: Request, error: BaseException) -> Response:
     refusal = _refusal(error)
-    request.state.problem = refusal.kind
+    notes_of(request).problem = refusal.kind
     if is_page(request):
         return refusal_page(request, refusal)
     headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
@@ -124,20 +130,18 @@ def _refusal(error: BaseException) -> RefusedError:
         case asyncio.CancelledError():
             return RefusedError(503, "unavailable", "The coordinator is shutting down. Try again.", 5)
         case ClientDisconnect():
-            return RefusedError(400, "stalled", "The request's body broke off. Send it again.")
+            return RefusedError(400, "stalled", "The request's body was cut off. Send it again.")
         case DataError() if getattr(error.orig, "sqlstate", None) == _UNTRANSLATABLE:
             detail = "The database's encoding lacks a character of this text. Leave it out, or move to UTF-8."
             return RefusedError(422, "input", detail)
         case OperationalError() | InterfaceError() | PoolTimeoutError():
-            cause = getattr(error, "orig", error)
+            cause = error if isinstance(error, PoolTimeoutError) else error.orig
             log(
                 "database failed",
                 logging.ERROR,
                 cause=getattr(cause, "sqlite_errorname", type(cause).__name__),
             )
-            detail = (
-                "The coordinator's database is away or full. Try again, and tell its admin if this lasts."
-            )
+            detail = "The coordinator's database is unreachable or full. Try again, or else tell its admin."
             return RefusedError(503, "database", detail, 5)
     logger.error("unexpected error", exc_info=error)
     detail = f"The coordinator failed. Give its admin the request id {request_id.get()} to find in the log."

@@ -1,4 +1,7 @@
-"""The completing that the coordinator has its workers do. They import the solvers; the server never does."""
+"""The functions that run in worker processes.
+
+Each imports the solvers when it is called, so that the server process never loads them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,7 +52,7 @@ def complete_stored(*arguments: Any) -> Answer:
 
 @addressing("form")
 def read_batch(form: Form, settings: StudySettings, coded: list[str]) -> tuple[ObservationBatch, list[str]]:
-    """An uploaded file as a batch, with warnings. `coded` are the stored target's columns of levels."""
+    """Read an upload as a batch, with warnings. `coded` names the target's categorical columns."""
     from subspan.protocol.outgoing import stored_body
     from subspan.serving.uploads import read_upload
 
