@@ -122,7 +122,11 @@ def _entries(table: Table) -> Iterator[tuple[str, Column, str]]:
         place = table.place(line)
         if any(cell is not None for cell in cells[width:]):
             raise InputError(f"There are more fields on {place} than headings. Write levels as a|b|c.")
-        entry = {field: cells[at] for at, field in fields.items() if cells[at:] and cells[at] is not None}
+        entry = {
+            field: cells[position]
+            for position, field in fields.items()
+            if cells[position:] and cells[position] is not None
+        }
         if "name" not in entry:
             raise InputError(f"There is no name on {place}. Give it one, or delete the line.")
         name = label_text(entry.pop("name"))

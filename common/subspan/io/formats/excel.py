@@ -30,7 +30,7 @@ from subspan.wording import option
 
 _LARGEST_SHEET = (1_048_576, 16_384)
 _FORMULA = re.compile(rb"<c\b([^<>]*+)><f\b[^<>]*?(?:/>|>[^<]*+</f>)(?:<v ?/>|<v>([^<]*+)</v>)?</c>")
-_LAST_DAY = 2_958_465  # 31 December 9999
+_LAST_DAY = 2_958_465 - 1462  # This is 31 December 9999 in a workbook that counts days from 1904.
 _FEWEST_NUMBERS = 4  # A title sheet may have a few numbers, such as a year and a version.
 
 
@@ -135,6 +135,20 @@ def _read_xls(source: Input) -> Decoded:
 
 
 def _xls_lines(book: Any, position: int, limits: Limits) -> Iterator[list[Any]]:
+    import xlrd
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _LAST_DAY:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+        if isinstance(cell.value, float) and cell.value.is_integer() and abs(cell.value) < 2**53:
+            return int(cell.value)
+        return None if cell.value == "" else cell.value
+
     # A sheet has at most 65,536 rows of 256 cells, and one is loaded at a time.
     with parsing("Excel"):
         sheet = book.sheet_by_index(position)
@@ -142,22 +156,7 @@ def _xls_lines(book: Any, position: int, limits: Limits) -> Iterator[list[Any]]:
             book.unload_sheet(position)
     limits.check_shape(sheet.nrows, sheet.ncols)
     for row in range(sheet.nrows):
-        yield [_xls_value(cell, book.datemode) for cell in sheet.row(row)]
-
-
-def _xls_value(cell: Any, epoch: int) -> Any:
-    import xlrd
-
-    if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _LAST_DAY - 1462:
-        moment = xlrd.xldate_as_datetime(cell.value, epoch)
-        return moment.time() if cell.value < 1 else moment
-    if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-        return bool(cell.value)
-    if cell.ctype == xlrd.XL_CELL_ERROR:
-        return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
-    if isinstance(cell.value, float) and cell.value.is_integer() and abs(cell.value) < 2**53:
-        return int(cell.value)
-    return None if cell.value == "" else cell.value
+        yield list(map(value, sheet.row(row)))
 
 
 def _choose_sheet(tabs: list[_Worksheet], options: ReadOptions) -> _Worksheet:

@@ -158,18 +158,20 @@ def _read_classic(source: Input) -> tuple[_MatlabForm, list[Any]]:
             size = check_deflated(memoryview(content)[start + 8 : stop], limits, size)
     # SciPy cannot list a file that has objects, so each variable is listed alone.
     files = [content[:_HEADER] + content[start:stop] for start, stop, _ in elements] or [content]
-    found = {name: (at, shape, kind) for at, file in enumerate(files) for name, shape, kind in _listing(file)}
+    found = {
+        name: (index, shape, kind) for index, file in enumerate(files) for name, shape, kind in _listing(file)
+    }
 
     def load(name: str) -> Any:
-        at, shape, kind = found[name]
+        index, shape, kind = found[name]
         limits.check_shape(*shape[:2]) if kind == "sparse" else limits.check_array(shape, 8)
         if order:
             try:
-                _check_parts(memoryview(files[at])[_HEADER:], order, depth=0)
+                _check_parts(memoryview(files[index])[_HEADER:], order, depth=0)
             except (struct.error, zlib.error):
                 raise damaged("MATLAB") from None
         with parsing("MATLAB"):
-            array: Any = loadmat(_file(files[at]), variable_names=[name])[name]
+            array: Any = loadmat(_file(files[index]), variable_names=[name])[name]
             if kind == "sparse":
                 sparse.csc_matrix(array).check_format(full_check=True)
         # MATLAB stores whole-valued doubles in the smallest integer type that fits.
@@ -177,13 +179,13 @@ def _read_classic(source: Input) -> tuple[_MatlabForm, list[Any]]:
 
     shapes = {name: shape for name, (_, shape, kind) in found.items() if kind in _NUMERIC}
     name = choose_array(_matrices(shapes), source)
-    array, at = load(name), found[name][0]
+    array, index = load(name), found[name][0]
     vectors = {name for name, (_, _, kind) in found.items() if kind in (*_NUMERIC, "cell", "char")}
     labels = [
         next((axis for key in keys if key in vectors and (axis := _labels(load(key), size))), None)
         for keys, size in zip(LABEL_NAMES, array.shape, strict=False)
     ]
-    around = (content[: elements[at][0]], content[elements[at][1] :]) if order == "<" else None
+    around = (content[: elements[index][0]], content[elements[index][1] :]) if order == "<" else None
     return _MatlabForm(name, array, around), labels
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from decimal import Decimal
-from itertools import chain, islice
+from itertools import islice
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -47,13 +47,13 @@ def read(source: Input) -> Decoded:
         schema, metadata = file.schema_arrow, file.metadata
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         steps, frequencies = _index_range(index, metadata.num_rows), list(map(_period_frequency, schema))
-        size = sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
+        size = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
     limits.check("values", metadata.num_rows)
     limits.check("cells", metadata.num_rows * metadata.num_columns)
     limits.check("unpacked_bytes", size)
     first = [schema.names.index(name) for name in index if name in schema.names]
-    order: list[int | None] = [*first, *(at for at in range(len(schema)) if at not in first)]
-    names = ["" if (name := schema.names[at]).startswith("__index_level_") else name for at in order]
+    order: list[int | None] = [*first, *(column for column in range(len(schema)) if column not in first)]
+    names = ["" if (name := schema.names[column]).startswith("__index_level_") else name for column in order]
     if steps is not None:
         order, names = [None, *order], [index[0]["name"] or "", *names]
     if len(first) > 1:
@@ -71,21 +71,19 @@ def read(source: Input) -> Decoded:
         with parsing("Parquet"):
             batch.validate(full=True)
         rows = slice(done, done := done + len(batch))
-        arrays = [pa.array((steps or ())[rows]) if at is None else batch[at] for at in order]
-        _add_batch(builder, arrays, [None if at is None else frequencies[at] for at in order])
-        for field, at in enumerate(order):
-            if at is not None and at not in first and pa.types.is_dictionary(schema.types[at]):
-                categories.setdefault(field, {}).update(
-                    dict.fromkeys(batch[at].dictionary[: MOST_LEVELS + 1].to_pylist())
-                )
+        arrays = [pa.array((steps or ())[rows]) if column is None else batch[column] for column in order]
+        _add_batch(builder, arrays, [None if column is None else frequencies[column] for column in order])
+        for field, column in enumerate(order):
+            if column is not None and column not in first and pa.types.is_dictionary(schema.types[column]):
+                found = batch[column].dictionary[: MOST_LEVELS + 1].to_pylist()
+                categories.setdefault(field, {}).update(dict.fromkeys(found))
     levels = {
         field: Levels(tuple(name.strip() for name in names_seen), schema.types[order[field]].ordered)
         for field, names_seen in categories.items()
         if _are_levels(list(names_seen)) and not names_an_identifier(names[field])
     }
-    return Decoded(
-        builder.finish(implied=implied, levels=levels), _ParquetForm(content, order, implied["header"])
-    )
+    form = _ParquetForm(content, order, implied["header"])
+    return Decoded(builder.finish(implied=implied, levels=levels), form)
 
 
 def _implied_options(names: list[str], indexes: int) -> dict[str, Any]:
@@ -183,20 +181,16 @@ def write(output: Output, file: IO[bytes]) -> None:
 def _write_new(output: Output, file: IO[bytes]) -> None:
     sheet, sample, annotations = output.sheet(), output.sheet(), output.observations.annotations
     # The schema is written first. One line shows the types of a numeric matrix, but other tables are scanned.
-    is_typed = (
-        annotations.levels or annotations.carried or len(annotations.censored.rows) or sheet.label_fields > 1
-    )
-    if not (is_typed or (sheet.long and output.matrix)):
+    has_text = annotations.levels or annotations.carried or len(annotations.censored.rows)
+    if not (has_text or sheet.label_fields > 1 or (sheet.long and output.matrix)):
         sample = replace(sample, lines=islice(sample.lines, 2))
-    lines, width = iter(sheet.lines), sheet.shape[1]
-    if sheet.header:
-        names = ["" if name is None else label_text(name) for name in next(lines)]
-    else:
+    (names, lines), width = sheet.names_and_body(), sheet.shape[1]
+    if not sheet.header:
         names = ["row"] * sheet.label_fields + _default_names(width - sheet.label_fields)
     schema = _new_schema(sample, names)
     with pq.ParquetWriter(file, schema) as writer:
         for batch in _batches(lines, width):
-            columns = zip(*(line + [None] * (width - len(line)) for line in batch), strict=True)
+            columns = zip(*batch, strict=True)
             arrays = [_as_array(cells, field.type) for cells, field in zip(columns, schema, strict=True)]
             writer.write_batch(pa.record_batch(arrays, schema=schema))
 
@@ -214,12 +208,12 @@ def _fractional(output: Output, form: _ParquetForm, table: Any) -> set[int]:
     """
     waiting, found = set(), set()
     for field in output.sheet().filled_fields:
-        if (at := form.order[field]) is None:
+        if (column := form.order[field]) is None:
             continue
-        if pa.types.is_null(table[at].type):
-            found.add(at)
-        elif pa.types.is_integer(table[at].type):
-            ends = pc.min_max(table[at]).as_py().values()
+        if pa.types.is_null(table[column].type):
+            found.add(column)
+        elif pa.types.is_integer(table[column].type):
+            ends = pc.min_max(table[column]).as_py().values()
             waiting |= {field} if all(abs(end or 0) <= 2**53 for end in ends) else set()
     for _, changes in revisions(output) if waiting else ():
         for field in waiting.intersection(changes):
@@ -234,16 +228,18 @@ def _fractional(output: Output, form: _ParquetForm, table: Any) -> set[int]:
 def _widened(table: Any, columns: set[int]) -> Any:
     """Convert some columns to floats, and make every column nullable for the blanks in new lines."""
     fields = [
-        (field.with_type(pa.float64()) if at in columns else field).with_nullable(True)
-        for at, field in enumerate(table.schema)
+        (field.with_type(pa.float64()) if column in columns else field).with_nullable(True)
+        for column, field in enumerate(table.schema)
     ]
-    metadata, names = dict(table.schema.metadata or {}), {fields[at].name for at in columns}
+    metadata, names = dict(table.schema.metadata or {}), {fields[column].name for column in columns}
     if described := table.schema.pandas_metadata:
-        for column in described["columns"]:
-            if column.get("field_name") in names:
-                column.update(pandas_type="float64", numpy_type="float64", metadata=None)
+        for entry in described["columns"]:
+            if entry.get("field_name") in names:
+                entry.update(pandas_type="float64", numpy_type="float64", metadata=None)
         metadata[b"pandas"] = json.dumps(described).encode()
-    arrays = [array.cast(pa.float64()) if at in columns else array for at, array in enumerate(table.columns)]
+    arrays = [
+        array.cast(pa.float64()) if column in columns else array for column, array in enumerate(table.columns)
+    ]
     return pa.table(arrays, schema=pa.schema(fields, metadata))
 
 
@@ -251,15 +247,15 @@ def _revised(table: Any, batch: list[Revision], form: _ParquetForm) -> Any:
     changed: dict[int, dict[int, Any]] = {}
     for row, (_, changes) in enumerate(batch):
         for field, cell in changes.items():
-            if (at := form.order[field]) is not None:
-                changed.setdefault(at, {})[row] = cell
+            if (column := form.order[field]) is not None:
+                changed.setdefault(column, {})[row] = cell
     rows = pa.array([None if line is None else line - form.header for line, _ in batch], pa.int64())
-    arrays = [_taken(column.chunk(0), rows) for column in table.columns]
-    for at, cells in changed.items():
+    arrays = [_taken(array.chunk(0), rows) for array in table.columns]
+    for column, cells in changed.items():
         places = np.arange(len(batch))
         places[list(cells)] = len(batch) + np.arange(len(cells))
-        new = _in_type_of(list(cells.values()), table[at].chunk(0), table.schema.field(at))
-        arrays[at] = _taken(pa.concat_arrays([arrays[at], new]), pa.array(places))
+        new = _in_type_of(list(cells.values()), table[column].chunk(0), table.schema.field(column))
+        arrays[column] = _taken(pa.concat_arrays([arrays[column], new]), pa.array(places))
     return pa.table(arrays, schema=table.schema)
 
 
@@ -306,10 +302,9 @@ def _new_schema(sheet: Sheet, names: list[str]) -> Any:
 def _field_types(sheet: Sheet) -> list[Any]:
     """Return a type for each field that holds all its cells. Numbers mixed with "<0.5" become text."""
     seen: list[set[type]] = [set() for _ in range(sheet.shape[1])]
-    lines, large = islice(sheet.lines, sheet.header, None), set()
-    for batch in _batches(lines, len(seen)):
-        padded = (chain(line, [None] * (len(seen) - len(line))) for line in batch)
-        for field, cells in enumerate(zip(*padded, strict=True)):
+    large = set()
+    for batch in _batches(sheet.names_and_body()[1], len(seen)):
+        for field, cells in enumerate(zip(*batch, strict=True)):
             types = set(map(type, cells))
             if int in types and any(type(cell) is int and abs(cell) > 2**53 for cell in cells):
                 large.add(field)

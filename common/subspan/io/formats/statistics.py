@@ -221,10 +221,9 @@ def _revised(output: Output, dataset: _StatisticsForm) -> _Contents:
 
 def _new_variables(sheet: Sheet) -> _Contents:
     """Turn a plain table into variables. An illegal name, such as "PM2.5", becomes the label."""
-    lines, width = iter(sheet.lines), sheet.shape[1]
-    titles = [None if name is None else label_text(name) for name in (next(lines) if sheet.header else ())]
-    titles += [None] * (width - len(titles))
-    columns = zip(*([*line, *[None] * (width - len(line))] for line in lines), strict=True)
+    header, lines = sheet.names_and_body()
+    titles = [name or None for name in header] + [None] * (sheet.shape[1] - len(header))
+    columns = zip(*lines, strict=True)
     names: dict[str, str] = {}
     for field, title in enumerate(titles):
         stem = name = _legal_name(title or f"v{field + 1}")

@@ -164,15 +164,15 @@ def _count_titles(table: Table, sample: Excerpt, lines: list[int], options: Read
     if table.source == "text" and (block := _block_above(table, sample, lines)):
         return block
     counts, titles = filled.sum(axis=1), 0
-    for at in range(min(len(lines) - 1, _MOST_TITLES)):
-        used = filled[at:].any(axis=0)
+    for index in range(min(len(lines) - 1, _MOST_TITLES)):
+        used = filled[index:].any(axis=0)
         left = np.argmax(used)
-        is_full = counts[at] >= 2 and counts[at] + (not filled[at, left]) >= used.sum()
-        if is_full or not sample.words[at, np.argmax(filled[at])]:
-            if is_full and judge_header(sample[at:]) != Verdict.VALUES:
-                return at
+        is_full = counts[index] >= 2 and counts[index] + (not filled[index, left]) >= used.sum()
+        if is_full or not sample.words[index, np.argmax(filled[index])]:
+            if is_full and judge_header(sample[index:]) != Verdict.VALUES:
+                return index
             break
-        if counts[at] > 2 and sample.numeric[at].any():
+        if counts[index] > 2 and sample.numeric[index].any():
             break
     # Without a header below it, a title must look different from a labelled row with few values.
     width = np.median(table.widths[lines])
@@ -190,12 +190,12 @@ def _block_above(table: Table, sample: Excerpt, lines: list[int]) -> int:
     widths = table.widths[lines]
     fits = widths == np.bincount(widths[len(widths) // 2 :]).argmax()
     misfits = np.flatnonzero(~fits[:_MOST_TITLES])
-    for at in (misfits[misfits < len(lines) - 2] + 1).tolist():
-        names = sample[at, : widths[at]]
-        starts_table = fits[at] and fits[at:].mean() > 0.9
-        if starts_table and names.words[1:].all() and sample.numeric[at + 1 : at + 5].any():
+    for index in (misfits[misfits < len(lines) - 2] + 1).tolist():
+        names = sample[index, : widths[index]]
+        starts_table = fits[index] and fits[index:].mean() > 0.9
+        if starts_table and names.words[1:].all() and sample.numeric[index + 1 : index + 5].any():
             # Below R's header, which is one field short, this line would hold units.
-            return at if at > 1 or widths[0] != widths[1] - 1 else 0
+            return index if index > 1 or widths[0] != widths[1] - 1 else 0
     return 0
 
 

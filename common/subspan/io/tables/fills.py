@@ -112,6 +112,6 @@ def _rounded(values: Floats, decimals: Floats) -> Floats:
     is_usual = ~(decimals > 22) | (values == 0)
     scales = 10.0 ** np.clip(decimals, 0, 22)
     short: Floats = np.rint(values * scales) / scales + 0.0
-    for at in map(tuple, np.argwhere(~is_usual)):
-        short[at] = round(float(values[at]), int(min(decimals[at], 400)))
+    for index in map(tuple, np.argwhere(~is_usual)):
+        short[index] = round(float(values[index]), int(min(decimals[index], 400)))
     return short

@@ -63,9 +63,9 @@ class Folded:
             is_real = (after == len(order)) | (clock - inherited < following)
             offsets, is_sorted = inherited.tolist(), bool((np.diff(instants) >= 0).all())
         before = np.searchsorted(np.maximum.accumulate(self.clock), clock) if is_sorted else None
-        for at in np.flatnonzero(is_real).tolist():
-            place = len(self.clock) if before is None else int(before[at])
-            yield at, place, self.formatter.cells(int(clock[at]), offsets[at])
+        for index in np.flatnonzero(is_real).tolist():
+            place = len(self.clock) if before is None else int(before[index])
+            yield index, place, self.formatter.cells(int(clock[index]), offsets[index])
 
 
 def fold(fields: Fields, key: list[int], limits: Limits) -> Folded:
@@ -87,7 +87,9 @@ def fold(fields: Fields, key: list[int], limits: Limits) -> Folded:
         absent, _ = absent_slots(starts, np.zeros(len(starts), np.int64), limits.axis_length)
         starts = np.union1d(starts, absent[is_scheduled(absent, starts)])
     limits.check_shape(len(starts), len(since))
-    dates = list(dict.fromkeys(split_timestamp(texts[at])[0] for at in np.unique(exact // DAY, True)[1]))
+    dates = list(
+        dict.fromkeys(split_timestamp(texts[index])[0] for index in np.unique(exact // DAY, True)[1])
+    )
     example, shown = min(dates, key=len), order or date_order(dates)[0]
     clock = clock[codes]
     return Folded(

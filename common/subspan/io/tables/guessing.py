@@ -61,7 +61,7 @@ class Excerpt:
 
     @property
     def text_columns(self) -> Booleans:
-        return np.array([self[:, at].is_text for at in range(self.texts.shape[1])], dtype=bool)
+        return np.array([self[:, field].is_text for field in range(self.texts.shape[1])], dtype=bool)
 
 
 def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Excerpt, list[int]]:
@@ -153,7 +153,7 @@ def judge_long(body: Excerpt, names: list[str] | None) -> tuple[Verdict, int]:
     if any(map(is_total, body.texts[-1])):
         body = body[:-1]
     value = 2 if not body[:, 2].is_text else 1 if not body[:, 1].is_text else 0
-    first, second = (body[:, at] for at in range(3) if at != value)
+    first, second = (body[:, field] for field in range(3) if field != value)
     if body[:, value].is_text or not body.numeric[:, value].any():
         return Verdict.VALUES, value
     # Beside unique labels, words such as <1 among numbers are stray cells of a wide table.
@@ -183,7 +183,7 @@ def _is_record(sample: Excerpt) -> bool:
     texts = body.text_columns
     if not line.numeric.any() or (line.words & ~texts & body.numeric.any(axis=0)).any():
         return False
-    return any(line.texts[at] in body.texts[:, at] for at in np.flatnonzero(line.words))
+    return any(line.texts[field] in body.texts[:, field] for field in np.flatnonzero(line.words))
 
 
 def _repeats(column: Excerpt) -> bool:

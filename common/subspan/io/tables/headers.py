@@ -48,7 +48,7 @@ def is_doubtful(names: Excerpt | None, body: Excerpt) -> bool:
         return False
     over_numbers = body.numeric.any(axis=0) & ~body.text_columns & names.filled
     if not over_numbers.any():
-        return any(name in body.texts[:, at] for at, name in enumerate(names.texts) if name)
+        return any(name in body.texts[:, field] for field, name in enumerate(names.texts) if name)
     if 2 * np.count_nonzero(names.words & over_numbers) > over_numbers.sum():
         return False
     numbered = names[over_numbers & names.numeric]
@@ -72,16 +72,18 @@ def _are_descriptions(sample: Excerpt, count: int) -> bool:
     over_numbers = body.numeric.any(axis=0) & ~body.text_columns
     # Above a field of dates, a word that is not a date cannot be a row's label.
     dated = [is_calendar(text) for text in body.texts[0, ~over_numbers]]
-    for at in range(1, 1 + count):
-        others = sample.texts[at, ~over_numbers]
+    for line in range(1, 1 + count):
+        others = sample.texts[line, ~over_numbers]
         # A dash may also be a gap, so it counts only if the line has no label.
-        words = (sample.filled[at] if body.words[0, ~over_numbers].any() else sample.words[at]) & over_numbers
+        words = (
+            sample.filled[line] if body.words[0, ~over_numbers].any() else sample.words[line]
+        ) & over_numbers
         is_marked = all(
             is_unit(text) or _WIDTH_AND_TYPE.fullmatch(text) or (is_dated and not is_calendar(text))
             for text, is_dated in zip(others, dated, strict=True)
         )
         # pandas names its index on a line of its own, under a header of several lines.
-        names_index = sample.words[at, 0] and sample.filled[at].sum() == 1 and any(dated) and is_marked
+        names_index = sample.words[line, 0] and sample.filled[line].sum() == 1 and any(dated) and is_marked
         if not (names_index or (is_marked and 2 * words.sum() >= max(over_numbers.sum(), 1))):
             return False
     return True

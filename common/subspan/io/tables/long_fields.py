@@ -53,7 +53,12 @@ def suggest_long(fields: Fields, key: list[int], measured: Integers) -> str | No
         return None
     pair = key or fields.all[:2]
     values = [field for field in measured.tolist() if field not in pair]
-    if len(pair) != 2 or not values or len(values) > 3 or not all(_could_label(fields, at) for at in pair):
+    if (
+        len(pair) != 2
+        or not values
+        or len(values) > 3
+        or not all(_could_label(fields, field) for field in pair)
+    ):
         return None
     rows, columns = (len(fields.distinct(field).firsts) for field in pair)
     if fields.distinct(*pair).repeats or rows * columns == len(fields.extent.lines):
@@ -75,10 +80,10 @@ def _is_long(fields: Fields, free: list[int]) -> bool:
 def _guess_roles(fields: Fields, free: list[int]) -> Roles | None:
     options, names = fields.options, fields.names
     body = fields.extent.body[:, np.searchsorted(fields.all, free)]
-    verdict, value = judge_long(body, [fields.name(at) for at in free] if names else None)
+    verdict, value = judge_long(body, [fields.name(field) for field in free] if names else None)
     if options.layout == "long":
         return _roles_from_order(body, free, value)
-    if verdict == Verdict.VALUES or _are_variables(fields, [at for at in free if at != free[value]]):
+    if verdict == Verdict.VALUES or _are_variables(fields, [field for field in free if field != free[value]]):
         return None
     if verdict == Verdict.LABELS:
         return _roles_from_order(body, free, value)
@@ -123,7 +128,7 @@ def _could_label(fields: Fields, field: int) -> bool:
 
 def _roles_from_order(body: Excerpt, fields: list[int], value: int) -> Roles:
     """Take the first label as the row. If the value is not last, a field of dates is preferred."""
-    first, second = (at for at in range(3) if at != value)
+    first, second = (index for index in range(3) if index != value)
     if value != 2 and body.words[0, second] and parse_moment(body.texts[0, second], "day-first"):
         first, second = second, first
     return Roles([fields[first]], [fields[second]], fields[value])
@@ -157,8 +162,10 @@ def _roles_from_options(fields: Fields, free: list[int]) -> Roles:
     if not lacking:
         return Roles(roles[0], roles[1], roles[2][0])
     fix = f"Name the fields with {' and '.join(lacking)}."
-    numeric = [at for at in rest if at in fields.sampled and not fields.sampled[at].is_text]
-    numeric = [at for at in numeric if not (is_label_name(fields.name(at)) or is_counter(fields, at))]
+    numeric = [field for field in rest if field in fields.sampled and not fields.sampled[field].is_text]
+    numeric = [
+        field for field in numeric if not (is_label_name(fields.name(field)) or is_counter(fields, field))
+    ]
     if roles[0] and roles[1] and numeric:
         fix = f"Name the field that holds the values, as with {option('values', fields.spell(numeric)[0])}."
     elif roles[2] and not roles[1]:

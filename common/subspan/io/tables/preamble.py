@@ -34,33 +34,33 @@ class _SplitLine(NamedTuple):
 
 def find_preamble(texts: list[str], delimiter: str, options: ReadOptions) -> Preamble:
     """Find the preamble. Titles of a single field are left to `extent`, which finds them in any format."""
-    used, count = [at for at, text in enumerate(texts) if text.strip()], 0
-    if all(_COMMENT.match(texts[at]) for at in used):
+    used, count = [index for index, text in enumerate(texts) if text.strip()], 0
+    if all(_COMMENT.match(texts[index]) for index in used):
         return Preamble()
-    for at, following in pairwise(used):
-        if len(texts[at]) > _LONGEST:
+    for index, following in pairwise(used):
+        if len(texts[index]) > _LONGEST:
             break
-        if _COMMENT.match(texts[at]) and _COMMENT.match(texts[following]):
-            count = at + 1
+        if _COMMENT.match(texts[index]) and _COMMENT.match(texts[following]):
+            count = index + 1
             continue
-        line, below = (_split(texts[number][:_LONGEST], delimiter, options) for number in (at, following))
+        line, below = (_split(texts[number][:_LONGEST], delimiter, options) for number in (index, following))
         if len(line.cells) == 1 and not line.mark:
             continue
         if _is_title(line, below, delimiter, spaced_table=_is_spaced(texts[used[-1]], delimiter)):
-            count = at + 1
+            count = index + 1
         elif not line.mark or not all(line.cells):
             break
         elif options.header is None and not line.words:
             raise InputError(
-                f"Line {at + 1} is ambiguous: it could be a header or a comment. "
+                f"Line {index + 1} is ambiguous: it could be a header or a comment. "
                 f"Say which with {option('header', True)} or {option('header', False)}."
             )
         else:
             is_header = line.words == len(line.cells) if options.header is None else options.header
             if is_header:
-                return Preamble(at, line.mark)
+                return Preamble(index, line.mark)
             # With other separators, "# of cases" may be the first cell of a header.
-            return Preamble(at + 1 if delimiter == " " or options.header is False else count)
+            return Preamble(index + 1 if delimiter == " " or options.header is False else count)
     return Preamble(count)
 
 

@@ -67,7 +67,9 @@ def read_row_labels(fields: Fields, key: list[int], limits: Limits) -> RowLabels
     _check_full(fields, key)
     parts, stamp = read_key(fields, key)
     owners = [field for field in key if field not in stamp.values() or field == _first(key, stamp)]
-    names = tuple("time" if len(stamp) > 1 and at in stamp.values() else fields.name(at) for at in owners)
+    names = tuple(
+        "time" if len(stamp) > 1 and field in stamp.values() else fields.name(field) for field in owners
+    )
     notes: list[str] = []
     absent: list[AbsentRow] = []
     if (series := _line_times(fields, owners, parts, stamp, notes)) is not None:
@@ -97,8 +99,8 @@ def _line_times(
     fields: Fields, owners: list[int], parts: list[list[str]], stamp: Stamp, notes: list[str]
 ) -> _LineTimes | None:
     """Return each line's time and unit if a part of its label is a time, and correct that part in place."""
-    timed = [at for at, field in enumerate(owners) if field in stamp.values()]
-    timed = timed or [at for at, field in enumerate(owners) if is_occasion_name(fields.name(field))]
+    timed = [index for index, field in enumerate(owners) if field in stamp.values()]
+    timed = timed or [index for index, field in enumerate(owners) if is_occasion_name(fields.name(field))]
     if len(timed) != 1 or not fields.options.guess:
         return None
     place, texts = timed[0], parts[timed[0]]
@@ -119,8 +121,10 @@ def _line_times(
     clock = np.where(is_shared & ~goes_back(clock.astype("datetime64[us]")), exact, clock)
     if order is None and (moved := np.flatnonzero(clock != exact)).size:
         example = texts[moved[0]]
-        for at in moved.tolist():
-            texts[at] = label_text(as_moment(int(clock[at]), None if offsets is None else int(offsets[at])))
+        for index in moved.tolist():
+            texts[index] = label_text(
+                as_moment(int(clock[index]), None if offsets is None else int(offsets[index]))
+            )
         notes.append(late_note(len(moved), example, texts[moved[0]]))
     if offsets is None and is_shared.any():
         _mark_second_hour(texts, Timestamps(clock.astype("datetime64[us]"), None), units)
@@ -136,9 +140,9 @@ def late_note(count: int, example: str, slot: str) -> str:
 
 def _mark_second_hour(texts: list[str], moments: Timestamps, units: Integers) -> None:
     seen: set[tuple[int, Any]] = set()
-    for at in np.flatnonzero(goes_back(moments.clock)).tolist():
-        if (slot := (int(units[at]), moments.clock[at])) in seen:
-            texts[at] += AGAIN
+    for index in np.flatnonzero(goes_back(moments.clock)).tolist():
+        if (slot := (int(units[index]), moments.clock[index])) in seen:
+            texts[index] += AGAIN
         seen.add(slot)
 
 
@@ -157,7 +161,7 @@ def _check_full(fields: Fields, key: list[int]) -> None:
 
 def _check_distinct(fields: Fields, key: list[int], texts: tuple[str, ...]) -> None:
     if repeat := first_repeat(texts):
-        first, second = (fields.table.place(int(fields.extent.lines[at])) for at in repeat)
+        first, second = (fields.table.place(int(fields.extent.lines[index])) for index in repeat)
         raise InputError(
             f"The row label {quoted(texts[repeat[1]])} is repeated, in column {key[0] + 1} of {first} and "
             f"{second}. Give each row its own label, or {_no_labels(fields)}."
@@ -248,7 +252,7 @@ def _labeller(series: _LineTimes, parts: list[list[str]]) -> Callable[[int, int 
             time = spell_like(example, as_moment(clock, offset), order)
         else:
             time = label_text(as_moment(clock, offset))
-        whole = [time if at == series.place else part[earlier] for at, part in enumerate(parts)]
+        whole = [time if index == series.place else part[earlier] for index, part in enumerate(parts)]
         return whole[0] if len(whole) == 1 else tuple(whole)
 
     return label

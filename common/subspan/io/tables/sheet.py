@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subspan.data.blocks import Completed
+from subspan.data.labels import label_text
 from subspan.data.observations import Observations
 from subspan.io.tables.fills import rounded_blocks, rounded_bounds, spelled
 from subspan.io.tables.table import Table
@@ -53,6 +54,12 @@ class Sheet:
     label_fields: int = 0
     filled_fields: Sequence[int] = ()
     edits: Iterable[Edit] | None = None
+
+    def names_and_body(self) -> tuple[list[str], Iterator[list[Any]]]:
+        """Return the header's texts, if there is a header, and the other lines padded to the full width."""
+        lines, width = iter(self.lines), self.shape[1]
+        names = ["" if name is None else label_text(name) for name in next(lines)] if self.header else []
+        return names, (line + [None] * (width - len(line)) for line in lines)
 
 
 def edited_lines(table: Table, edits: Iterable[Edit], width: int) -> Iterator[list[Any]]:
@@ -121,8 +128,8 @@ def interval_sheet(result: Completed, level: float) -> Sheet:
             for bound in rounded_bounds(block):
                 bound[:, coded] = np.nan
                 parts.append(np.where(np.isnan(bound), np.array(None), bound))
-            for at, row in enumerate(rows[block.start : block.start + len(held)]):
-                cells = [part[at].tolist() for part in (*parts, held.view(np.int8))]
+            for index, row in enumerate(rows[block.start : block.start + len(held)]):
+                cells = [part[index].tolist() for part in (*parts, held.view(np.int8))]
                 yield from ([row, *cell] for cell in zip(columns, *cells, strict=True))
 
     fields = [2, 3, 4][len(numeric_columns(observations)) < width :]

@@ -149,7 +149,8 @@ def _spelled(fields: Fields, some: list[int], lines: Any, spell: Callable[..., l
     """Format each distinct combination of some fields once with `spell`, and return the text of each line."""
     codes, firsts = fields.distinct(*some)
     texts = [
-        read_labels(fields.table, fields.cells(at)[firsts], fields.name(at), fields.options) for at in some
+        read_labels(fields.table, fields.cells(field)[firsts], fields.name(field), fields.options)
+        for field in some
     ]
     return list(np.array(spell(*texts), object)[codes[lines]])
 
@@ -174,7 +175,7 @@ def _read_stamp(fields: Fields, stamp: Stamp, lines: Any) -> list[str] | None:
         times = _spelled(fields, [stamp[part] for part in clock], lines, spell_times)
     except (ValueError, OverflowError):
         return None
-    return [f"{day} {at}" for day, at in zip(dates, times, strict=True)]
+    return [f"{day} {time_of_day}" for day, time_of_day in zip(dates, times, strict=True)]
 
 
 def _iso(texts: list[str]) -> list[str]:

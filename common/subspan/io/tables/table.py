@@ -91,8 +91,10 @@ class Table:
             batch: list[list[Any]] = [[None] * width for width in self.widths[start : start + step].tolist()]
             span = self.span(start, start + step)
             places = zip((self.lines[span] - start).tolist(), self.fields[span].tolist(), strict=True)
-            for (line, at), value in zip(places, self.values(np.arange(span.start, span.stop)), strict=True):
-                batch[line][at] = value
+            for (line, position), value in zip(
+                places, self.values(np.arange(span.start, span.stop)), strict=True
+            ):
+                batch[line][position] = value
             yield from batch
 
 
@@ -138,8 +140,10 @@ class TableBuilder:
         columns: list[Any] = list(zip(*self.parts, strict=True))
         self.parts = []
         # The pieces are released as soon as they are joined, so that the table is never in memory twice.
-        for at, pieces in enumerate(columns):
-            columns[at] = (np.concatenate if isinstance(pieces[0], np.ndarray) else pa.concat_arrays)(pieces)
+        for index, pieces in enumerate(columns):
+            columns[index] = (np.concatenate if isinstance(pieces[0], np.ndarray) else pa.concat_arrays)(
+                pieces
+            )
         del pieces
         pa.default_memory_pool().release_unused()
         return Table(*columns, **details)
