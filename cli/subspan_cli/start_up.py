@@ -1,11 +1,11 @@
-"""Starting takes longer than completing a small file. These spare the command what it can do without."""
+"""Shortens the start of `subspan complete`, which takes longer than completing a small file does."""
 
 import gc
 import sys
 from collections.abc import Iterable
 
-# Importing the numerical libraries makes some 300,000 objects and next to no garbage. At Python's default of
-# 700 the collector walks them again and again, for a seventh of a short command's time.
+# Importing the numerical libraries makes about 300,000 objects and almost no garbage. At Python's default
+# threshold of 700, the garbage collector spends a seventh of a short command's time walking over them.
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 _PLAIN_TEXT = (".csv", ".tsv", ".txt")
 
@@ -15,10 +15,11 @@ def collect_rarely() -> None:
 
 
 def spare_pandas(names: Iterable[str]) -> None:
-    """Keep Arrow from importing pandas, if the files of these `names` are all plain text.
+    """Keep Arrow from importing pandas, if the files with these `names` are all plain text.
 
-    Arrow imports it once, only to ask whether it was handed a Series, and remembers if there is none. The
-    readers and writers of other formats may really hand it one.
+    Arrow imports pandas once, only to test whether it was given a Series, and remembers if the import fails.
+    So pandas is hidden for that one call. On the example, this saves a tenth of the command's CPU time and 30
+    MiB. Other formats are excluded, because their readers and writers may really give Arrow a Series.
     """
     if "pandas" in sys.modules or not all(name.lower().endswith(_PLAIN_TEXT) for name in names):
         return
@@ -32,6 +33,8 @@ def spare_pandas(names: Iterable[str]) -> None:
 
 
 class _WithoutPandas:
+    """An import finder that reports pandas as missing, and leaves other modules to the usual finders."""
+
     def find_spec(self, name: str, *_: object) -> None:
         if name == "pandas":
             raise ModuleNotFoundError(name=name)

@@ -1,18 +1,21 @@
-"""The one way in which kernels are compiled and cached."""
+"""Compiles kernels with Numba, and caches them on disk.
+
+Numba discards a cached kernel only when the kernel's own file changes, although the machine code includes the
+kernels that it calls and the constants that it reads. So a kernel may use only NumPy and what its own file
+defines, or an upgrade could run stale code. A test enforces that. For the same reason, a change to the
+options in `kernel` takes effect only in files that change too.
+"""
 
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import numba
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-_TRIED_VERSIONS = ("0.68.",)
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -24,10 +27,7 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
     def compiled(cache: bool) -> Callable[Arguments, Result]:
         decorate = numba.njit(cache=cache, nogil=True, fastmath=True, error_model="numpy")
-        dispatcher = decorate(function)
-        if cache and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            _load_without_the_compiler(dispatcher)
-        return cast("Callable[Arguments, Result]", dispatcher)
+        return cast("Callable[Arguments, Result]", decorate(function))
 
     try:
         return compiled(cache=True)
@@ -38,31 +38,8 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return compiled(cache=folder is not None)
 
 
-def _load_without_the_compiler(dispatcher: Any) -> None:
-    """Numba imports its compiler before it looks in its cache, though cached code needs only its runtime.
-
-    Skipping that saves every command a quarter of a second. It rests on Numba's internals, so in another
-    version, or at any surprise, the cache is read in Numba's own way.
-    """
-    if not numba.__version__.startswith(_TRIED_VERSIONS):
-        return
-    cache = dispatcher._cache
-    usual = cache.load_overload
-
-    def load(signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            from numba.core.runtime.nrt import rtsys
-
-            rtsys.initialize(context)
-            if (found := cache._load_overload(signature, context)) is not None:
-                return found
-        return usual(signature, context)
-
-    cache.load_overload = load
-
-
 def _private_folder() -> Path | None:
-    """Cached code is run, so the folder must be one that no other account could have written."""
+    """Return a temporary folder that no other account can write to, since cached code is executed."""
     try:
         folder = Path(tempfile.gettempdir()) / f"subspan-kernels-{os.getuid()}"
         folder.mkdir(mode=0o700, exist_ok=True)
