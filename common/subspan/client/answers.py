@@ -1,4 +1,7 @@
-"""A coordinator's answer, which behaves like the result of `subspan.complete`."""
+"""Makes a coordinator's answer behave like the result of `subspan.complete`.
+
+The answer covers only what was sent, so `restore` first puts back the columns and labels that stayed at home.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,9 +18,11 @@ from subspan.data.blocks import Block, Completed
 from subspan.data.conversion import labelled_like
 from subspan.data.observations import Observations
 from subspan.errors import InputError
+from subspan.estimation.report import ColumnReport, Report
 from subspan.presentation import notebook
-from subspan.protocol.completion_schemas import CompletionResponse, Rows
-from subspan.protocol.json_values import JsonOrigin, coded_target, unspelled
+from subspan.protocol.completion_schemas import CompletionResponse, Intervals, Rows
+from subspan.protocol.json_values import JsonOrigin, Speller, coded_target, unspelled
+from subspan.protocol.outgoing import Outgoing
 from subspan.protocol.outputs import DEFAULT_LEVEL
 from subspan.wording import option
 
@@ -180,3 +185,69 @@ class RemoteCompletion(CompletionResponse):
         if isinstance(target.origin, JsonOrigin):
             rows = np.array(rows, dtype=object)[:, target.origin.kept].tolist()
         return unspelled(rows, target.annotations.levels)
+
+
+def restore(response: CompletionResponse, outgoing: Outgoing) -> CompletionResponse:
+    """Add to `response` the labels, the columns and the reader's warnings that were not sent."""
+    target, changes = outgoing.target, {"report": _restored_report(response.report, outgoing)}
+    if response.matrix is not None:
+        changes |= {f"{side[:-1]}_labels": _listed(target.labels(side)) for side in ("rows", "columns")}
+        if len(outgoing.kept) < target.shape[1]:
+            changes |= _widened(response, outgoing)
+    return response.model_copy(update=changes)
+
+
+def _listed(labels: tuple[str, ...] | None) -> Any:
+    return labels and list(labels)
+
+
+def _widened(response: CompletionResponse, outgoing: Outgoing) -> dict[str, Any]:
+    """Return the response's matrices with the columns that were not sent inserted, by field name."""
+    target, speller = outgoing.target, Speller(outgoing.target)
+    observed = np.full(target.shape, np.nan)
+    observed[target.rows, target.columns] = target.values
+    untouched = np.array(speller.rows(observed), dtype=object)
+
+    def widen(rows: Rows, around: Any) -> Any:
+        whole = around.copy()
+        whole[:, outgoing.kept] = np.array(rows, dtype=object)
+        return whole.tolist()
+
+    empty = np.full(target.shape, None)
+    parts = {"matrix": untouched, "estimated": untouched, "lower": empty, "upper": empty}
+    changes = {name: widen(rows, parts[name]) for name, rows in response if name in parts and rows}
+    changes["intervals"] = [
+        Intervals(level=each.level, lower=widen(each.lower, empty), upper=widen(each.upper, empty))
+        for each in response.intervals
+    ]
+    if response.drawn:
+        changes["drawn"] = [widen(rows, untouched) for rows in response.drawn]
+    return changes | {"levels": speller.listed_levels()}
+
+
+def _restored_report(report: Report, outgoing: Outgoing) -> Any:
+    target = outgoing.target
+    changes: dict[str, Any] = {
+        "shape": target.shape,
+        "warnings": [*target.annotations.notes, *report.warnings],
+    }
+    if report.columns:
+        changes["columns"] = _column_reports(report, outgoing)
+    if outgoing.hides_rows:
+        labels = target.labels("rows") or ()
+        changes["unknown_rows"] = [labels[int(row)] for row in report.unknown_rows]
+        changes["outliers"] = [
+            each.model_copy(update={"row": labels[int(each.row)]}) for each in report.outliers
+        ]
+    return report.model_copy(update=changes)
+
+
+def _column_reports(report: Report, outgoing: Outgoing) -> list[ColumnReport]:
+    """Report on every column in its original order. The coordinator lists those that were sent first."""
+    places = {name: at for at, name in enumerate(outgoing.target.annotations.field_names)}
+    columns = report.columns[: len(outgoing.kept)]
+    for name, reason, cells in outgoing.left_behind:
+        if not places or name in places:
+            gaps = 0 if cells is None else sum(cell is None for cell in cells)
+            columns.append(ColumnReport(name=name, kind="carried", gaps=gaps, note=reason))
+    return sorted(columns, key=lambda column: places.get(column.name, len(places)))

@@ -76,8 +76,7 @@ class CompletingClient(BaseClient):
         Example:
             ``client.complete("air", frame).filled``; see docs/api-completions.md.
         """
-        from subspan.client.answers import RemoteCompletion
-        from subspan.client.incoming import put_back
+        from subspan.client.answers import RemoteCompletion, restore
         from subspan.data.conversion import as_observations
         from subspan.data.declared import as_declared
         from subspan.protocol.outgoing import Outgoing, as_key, completion_body, row_fields
@@ -106,7 +105,7 @@ class CompletingClient(BaseClient):
             if error.kind != "limit" or not extras:
                 raise
             response = ask(body)
-        response = put_back(response, outgoing)
+        response = restore(response, outgoing)
         if cells is not None and response.cells:
             response.cells[:] = [
                 cell.model_copy(update={"row": as_key(row), "column": as_key(column)})

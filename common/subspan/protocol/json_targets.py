@@ -37,7 +37,7 @@ class _Placed(NamedTuple):
 
 
 def request_target(request: CompletionRequest, axes: Axes, dictionary: Dictionary = None) -> Observations:
-    """Builds the target of a request. `axes` and `dictionary` are those of the served representation."""
+    """Build the target of a request. `axes` and `dictionary` are those of the served representation."""
     declared = [
         None if labels is None else list(map(str, labels))
         for labels in (request.row_labels, request.column_labels)
@@ -81,7 +81,7 @@ def _with_row_fields(target: Observations, request: CompletionRequest) -> Observ
 def stored_target(
     batches: Sequence[ObservationBatch], axes: Axes, dictionary: Dictionary = None, *, partial: bool = False
 ) -> Observations:
-    """Builds a target from its batches. A `partial` one may name only new labels, since others follow."""
+    """Build a target from its batches. A `partial` one may name only new labels, since others follow."""
     sides = _place_batches(batches, axes)
     if not partial:
         _check_overlap(sides, axes)
@@ -91,7 +91,7 @@ def stored_target(
 
 
 def joined_levels(batches: Sequence[ObservationBatch]) -> list[ColumnLevels]:
-    """Joins the levels that batches declare with any others that those columns hold.
+    """Join the levels that batches declare with any others that those columns hold.
 
     The levels stay ordered only if a single batch gives the order of all of them.
     """
@@ -132,13 +132,13 @@ def _check_overlap(sides: list[_Placed], axes: Axes) -> None:
 
 
 def from_text(target: Observations, side: SideName, texts: Iterable[object]) -> Keys:
-    """Reads keys that arrived as text, as in a query. Digits are a position unless they spell a label."""
+    """Read keys that arrived as text, as in a query. Digits are a position unless they spell a label."""
     labels = set(target.labels(side) or ())
     return [int(text) if is_number(text) and text not in labels else text for text in map(str, texts)]
 
 
 def find(target: Observations, side: SideName, keys: Sequence[int | str]) -> Integers:
-    """Finds the positions of keys, which may be a mixture of labels and positions."""
+    """Find the positions of keys, which may be a mixture of labels and positions."""
     positions = np.empty(len(keys), dtype=np.int64)
     for kind in (int, str):
         if chosen := [index for index, key in enumerate(keys) if isinstance(key, kind)]:
@@ -164,7 +164,7 @@ def keys_of(cells: Sequence[Any], side: SideName) -> Keys:
 
 
 def in_study_terms(keys: Keys, side: SideName, axis: Axis | None, positional: bool) -> Keys:
-    """Turns numbers into labels where the study has labels, and digits into positions where it has none."""
+    """Turn numbers into labels where the study has labels, and digits into positions where it has none."""
     if axis is None:
         return keys
     if axis.labels is None:
@@ -200,7 +200,7 @@ def _place(keys: Keys, side: SideName, axis: Axis | None, least: int) -> _Placed
 
 
 def _place_labels(texts: list[str], known: Sequence[str]) -> _Placed:
-    """Lays out the study's labels in its order, followed by any new labels in order of appearance."""
+    """Lay out the study's labels in its order, followed by any new labels in order of appearance."""
     spellings = list(dict.fromkeys(texts))
     first: dict[str, str] = {}
     label_of = {
@@ -235,7 +235,7 @@ def _assemble(
 
 
 def _refuse_unnamed_text(columns: _Placed, values: list[Value], levels: Container[int], field: str) -> None:
-    """Refuses text in columns that have no labels, where it is far more likely a mistake than a level."""
+    """Refuse text in columns that have no labels, where it is far more likely a mistake than a level."""
     for entry, value in enumerate(values):
         column = int(columns.positions[entry])
         if (

@@ -47,7 +47,7 @@ class JsonOrigin:
 
 
 def is_text(value: Value) -> bool:
-    """Tests whether a value is a string or a boolean, which only a table holds."""
+    """Test whether a value is a string or a boolean, which only a table holds."""
     return isinstance(value, str | bool)
 
 
@@ -58,7 +58,7 @@ def coded_target(
     stated: Mapping[int, Levels],
     dictionary: Mapping[str, Column] | None = None,
 ) -> Observations:
-    """Builds the target that has these values in these cells of `frame`.
+    """Build the target that has these values in these cells of `frame`.
 
     Args:
         frame: The axes, with no observation.
@@ -85,7 +85,7 @@ def _with_text(
     stated: Mapping[int, Levels],
     dictionary: Mapping[str, Column] | None,
 ) -> Observations:
-    """Builds a target in which some columns hold text or have stated levels."""
+    """Build a target in which some columns hold text or have stated levels."""
     labels, sent = frame.labels("columns"), np.fromiter(values, object, len(values))
     declared = {column: entry for column, (_, entry) in entries_for(labels or (), dictionary).items()}
     has_text = np.fromiter(map(is_text, values), bool, len(values))
@@ -138,7 +138,7 @@ def _read_column(
     stated: Levels | None,
     declared: Column | None,
 ) -> Coded | Carried | None:
-    """Types one column, whose `cells` are in these `rows`. It returns None for numbers and limits."""
+    """Type one column, whose `cells` are in these `rows`. It returns None for numbers and limits."""
     labels = frame.labels("columns")
     name = labels[column] if labels else str(column)
 
@@ -187,7 +187,7 @@ def limit_texts(censored: Censored) -> list[str]:
 
 
 def json_numbers(numbers: Any) -> Any:
-    """Converts numbers to objects, with None for NaN, and the largest finite number for infinity."""
+    """Convert numbers to objects, with None for NaN, and the largest finite number for infinity."""
     bounded = np.clip(np.asarray(numbers, dtype=np.float64), -_LARGEST, _LARGEST)
     cells = bounded.astype(object)
     cells[np.isnan(bounded)] = None
@@ -209,7 +209,7 @@ class Speller:
         self._typed = np.array(list(origin.typed.values()), dtype=object)
 
     def rows(self, numbers: Floats, start: int = 0, *, typed: bool = True, chances: bool = False) -> Rows:
-        """Writes the rows from `start` on. With `chances`, a binary column stays a probability."""
+        """Write the rows from `start` on. With `chances`, a binary column stays a probability."""
         cells = np.full((len(numbers), self.frame.shape[1]), None)
         cells[:, self.kept] = json_numbers(numbers)
         for column in self.levels:
@@ -222,7 +222,7 @@ class Speller:
         return rows_of_cells
 
     def column(self, column: int, numbers: Floats, *, chances: bool = False) -> Any:
-        """Writes values of one of the matrix's columns, as an array of objects."""
+        """Write values of one of the matrix's columns, as an array of objects."""
         levels = self.levels.get(column)
         if levels is None or (chances and len(levels.names) == 2):
             return json_numbers(numbers)
@@ -231,7 +231,7 @@ class Speller:
         return names[np.where(np.isnan(numbers), -1, codes).astype(np.int64)]
 
     def observed_cells(self) -> list[list[int]]:
-        """Lists the [row, column] positions that hold a value, among the columns as they were sent."""
+        """List the [row, column] positions that hold a value, among the columns as they were sent."""
         cells = np.c_[np.stack([self._target.rows, self.kept[self._target.columns]]), self._typed_cells]
         observed: list[list[int]] = np.unique(cells.T, axis=0).tolist()
         return observed
@@ -241,7 +241,7 @@ class Speller:
 
 
 def unspelled(rows: Any, levels: Mapping[int, Levels]) -> Floats:
-    """Converts rows of JSON values back to numbers. Text that is not a level, such as "<0.5", becomes NaN."""
+    """Convert rows of JSON values back to numbers. Text that is not a level, such as "<0.5", becomes NaN."""
     if not levels:
         with suppress(ValueError):
             return np.array(rows, dtype=np.float64)

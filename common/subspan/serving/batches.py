@@ -66,7 +66,7 @@ def as_stored(batch: ObservationBatch) -> StoredBatch:
     return StoredBatch.model_construct(**dict(batch), sent=sent_digest(batch))
 
 
-def fixed(batch: ObservationBatch, served: Axes, held: Axes) -> StoredBatch:
+def with_study_labels(batch: ObservationBatch, served: Axes, held: Axes) -> StoredBatch:
     """Replace each position in `batch` by the label that it denotes now, so that its cells never move.
 
     Args:
@@ -106,7 +106,7 @@ def as_served(batches: Sequence[StoredBatch], served: Axes) -> list[StoredBatch]
     """Return the batches with placeholders for the labels that their owner may not see."""
     batches = list(batches)
     for side in SIDE_NAMES:
-        hidden = stand_ins(batches, side)
+        hidden = _placeholders(batches, side)
         shown = served[side].labels or () if side in served else ()
         for label, place in zip(
             list(hidden), match_labels(list(hidden), shown) if hidden else (), strict=True
@@ -119,7 +119,7 @@ def as_served(batches: Sequence[StoredBatch], served: Axes) -> list[StoredBatch]
     return batches
 
 
-def stand_ins(batches: Sequence[StoredBatch], side: SideName) -> dict[str, str]:
+def _placeholders(batches: Sequence[StoredBatch], side: SideName) -> dict[str, str]:
     """Give each unserved label a distinct placeholder, such as "position 3", that reveals nothing of it."""
     names: dict[str, str] = {}
     uses: dict[int, int] = {}
@@ -139,14 +139,16 @@ def with_real_labels(batch: StoredBatch, earlier: Sequence[StoredBatch]) -> Stor
         stored = {key for each in earlier for key in keys_of(each.observations, side)}
         if used <= (digits := {str(key): key for key in stored if isinstance(key, int)}).keys():
             batch = _renamed(batch, side, digits)
-        if real := {name: label for label, name in stand_ins(earlier, side).items() if name in used}:
+        if real := {name: label for label, name in _placeholders(earlier, side).items() if name in used}:
             positions = {label: at for each in earlier for label, at in each.unserved.get(side, {}).items()}
             own = batch.unserved.get(side, {}) | {label: positions[label] for label in real.values()}
             batch = _renamed(batch, side, real).model_copy(update={"unserved": batch.unserved | {side: own}})
     return batch
 
 
-def denoted(cells: Sequence[Cell], stored: Sequence[StoredBatch], served: Axes, held: Axes) -> Sequence[Cell]:
+def cells_as_stored(
+    cells: Sequence[Cell], stored: Sequence[StoredBatch], served: Axes, held: Axes
+) -> Sequence[Cell]:
     """Convert cells to the keys of the `stored` batches. Digits mean a position unless they match a label."""
     gaps = [Observation(row=cell["row"], column=cell["column"], value=None) for cell in cells]
     for side in SIDE_NAMES:
@@ -201,14 +203,14 @@ def has_value(cell: Observation) -> bool:
 def shared_cells(stored: Sequence[Cell], given: Sequence[Cell]) -> tuple[Booleans, Booleans]:
     """Mark the stored cells that are among the given ones, and the given cells that are stored."""
     (rows, given_rows), (columns, given_columns) = (
-        same_lines(keys_of(stored, side), keys_of(given, side)) for side in SIDE_NAMES
+        key_numbers(keys_of(stored, side), keys_of(given, side)) for side in SIDE_NAMES
     )
     own = rows * len(stored) + columns
     other = np.where((given_rows < 0) | (given_columns < 0), -1, given_rows * len(stored) + given_columns)
     return np.isin(own, other), np.isin(other, own)
 
 
-def same_lines(stored: Keys, given: Keys) -> tuple[Integers, Integers]:
+def key_numbers(stored: Keys, given: Keys) -> tuple[Integers, Integers]:
     """Number the keys so that all spellings of a label share a number. A key that is not stored gets -1."""
     (labels, numbers), (new_labels, new_numbers) = _distinct(stored), _distinct(given)
     return numbers, match_labels(new_labels, labels)[new_numbers]

@@ -191,7 +191,7 @@ def _if_already_added(visit: Visit, name: str, batch: ObservationBatch, key: str
 def _add(
     visit: Visit, name: str, batch: ObservationBatch, key: str, served: Axes, held: Axes
 ) -> tuple[TargetRow, TargetChange]:
-    new = batches.fixed(batch, served, held)
+    new = batches.with_study_labels(batch, served, held)
     earlier = batches.parse_batches(_INDEX.concerned(settled_batches(visit, name, {}), new))
     new = batches.with_real_labels(new, earlier)
     values = batches.values_of([new])
@@ -245,7 +245,7 @@ def _remove(
     with visit.write() as (session, study):
         row = targets.named(session, study, visit.caller.owner, name)
         stored = batches.parse_batches(targets.batches(session, row))
-        cells = batches.denoted(named, stored, served, held)
+        cells = batches.cells_as_stored(named, stored, served, held)
         empty = int((~batches.shared_cells(batches.values_of(stored), cells)[1]).sum())
         if removed := targets.empty_cells(session, row, cells, replaced=False):
             targets.revise(row)
@@ -260,7 +260,7 @@ def _in_row_or_column(
     values: list[Observation], side: SideName, text: str, served: Axes
 ) -> list[Observation]:
     """Select the values of one row or column. Digits mean a position only if no label matches."""
-    own, (index,) = batches.same_lines(keys_of(values, side), [text])
+    own, (index,) = batches.key_numbers(keys_of(values, side), [text])
     labels = served[side].labels or () if side in served else ()
     if (
         index < 0
@@ -268,7 +268,7 @@ def _in_row_or_column(
         and int(text[:18]) < len(labels)
         and not all(map(str.isdecimal, labels))
     ):
-        own, (index,) = batches.same_lines(keys_of(values, side), [labels[int(text[:18])]])
+        own, (index,) = batches.key_numbers(keys_of(values, side), [labels[int(text[:18])]])
     return list(compress(values, own == index))
 
 

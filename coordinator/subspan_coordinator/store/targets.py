@@ -15,10 +15,10 @@ from subspan.protocol.schemas import Target
 from subspan.serving.batches import (
     StoredBatch,
     as_stored,
-    fixed,
     has_positions,
     parse_batches,
     values_of,
+    with_study_labels,
     without_cells,
 )
 from subspan_coordinator.store.callers import hash_secret
@@ -86,7 +86,9 @@ def resolve_positions(session: Session, target: TargetRow, served: Axes) -> None
         with suppress(InputError):
             if has_positions(row.content, served):
                 _rewrite(
-                    target, row, fixed(StoredBatch.model_validate_json(row.content), served, {}).encode()
+                    target,
+                    row,
+                    with_study_labels(StoredBatch.model_validate_json(row.content), served, {}).encode(),
                 )
 
 

@@ -12,7 +12,7 @@ from subspan.data.labels import match_labels
 from subspan.errors import InputError
 from subspan.io.subspace_files import decode_representation, decode_summary
 from subspan.protocol.completion_schemas import ObservationBatch
-from subspan.serving.batches import as_stored, fixed
+from subspan.serving.batches import as_stored, with_study_labels
 from subspan.settings import SIDE_NAMES, SideName
 
 revision = "2"
@@ -138,7 +138,7 @@ def _fix_batch(connection: Connection, place: dict[str, object], served: Axes, h
     batch = as_stored(ObservationBatch.model_validate_json(old))
     # A position beyond the study's last row or column has no label, so it is left unchanged.
     with suppress(InputError):
-        batch = fixed(batch, served, held)
+        batch = with_study_labels(batch, served, held)
     new = batch.encode()
     connection.execute(text(f"UPDATE batches SET content = :new WHERE {_ONE_BATCH}"), place | {"new": new})
     growth = {"target": place["target"], "growth": len(new) - len(old)}
