@@ -20,6 +20,7 @@ from subspan.io.registry import result_name
 from subspan.io.writing import check_output, write
 from subspan.settings import Settings
 from subspan_cli.failures import EXPECTED, describe
+from subspan_cli.options import OutputChoices
 from subspan_cli.paths import check_destination, check_picture
 
 if TYPE_CHECKING:
@@ -73,9 +74,7 @@ def read_target(
 class Outputs:
     """What is written beside a result."""
 
-    intervals: bool
-    level: float
-    draws: int
+    chosen: OutputChoices
     seed: int
 
     def check(self, target: Observations, output: Path, plot: Path | None, *inputs: Path | None) -> None:
@@ -85,17 +84,17 @@ class Outputs:
             check_picture(plot, inputs)
             if plot.resolve() == output.resolve():
                 raise InputError("The plot would replace the result. Give --plot and -o different names.")
-        for path in check_output(target, output, self.intervals, self.draws):
+        for path in check_output(target, output, **self.chosen.write_arguments()):
             check_destination(path, inputs)
 
     def write(self, result: Result, output: Path, plot: Path | None) -> list[Path]:
         files = write(
-            result, output, intervals=self.intervals, level=self.level, draws=self.draws, seed=self.seed
+            result, output, level=self.chosen.level, seed=self.seed, **self.chosen.write_arguments()
         )
         if plot:
             from subspan.presentation.plots import plot_result
 
-            write_atomically(plot, plot_result(result, self.level))
+            write_atomically(plot, plot_result(result, self.chosen.level))
             files.append(plot)
         return files
 

@@ -3,13 +3,14 @@
 import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from pydantic import BaseModel, Field, FiniteFloat, SecretStr
 
 from subspan.errors import InputError
 from subspan.io.options import ReadOptions
+from subspan.protocol.outputs import DEFAULT_LEVEL, OPTIONAL_OUTPUTS, Level, OutputFlags
 from subspan_cli.flags import Flags
 from subspan_cli.terminal import printable
 
@@ -56,10 +57,20 @@ class AdminConnection(Connection):
     )
 
 
-def _check_level(level: float) -> float:
-    if not 0 < level < 1:
-        raise typer.BadParameter("Give a share between 0 and 1, such as 0.95.")
-    return level
+class OutputChoices(OutputFlags):
+    """The outputs that a command is asked to write. There is one flag for each optional output."""
+
+    level: Level = Field(DEFAULT_LEVEL, description="The intervals' confidence level, between 0 and 1.")
+
+    def write_arguments(self) -> dict[str, Any]:
+        """Return the arguments with which `subspan.write` makes the chosen outputs."""
+        return self.model_dump(exclude={"level"}, exclude_defaults=True)
+
+    def client_arguments(self, *, plot: bool) -> dict[str, Any]:
+        """Return the arguments with which the client asks for those outputs. A plot needs intervals too."""
+        flags = dict(self)
+        fields = {each.field: each.field_value(flags[each.name], self.level) for each in OPTIONAL_OUTPUTS}
+        return fields | {"level": self.level} if plot else fields
 
 
 def _duration(text: str) -> float:
@@ -108,10 +119,7 @@ Join = Annotated[
         "Default: from their labels.",
     ),
 ]
-Intervals = Annotated[
-    bool, typer.Option("--intervals", help="Write intervals too: a second sheet, or NAME.intervals.EXT.")
-]
-Level = Annotated[float, typer.Option(callback=_check_level, help="The intervals' confidence level.")]
+ChosenOutputs = Annotated[OutputChoices, Flags("Outputs")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, to work on a folder's files there.")
 ]

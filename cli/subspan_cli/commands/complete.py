@@ -17,9 +17,8 @@ from subspan_cli.options import (
     AXIS_FIELDS,
     AsJson,
     AsMember,
+    ChosenOutputs,
     Connection,
-    Intervals,
-    Level,
     Mask,
     Reading,
     Scheduler,
@@ -33,10 +32,6 @@ if TYPE_CHECKING:
 
 _TARGETS_ON_A_CLUSTER = 64
 
-Draws = Annotated[
-    int | None,
-    typer.Option(min=1, max=1000, help="Write this many imputed data sets too, for multiple imputation."),
-]
 Plot = Annotated[
     Path | None,
     typer.Option(help="Draw the values, the fills and their uncertainty in this PNG; or a folder."),
@@ -85,6 +80,7 @@ def complete(
         Path, typer.Option("--output", "-o", help="The result, in the format of its extension; or a folder.")
     ],
     source: Annotated[RepresentationSource, Flags("Which sites to use")],
+    chosen: ChosenOutputs,
     estimator: Annotated[EstimatorOptions, Flags("EstimatorOptions")],
     settings: Annotated[
         Settings, Flags("Settings (the representation's, unless given)", without=(*AXIS_FIELDS, "grid"))
@@ -92,9 +88,6 @@ def complete(
     reading: Reading,
     connection: AsMember,
     mask: Mask = None,
-    intervals: Intervals = False,
-    level: Level = 0.95,
-    draws: Draws = None,
     plot: Plot = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
@@ -115,18 +108,14 @@ def complete(
     place = locate(target)
     with stopping_cleanly(), ExitStack() as stack:
         if source.uploads:
-            asked = {
-                "level": level if intervals or plot else None,
-                "draws": draws,
-                "dictionary": settings.columns,
-            }
+            asked = chosen.client_arguments(plot=plot is not None) | {"dictionary": settings.columns}
             solve, shared = _uploader(
                 str(source.study), estimator, stack.enter_context(connection.client()), asked
             )
         else:
             solve, shared = _solver(source, estimator, connection, settings)
         known = Settings(columns={**(shared.columns or {}), **(settings.columns or {})} or None)
-        outputs = Outputs(intervals, level, draws or 0, estimator.seed)
+        outputs = Outputs(chosen, estimator.seed)
         pipeline = Pipeline(solve, known, reading, mask, outputs, (source.representation, source.own))
         if place.path and place.is_folder:
             jobs = folder_jobs(place.path, output, plot)

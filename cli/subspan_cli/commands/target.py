@@ -8,8 +8,8 @@ import typer
 
 from subspan.settings import Method
 from subspan_cli import terminal
-from subspan_cli.commands.complete import Draws, Plot
-from subspan_cli.options import AsJson, AsMember, Confirmed, Intervals, Level, Mask, Reading, Study, confirm
+from subspan_cli.commands.complete import Plot
+from subspan_cli.options import AsJson, AsMember, ChosenOutputs, Confirmed, Mask, Reading, Study, confirm
 
 if TYPE_CHECKING:
     from subspan.protocol.completion_schemas import TargetChange
@@ -112,13 +112,11 @@ def complete(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The result, in the format of its extension.")
     ],
+    chosen: ChosenOutputs,
     connection: AsMember,
     method: Annotated[
         Method, typer.Option(help="nora and oracle are the paper's Algorithms 2 and 1.")
     ] = "auto",
-    intervals: Intervals = False,
-    level: Level = 0.95,
-    draws: Draws = None,
     seed: Annotated[
         int | None, typer.Option(min=0, help="The seed for the folds and the imputations.")
     ] = None,
@@ -130,12 +128,10 @@ def complete(
     from subspan_cli.completing import Outputs
     from subspan_cli.reports import print_report
 
-    outputs = Outputs(intervals, level, draws or 0, seed or 0)
+    outputs = Outputs(chosen, seed or 0)
     outputs.check(Observations([0], [0], [0], shape=(1, 1)), output, plot)
     with connection.client() as client, terminal.progress(f"Waiting for the completion of {name}"):
-        result = client.completion(
-            study, name, method, level=level if intervals or plot else None, draws=draws, seed=seed
-        )
+        result = client.completion(study, name, method, seed=seed, **chosen.client_arguments(plot=bool(plot)))
     print_report(result.report, outputs.write(result, output, plot), as_json)
 
 
@@ -153,7 +149,6 @@ def _print_change(change: "TargetChange", as_json: bool) -> None:
     holds = (
         f"The target {change.name} holds {change.observations} observations, at revision {change.revision}."
     )
-    # A coordinator of release 1 does not say what it added.
-    terminal.print_outcome(change, holds if change.added is None else f"{change.outcome()} {holds}", as_json)
+    terminal.print_outcome(change, f"{change.outcome()} {holds}".lstrip(), as_json)
     for warning in change.warnings:
         terminal.warn(warning)
