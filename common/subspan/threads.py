@@ -21,13 +21,22 @@ Result = TypeVar("Result")
 
 
 class _ThreadLimits:
+    """The limits that hold for the whole process."""
+
     limit: int | None = None
     lock = threading.Lock()
     holders = 0
     hold = ExitStack()
 
 
-_thread = threading.local()
+class _ThreadState(threading.local):
+    is_task = False
+
+    def mark_as_task(self) -> None:
+        self.is_task = True
+
+
+_thread = _ThreadState()
 
 
 def limit_threads(count: int) -> None:
@@ -37,7 +46,7 @@ def limit_threads(count: int) -> None:
 
 def thread_count() -> int:
     """Return the number of threads that work started here may use. Inside a parallel task it is one."""
-    if getattr(_thread, "is_task", False):
+    if _thread.is_task:
         return 1
     if _ThreadLimits.limit is not None:
         return _ThreadLimits.limit
@@ -55,7 +64,7 @@ def parallel_map(
     threads = min(thread_count(), len(items)) if worthwhile else 1
     if threads <= 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(threads, initializer=setattr, initargs=(_thread, "is_task", True)) as pool:
+    with ThreadPoolExecutor(threads, initializer=_thread.mark_as_task) as pool:
         return list(pool.map(function, items))
 
 

@@ -1,4 +1,4 @@
-"""A matrix in one unit, as heat maps."""
+"""Plots a matrix whose cells share one unit, as heat maps."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,15 +10,14 @@ from matplotlib.figure import Figure
 from subspan.arrays import Floats, Integers
 from subspan.data.blocks import Completed
 from subspan.data.observations import Observations
-from subspan.presentation.canvas import new_figure, restyle, short
-from subspan.presentation.excerpts import evenly, excerpt
+from subspan.presentation.canvas import evenly, excerpt, new_figure, restyle, short
 
 # A picture has no room for more rows or columns than this, so a larger matrix is shown by an even sample.
-_MOST_LINES = 1000
+_MAX_SIZE = 1000
 
 
 def matrix_figure(result: Completed, level: float) -> Figure:
-    """The observed cells, the completed matrix and the half-width of its intervals."""
+    """Plot the observed cells, the completed matrix and the half-width of its intervals."""
     rows, columns = map(_shown, result.observations.shape)
     part = excerpt(result, rows, columns, level)
     uncertainty: dict[str, Floats] = {f"Uncertainty (± at {100 * level:g}%)": (part.upper - part.lower) / 2}
@@ -26,17 +25,17 @@ def matrix_figure(result: Completed, level: float) -> Figure:
 
 
 def heat_maps(panels: Mapping[str, Floats], like: Observations) -> Figure:
-    """Titled matrices of `like`'s shape, side by side on one colour scale. NaN is left blank."""
+    """Plot titled matrices with the shape of `like` side by side, on one colour scale. NaN is blank."""
     cells = np.ix_(*map(_shown, like.shape))
     return _draw([{title: np.asarray(values, float)[cells] for title, values in panels.items()}], like)
 
 
 def _shown(size: int) -> Integers:
-    return evenly(size, _MOST_LINES)
+    return evenly(size, _MAX_SIZE)
 
 
 def _draw(groups: list[dict[str, Floats]], like: Observations) -> Figure:
-    """Each group of panels has a colour scale of its own."""
+    """Draw the panels in a row, with one colour scale for each group."""
     count = sum(map(len, groups))
     height = float(np.clip(3.3 * like.shape[0] / like.shape[1], 1.5, 6)) + 0.8 if like.grid else 4.6
     figure = new_figure(3.6 * count + 1.6, height)
@@ -60,15 +59,15 @@ def _draw(groups: list[dict[str, Floats]], like: Observations) -> Figure:
 
 
 def _scale(panels: dict[str, Floats]) -> tuple[float, float]:
-    """Limits that a few outliers do not stretch."""
+    """Choose colour limits that a few outliers cannot stretch."""
     values = np.concatenate([panel[np.isfinite(panel)] for panel in panels.values()])
     low, high = np.quantile(values, [0.005, 0.995]) if values.size else (0, 1)
     return float(low), float(high)
 
 
-def _label(axis: Any, labels: tuple[str, ...] | None, size: int, most: int) -> None:
+def _label(axis: Any, labels: tuple[str, ...] | None, size: int, limit: int) -> None:
     shown = _shown(size)
-    ticks = np.arange(0, len(shown), 1 if size <= 2 * most and labels else -(-len(shown) // most))
+    ticks = np.arange(0, len(shown), 1 if size <= 2 * limit and labels else -(-len(shown) // limit))
     texts = [short(labels[at]) if labels else str(at) for at in shown[ticks]]
     is_crowded = axis.axis_name == "x" and len(texts) * max(map(len, texts)) > 36
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}

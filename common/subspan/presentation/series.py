@@ -1,4 +1,4 @@
-"""A series, as one line for each column against time, with the fills marked and their band."""
+"""Plots a series as one line for each column against time, with the fills and their intervals marked."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,17 +13,27 @@ from subspan.data.blocks import Completed
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
 from subspan.data.times.rows import TimedRows
-from subspan.presentation.canvas import FILLED, OBSERVED, new_figure, restyle, short
-from subspan.presentation.excerpts import Excerpt, column_name, columns_to_show, evenly, excerpt
+from subspan.presentation.canvas import (
+    FILLED,
+    OBSERVED,
+    ResultExcerpt,
+    column_name,
+    columns_to_show,
+    evenly,
+    excerpt,
+    new_figure,
+    restyle,
+    short,
+)
 
-_MOST_COLUMNS, _MOST_UNITS, _MOST_TICKS = 8, 3, 7
-_MOST_TIMES = 600  # about two pixels each: with more, a short gap could not be seen
-_BREAK = 10  # usual steps: a longer jump in time is cut to this, and the axis is broken there
-_BAND = 0.25  # its opacity
+_MOST_COLUMNS, _MOST_UNITS, _MOST_TICKS = 8, 3, 7  # These fit in one figure.
+_MOST_TIMES = 600  # This leaves about two pixels for each time, so that a short gap is visible.
+_BREAK = 10  # A jump in time of more than this many usual steps is shortened, and the axis is broken there.
+_BAND = 0.25  # The opacity of the intervals.
 
 
 def series_figure(result: Completed, timed: TimedRows, level: float) -> Figure:
-    """Columns go down the page, and a panel's units across. Of too many, those with the most gaps."""
+    """Plot the columns down the page and a panel's units across it, preferring those with most gaps."""
     observations, times = result.observations, timed.timeline.times
     height, width = observations.shape
     columns = columns_to_show(observations, _MOST_COLUMNS)
@@ -42,7 +52,7 @@ def series_figure(result: Completed, timed: TimedRows, level: float) -> Figure:
     for stack, rows, part in zip(plots.T, stretches, parts, strict=True):
         places, breaks = _axis(times[rows])
         for column, plot in enumerate(stack):
-            _line(plot, places, breaks, Excerpt(*part[:, :, column]))
+            _line(plot, places, breaks, ResultExcerpt(*part[:, :, column]))
         if timed.units is not None:
             unit = label_text(unit_names[rows[0]]) if unit_names else f"unit {units[rows[0]] + 1}"
             stack[0].set_title(short(unit, 30), fontsize=10, loc="left", parse_math=False)
@@ -66,30 +76,33 @@ def series_figure(result: Completed, timed: TimedRows, level: float) -> Figure:
     return figure
 
 
-def _stretch(rows: Integers, times: Floats, gaps: Integers, most: int) -> Integers:
-    """These rows in the order of time; of too many, the run of `most` around the most gaps."""
+def _stretch(rows: Integers, times: Floats, gaps: Integers, limit: int) -> Integers:
+    """Sort these rows by time, and keep the run of up to `limit` rows around the most gaps."""
     rows = rows[np.argsort(times[rows], kind="stable")]
-    if len(rows) <= most:
+    if len(rows) <= limit:
         return rows
     # Only the middle half is counted, so that a long gap is shown with what lies on both sides of it.
     totals = np.concatenate([[0], np.cumsum(gaps[rows])])
-    sums = totals[most // 2 :] - totals[: -(most // 2)]
-    start = int(np.clip(sums.argmax() - most // 4, 0, len(rows) - most))
-    return rows[start : start + most]
+    sums = totals[limit // 2 :] - totals[: -(limit // 2)]
+    start = int(np.clip(sums.argmax() - limit // 4, 0, len(rows) - limit))
+    return rows[start : start + limit]
 
 
 def _axis(times: Floats) -> tuple[Floats, Integers]:
-    """Where each time stands, and which come after a break. Else two campaigns would be two strokes."""
+    """Return each time's position on the axis, and the indices of the times that follow a break.
+
+    Long breaks are shortened. Otherwise two campaigns a year apart would each shrink to a single stroke.
+    """
     steps = np.diff(times, prepend=times[0])
     longest = _BREAK * np.median(steps[steps > 0]) if steps.any() else 0
     return times[0] + np.cumsum(np.minimum(steps, longest)), np.flatnonzero(steps > longest)
 
 
-def _line(plot: Any, times: Floats, breaks: Integers, column: Excerpt) -> None:
+def _line(plot: Any, times: Floats, breaks: Integers, column: ResultExcerpt) -> None:
     for middle in (times[breaks - 1] + times[breaks]) / 2:
         plot.axvline(middle, color=OBSERVED, linestyle=":", linewidth=0.8)
     times = np.insert(times, breaks, times[breaks])
-    column = Excerpt(*np.insert(np.array(column), breaks, np.nan, axis=1))
+    column = ResultExcerpt(*np.insert(np.array(column), breaks, np.nan, axis=1))
     is_fill, is_seen = np.isfinite(column.fills), np.isfinite(column.observed)
     # The band and the filled line reach to the observations on either side of a gap, and close there.
     reach = np.convolve(is_fill, np.ones(3))[1:-1] > 0
@@ -106,7 +119,7 @@ def _line(plot: Any, times: Floats, breaks: Integers, column: Excerpt) -> None:
 
 
 def _names(observations: Observations, keys: Floats | Integers) -> Sequence[Any] | None:
-    """How the input spells these times or units: the row label, part of one or column that matches them."""
+    """Find the row label, part of a label or column that spells these times or units in the input."""
     labels = observations.row_labels or ()
     fields: list[Sequence[Any]] = [labels]
     if labels and all(isinstance(label, tuple) for label in labels):
@@ -122,7 +135,7 @@ def _names(observations: Observations, keys: Floats | Integers) -> Sequence[Any]
 
 
 def _mark_times(plot: Any, times: Floats, names: list[Any], count: int) -> None:
-    """Ticks at rows that are about evenly spaced in time."""
+    """Put ticks at rows that are about evenly spaced in time."""
     ticks = np.unique(
         np.searchsorted(times, np.linspace(times[0], times[-1], count)).clip(max=len(times) - 1)
     )

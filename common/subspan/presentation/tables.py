@@ -1,4 +1,4 @@
-"""A table, as one panel for each column in its own units: the fills beside what was observed."""
+"""Plots a table with one panel for each column, which compares the fills with the observed values."""
 
 from typing import Any
 
@@ -11,18 +11,27 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from subspan.arrays import Floats
 from subspan.data.blocks import Completed
 from subspan.data.labels import label_text
-from subspan.presentation.canvas import FILLED, OBSERVED, new_figure, restyle, short
-from subspan.presentation.excerpts import column_name, columns_to_show, evenly, excerpt
+from subspan.presentation.canvas import (
+    FILLED,
+    OBSERVED,
+    column_name,
+    columns_to_show,
+    evenly,
+    excerpt,
+    new_figure,
+    restyle,
+    short,
+)
 
-_MOST_COLUMNS, _ACROSS = 24, 4
-_MOST_ROWS = 20_000  # more would not change a histogram
-_MOST_FILLS, _MOST_LEVELS, _MOST_BINS = 20, 8, 30  # that a panel has room for
-_ROUNDING = 1e-12  # of a value: a narrower range cannot be cut into bins
-_PALE = 0.4  # the opacity of what was observed, which lies behind the fills
+_MOST_COLUMNS, _ACROSS = 24, 4  # The figure has up to 24 panels, in rows of four.
+_MOST_ROWS = 20_000  # A larger sample would not change a histogram.
+_MOST_FILLS, _MOST_LEVELS, _MOST_BINS = 20, 8, 30  # These fit in one panel.
+_ROUNDING = 1e-12  # A range narrower than this share of its values cannot be cut into bins.
+_PALE = 0.4  # The opacity of the observed values, which lie behind the fills.
 
 
 def table_figure(result: Completed, level: float) -> Figure:
-    """The columns with gaps: a histogram with the fills and their intervals on it, or the levels' shares."""
+    """Plot each column with gaps, as a histogram with the fills on it or as its levels' shares."""
     observations = result.observations
     height, width = observations.shape
     columns = columns_to_show(observations, _MOST_COLUMNS)
@@ -61,7 +70,7 @@ def table_figure(result: Completed, level: float) -> Figure:
 
 
 def _values(plot: Any, observed: Floats, fills: Floats, lower: Floats, upper: Floats) -> None:
-    """The fills stand one above the other, lowest first. Of many, an even sample is shown."""
+    """Draw a histogram, with an even sample of the fills and their intervals stacked from lowest up."""
     if len(observed):
         # A few outliers must not squeeze the rest into one bar.
         low, high = np.quantile(observed, [0.005, 0.995], method="nearest")
@@ -79,7 +88,7 @@ def _values(plot: Any, observed: Floats, fills: Floats, lower: Floats, upper: Fl
 
 
 def _shares(plot: Any, observed: Floats, fills: Floats, names: list[str]) -> None:
-    """Each level's share of the observed cells and of the fills; of many levels, the commonest."""
+    """Draw the commonest levels' shares of the observed cells and of the fills."""
     seen, filled = (np.bincount(codes.astype(int), minlength=len(names)) for codes in (observed, fills))
     shown = np.sort(np.argsort(-seen - filled, kind="stable")[:_MOST_LEVELS])
     places = np.arange(len(shown))
