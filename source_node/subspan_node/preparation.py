@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 
 from subspan.arrays import Progress
 from subspan.data.conversion import as_matrices
-from subspan.data.declared import has_doubtful_header
 from subspan.errors import InputError
 from subspan.io.disclosure import Disclosure, disclose
 from subspan.io.subspace_files import decode_summary
@@ -103,7 +102,9 @@ class Preparation:
 
     def _adopt(self, kept: Kept, study: StudySettings) -> None:
         matrices, summary = as_matrices(self._reading.data), decode_summary(kept.content)
-        is_doubtful = summary.column_labels is not None and any(map(has_doubtful_header, matrices))
+        is_doubtful = summary.column_labels is not None and any(
+            m.annotations.doubtful_header for m in matrices
+        )
         is_new = self.status.disclosure is None or self.status.disclosure.digest != kept.digest
         self.prepared = Prepared(kept, disclose(kept.content), is_doubtful, (self._reading.hash, study))
         self.update(

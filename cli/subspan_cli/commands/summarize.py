@@ -78,10 +78,9 @@ def summarize(
 def _confirm_header(data: object) -> None:
     """Refuse to send a guessed header that could be a record, until the steward confirms it."""
     from subspan.data.conversion import as_matrices
-    from subspan.data.declared import has_doubtful_header
     from subspan.data.labels import quoted
 
-    for matrix in filter(has_doubtful_header, as_matrices(data)):
+    for matrix in (matrix for matrix in as_matrices(data) if matrix.annotations.doubtful_header):
         labels = ", ".join(map(quoted, (matrix.labels("columns") or ())[:_SHOWN]))
         raise PolicyError(
             f"The first line ({labels}...) was taken for the columns' names, but it could be a record, and "

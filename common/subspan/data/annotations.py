@@ -33,9 +33,6 @@ class CarryReason(StrEnum):
     CARRIED_EARLIER = "carried in the earlier rows"
 
 
-REPEATED_INDEX = CarryReason.REPEATED_INDEX
-
-
 class Levels(NamedTuple):
     """The levels of a column that is coded by number: the value k stands for `names[k]`."""
 

@@ -124,21 +124,21 @@ def misfits(own: Axes, common: Axes, name: str, others: str) -> dict[SideName, s
 
     The texts quote labels of both, so they are for a reader who may see both.
     """
-    faults = {
+    problems = {
         side: f"The {side} of {name} ({own[side]}) do not match those of {others} ({common[side]})."
         for side in unfit_sides(own, common)
     }
-    if faults and looks_transposed(own, common):
-        raise InputError(f"{' '.join(faults.values())} It looks transposed: swap its rows and columns.")
-    return faults
+    if problems and looks_transposed(own, common):
+        raise InputError(f"{' '.join(problems.values())} It looks transposed: swap its rows and columns.")
+    return problems
 
 
 def require_fit(own: Axes, common: Axes, name: str, others: str) -> None:
-    for side, fault in misfits(own, common, name, others).items():
-        raise InputError(f"{fault} {cure_for(side)}")
+    for side, problem in misfits(own, common, name, others).items():
+        raise InputError(f"{problem} {mismatch_fix(side)}")
 
 
-def cure_for(side: SideName) -> str:
+def mismatch_fix(side: SideName) -> str:
     return (
         f"Give them the same labels, or the same size if they have none. If each site has {side} of its "
         f"own, share the {OTHER_SIDE[side]} alone ({option('sides', OTHER_SIDE[side])})."

@@ -27,6 +27,38 @@ class Measurements(NamedTuple):
         return Measurements(self.rows[keep], self.columns[keep], self.values[keep])
 
 
+class ByRow:
+    """Input that is in order already, as an array's is, is not copied."""
+
+    def __init__(self, cells: Measurements) -> None:
+        if (cells.rows[1:] < cells.rows[:-1]).any():
+            order = np.argsort(cells.rows, kind="stable")
+            cells = Measurements(cells.rows[order], cells.columns[order], cells.values[order])
+        self._cells = cells
+
+    def between(self, start: int, stop: int) -> Measurements:
+        """The measurements of these rows, which are numbered from 0."""
+        inside = slice(*np.searchsorted(self._cells.rows, [start, stop]))
+        rows, columns, values = self._cells.where(inside)
+        return Measurements(rows - start, columns, values)
+
+    def of(self, wanted: Integers) -> Measurements:
+        """Likewise for rows that are sorted and distinct."""
+        if len(wanted) and wanted[-1] - wanted[0] == len(wanted) - 1:
+            return self.between(int(wanted[0]), int(wanted[-1]) + 1)
+        starts, stops = (np.searchsorted(self._cells.rows, wanted + step) for step in (0, 1))
+        rows = np.repeat(np.arange(len(wanted)), stops - starts)
+        places = (stops - np.cumsum(stops - starts))[rows] + np.arange(len(rows))
+        return Measurements(rows, self._cells.columns[places], self._cells.values[places])
+
+
+def dense(cells: Measurements, shape: tuple[int, int]) -> Floats:
+    """The matrix, with NaN in its gaps. Of a repeated cell it holds the last value."""
+    matrix = np.full(shape, np.nan)
+    matrix.ravel()[cells.rows * shape[1] + cells.columns] = cells.values
+    return matrix
+
+
 def level_label(column: ColumnSchema, level: int) -> str:
     return f"{column.name}={label_text(column.levels[level]).strip()}"
 

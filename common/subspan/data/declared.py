@@ -1,9 +1,7 @@
-"""A file is often read before its study is known. Here it is read again, as the study declares it."""
+"""Apply a study's dictionary to an input: match its entries to columns, and read a file again."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
 
 from subspan.data.labels import match_labels, quoted
 from subspan.data.observations import Observations
@@ -20,32 +18,22 @@ class Rereadable(ABC):
 
 
 def as_declared(observations: Observations, settings: Settings, *, guess: bool = True) -> Observations:
-    """A file's table as the dictionary declares it. Any other input comes back as it is.
+    """Read a table again as the dictionary declares it, since a file is often read before its study is known.
 
-    With `guess` False, no row has a say in how another is read, as differential privacy requires.
+    With `guess` False, no row affects how another is read, as differential privacy requires.
 
     Raises:
         InputError: The table contradicts the dictionary, or cannot be read without guessing.
     """
     if isinstance(observations.origin, Rereadable):
         return observations.origin.reread(observations, settings, guess=guess)
-    origin: Any = observations.origin
-    source = getattr(getattr(origin, "layout", None), "source", None)
-    if source is None or (again := source.reread(observations, settings, guess=guess)) is None:
-        return observations
-    matrix: Observations = again[0]
-    return replace(matrix, origin=replace(origin, layout=again[1], gathered=again[1].gathered))
-
-
-def has_doubtful_header(observations: Observations) -> bool:
-    """Whether the column labels come from a line that was guessed to be a header, and could be a record."""
-    return observations.annotations.doubtful_header
+    return observations
 
 
 def entries_for(
     names: Sequence[str], dictionary: Mapping[str, Column] | None
 ) -> dict[int, tuple[str, Column]]:
-    """The dictionary's own name and entry for each position whose name it has, in any of its spellings."""
+    """Find the dictionary's own name and entry for each column that it knows by a name or an alias."""
     entries: dict[int, tuple[str, Column]] = {}
     for name, column in (dictionary or {}).items():
         found = {int(match_labels([spelling], names)[0]) for spelling in (name, *column.aliases)} - {-1}

@@ -190,6 +190,3 @@ def _of_numbers(name: str, declared: Column, values: Floats, height: int) -> Col
     elif not (is_whole and high - low == 1 and len(values) >= _FEWEST_FOR_BINARY):
         return replace(continuous, is_steps=is_whole and 0 < high - low <= min(_MOST_STEPS, len(values) / 4))
     return ColumnSchema(name, "binary", declared, (label_text(low), label_text(high)), (low, high))
-
-
-ColumnFacts = ColumnSchema

@@ -15,7 +15,7 @@ from subspan.settings import SideName
 _WHOLE = re.compile(r"-?(?:0|[1-9][0-9]{0,17})")
 
 
-def line_name(observations: Observations, side: SideName, position: int) -> int | str:
+def label_or_position(observations: Observations, side: SideName, position: int) -> int | str:
     labels = observations.labels(side)
     return int(position) if labels is None else labels[position]
 

@@ -1,15 +1,29 @@
 """The transform that a study declares."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from subspan.arrays import Booleans, Floats
-from subspan.data.lookup import line_name
+from subspan.arrays import TINY, Booleans, Floats, Integers
+from subspan.data.kinds import by_column
+from subspan.data.lookup import label_or_position
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.settings import Settings
 
 _LARGEST = 1e150  # squares must stay finite
 _LARGEST_LOG = 700  # exp overflows at 710
+_POWERS = np.linspace(-0.5, 2, 11)
+_SHRINKAGE = 0.4
+"""How far a column's power is moved towards 1. Empirical: the likeliest power overfits a few dozen values,
+and squared error in the data's units prefers less bending than the likelihood does."""
+
+_FEWEST, _ENOUGH = 12, 2000  # values: to tell a column's skew from, and beyond which more tell nothing new
+_FEWEST_DISTINCT = 5  # fewer distinct values are steps of a scale, and have no tail to pull in
+_OFFSET = 0.1  # of the typical positive value: it is added first, so that a zero has a logarithm
+_REACH = 0.5  # of the normal values' range: how far above them the way back follows the curve
+_STEP = 0.1  # standard deviations
+_NEARLY_LINEAR = 0.1  # a power this near to 1 changes no fit by enough to pay for it
 
 
 def transformed(observations: Observations, settings: Settings, exempt: Booleans | None = None) -> Floats:
@@ -25,15 +39,15 @@ def _transformed(observations: Observations, values: Floats, settings: Settings)
     floor = {"none": -np.inf, "log": 0, "log1p": -1}[settings.transform]
     if len(values) and (values.min() <= max(floor, -_LARGEST) or values.max() >= _LARGEST):
         index = int(np.argmax((values <= floor) | (np.abs(values) >= _LARGEST)))
-        row = line_name(observations, "rows", observations.rows[index])
-        column = line_name(observations, "columns", observations.columns[index])
-        cure = (
+        row = label_or_position(observations, "rows", observations.rows[index])
+        column = label_or_position(observations, "columns", observations.columns[index])
+        problem = (
             f"the {settings.transform} transform needs values above {floor}. Correct it, mark it as missing, "
             "or choose another transform (log1p allows zeros)"
             if values[index] <= floor
             else "that is too large to compute with. Mark it as missing, or change the unit"
         )
-        raise InputError(f"Row {row!r}, column {column!r} holds {values[index]:g}, and {cure}.")
+        raise InputError(f"Row {row!r}, column {column!r} holds {values[index]:g}, and {problem}.")
     if settings.transform == "none":
         return values
     return np.log(values) if settings.transform == "log" else np.log1p(values)
@@ -45,3 +59,124 @@ def restored(values: Floats, settings: Settings) -> Floats:
         return values
     values = np.minimum(values, _LARGEST_LOG)
     return np.exp(values) if settings.transform == "log" else np.expm1(values)
+
+
+def yeo_johnson(values: Floats, powers: Floats | float) -> Floats:
+    """((1 + x)^λ − 1) / λ for x ≥ 0, and −((1 − x)^(2−λ) − 1) / (2 − λ) below (Yeo and Johnson, 2000)."""
+    exponents = _exponents(values, powers)
+    return np.asarray(np.copysign(np.expm1(exponents * np.log1p(np.abs(values))) / exponents, values))
+
+
+def _inverse(normal: Floats, powers: Floats) -> Floats:
+    exponents = _exponents(normal, powers)
+    return np.asarray(np.copysign(np.expm1(np.log1p(exponents * np.abs(normal)) / exponents), normal))
+
+
+def _exponents(values: Floats, powers: Floats | float) -> Floats:
+    # As the exponent nears 0 the formula nears the logarithm, so a tiny one stands in for that case.
+    return np.where(values >= 0, powers, 2 - powers) + 1e-12
+
+
+@dataclass(frozen=True)
+class PowerTransform:
+    """z = (ψ((x − origin) / unit; power) − centre) / scale, where ψ is Yeo and Johnson's transform.
+
+    Each array has an entry for each column. `highest` bounds z on the way back, where an exponential
+    would otherwise turn a modest error into an absurd value.
+    """
+
+    origins: Floats
+    units: Floats
+    powers: Floats
+    centres: Floats
+    scales: Floats
+    highest: Floats
+
+    @classmethod
+    def of_table(
+        cls, columns: Integers, values: Floats, zeros: Floats, eligible: Booleans
+    ) -> "PowerTransform":
+        """Each `eligible` column of a standardised table gets its own power. `zeros` are the data's zeros."""
+        width = len(zeros)
+        parts = np.repeat([[0.0], [1], [1], [0], [1], [np.inf]], width, axis=1)
+        groups = by_column(columns, values, width)
+        for column in np.flatnonzero(eligible):
+            some = groups[column][:: len(groups[column]) // _ENOUGH + 1]
+            if len(some) >= _FEWEST and len(np.unique(some)) >= _FEWEST_DISTINCT:
+                origin, unit = _anchor(some, zeros[column])
+                power = _likeliest_power((some - origin) / unit)
+                power = max(power + _SHRINKAGE * (1 - power), 0)
+                if abs(power - 1) > _NEARLY_LINEAR:
+                    parts[:, column] = _standardised(groups[column], origin, unit, power)
+        return cls(*parts)
+
+    @classmethod
+    def shared(cls, values: Floats, zero: float, power: float, width: int) -> "PowerTransform":
+        """One `power` for a whole matrix: ½ is a square root, and 0 a logarithm."""
+        return cls(*(np.full(width, part) for part in _standardised(values, *_anchor(values, zero), power)))
+
+    @property
+    def bends(self) -> bool:
+        return bool((self.powers != 1).any())
+
+    def forward(self, columns: Integers, values: Floats) -> Floats:
+        cells, columns = self._with_power(columns)
+        powered = yeo_johnson(
+            (values[cells] - self.origins[columns]) / self.units[columns], self.powers[columns]
+        )
+        normal = values.copy()
+        normal[cells] = (powered - self.centres[columns]) / self.scales[columns]
+        return normal
+
+    def _with_power(self, columns: Integers) -> tuple[Integers | slice, Integers]:
+        """Where along the last axis the columns with a power are, and which they are. The others stay put."""
+        cells = slice(None) if (self.powers != 1).all() else np.flatnonzero((self.powers != 1)[columns])
+        return cells, columns.ravel()[cells]
+
+    def backward(self, columns: Integers, normal: Floats) -> Floats:
+        normal = np.minimum(normal, self.highest[columns])
+        powered = normal * self.scales[columns] + self.centres[columns]
+        return _inverse(powered, self.powers[columns]) * self.units[columns] + self.origins[columns]
+
+    def slopes(self, columns: Integers, normal: Floats) -> Floats:
+        """dx/dz, by central differences."""
+        return (self.backward(columns, normal + _STEP) - self.backward(columns, normal - _STEP)) / (2 * _STEP)
+
+    def moments(self, columns: Integers, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of x where z is normal, by Gauss-Hermite quadrature on three points.
+
+        They lie at the mean, with weight ⅔, and √3 standard deviations to each side, with ⅙.
+        """
+        (cells, columns), means, variances = self._with_power(columns), means.copy(), variances.copy()
+        centre, step = means[..., cells], np.sqrt(3 * variances[..., cells])
+        middle = self.backward(columns, centre)
+        below, above = (self.backward(columns, centre + sign * step) - middle for sign in (-1, 1))
+        shift = (below + above) / 6
+        means[..., cells] = middle + shift
+        variances[..., cells] = np.maximum((below**2 + above**2) / 6 - shift**2, 0)
+        return means, variances
+
+
+def _anchor(values: Floats, zero: float) -> tuple[float, float]:
+    """Values that are never negative bend about zero, as in Box and Cox's family; others about their mean."""
+    above = values[values > zero] - zero
+    if values.min() < zero or not len(above):
+        return 0.0, 1.0
+    return zero, _OFFSET * float(np.median(above))
+
+
+def _likeliest_power(values: Floats) -> float:
+    """It maximises −½ log var ψ(x) + (λ − 1) mean(sign x · log(1 + |x|)), the profile log likelihood."""
+    variances = yeo_johnson(values, _POWERS[:, None]).var(axis=1)
+    jacobians = (_POWERS - 1) * np.copysign(np.log1p(np.abs(values)), values).mean()
+    gains = len(values) * (jacobians - np.log(variances + TINY) / 2)
+    # Far from zero every power fits alike, and the mean over the likelihood then stays near no bending.
+    weights = np.exp(gains - gains.max() - (_POWERS - 1) ** 2 / 2)
+    return float(weights @ _POWERS / weights.sum())
+
+
+def _standardised(values: Floats, origin: float, unit: float, power: float) -> tuple[float, ...]:
+    powered = yeo_johnson((values - origin) / unit, power)
+    centre, scale = float(powered.mean()), float(powered.std()) or 1.0
+    low, high = (powered.min() - centre) / scale, (powered.max() - centre) / scale
+    return origin, unit, power, centre, scale, high + _REACH * (high - low)

@@ -11,8 +11,6 @@ from subspan.arrays import TINY, Floats
 from subspan.data.column_types import identifier_positions
 from subspan.data.observations import Observations
 from subspan.data.times.dates import parse_moment, parse_time
-from subspan.data.transforms import transformed
-from subspan.settings import Settings
 
 _FEWEST = 6  # values from which a column's spread can be told
 _ENOUGH, _ENOUGH_EACH = 200_000, 500  # values in all and in a column; more would not change the answer
@@ -24,15 +22,6 @@ _GRADUAL, _GENTLE = 0.35, np.log(1.6)  # von Neumann's ratio, which is 1 by chan
 _ALIKE, _APART = 4.0, 3.0  # a ratio of spreads; and a distance between means, in spreads
 _PROPORTIONAL, _TALL = 3.0, 3  # a ratio of coefficients of variation; and rows for each column
 _WIDE_RANGE, _BY_CHANCE, _ANY_RANGE = 10.0, 25.0, 1000.0  # ratios of spreads
-
-
-def is_table(observations: Observations, settings: Settings) -> bool:
-    """As the settings say, or else as the data does."""
-    if settings.standardize or not settings.detect_units:
-        return settings.standardize
-    if settings.columns or observations.annotations.levels or len(observations.annotations.censored.rows):
-        return True
-    return settings.grid == "none" and has_own_units(observations, transformed(observations, settings))
 
 
 def has_own_units(observations: Observations, values: Floats) -> bool:

@@ -1,37 +1,43 @@
 """From an input's cells to the variables that models take: coded, screened, centred and scaled."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.coding import Coding, Measurements
-from subspan.data.kinds import describe_columns
 from subspan.data.observations import Observations
 from subspan.data.outliers import Fences
-from subspan.data.scaling import Scaling
 from subspan.data.transforms import transformed
 from subspan.errors import InputError
 from subspan.settings import Column, Settings
 
 
-def coding_of(observations: Observations, settings: Settings) -> Coding:
-    """The kinds of a table's columns. Constants are carried, unless there is nothing else."""
-    columns = describe_columns(observations, settings)
-    if not any(column.count and column.is_modelled for column in columns):
-        if observations.annotations.levels or any(c.count and c.least < c.most for c in columns):
-            raise InputError(
-                "No column holds measurements: they are all identifiers or counts of the rows. Add the "
-                "measurements, or declare a column continuous in the dictionary."
-            )
-        columns = [replace(column, kind="continuous", reason=None) for column in columns]
-    return Coding(columns)
+@dataclass(frozen=True)
+class Scaling:
+    """A centre and a scale for each column: its own, or one for the whole matrix."""
 
+    centres: Floats
+    scales: Floats
 
-def has_kinds(observations: Observations, settings: Settings) -> bool:
-    """Whether the input or the dictionary tells any column from the others."""
-    annotations = observations.annotations
-    return bool(settings.columns or annotations.levels or len(annotations.censored.rows))
+    @classmethod
+    def of(cls, columns: Integers, values: Floats, width: int, *, by_column: bool) -> "Scaling":
+        centre = float(values.mean())
+        spread = float(np.abs(values - centre).max())
+        # Without any spread, the size of the value is the only hint at how far others may be from it.
+        scale = spread * float(((values - centre) / spread).std()) if np.ptp(values) else abs(centre) or 1.0
+        if not by_column:
+            return cls(np.full(width, centre), np.full(width, scale))
+        counts = np.bincount(columns, minlength=width)
+        centres = np.where(counts > 0, np.bincount(columns, values, width) / np.maximum(counts, 1), centre)
+        squares = np.bincount(columns, (values - centres[columns]) ** 2, width)
+        scales = np.sqrt(squares / np.maximum(counts - 1, 1))
+        flat = scales <= 1e-12 * np.abs(centres)
+        guess = np.where(counts > 0, np.abs(centres) / np.maximum(counts, 1), scale)
+        return cls(centres, np.where(flat, np.where(guess > 0, guess, 1), scales))
+
+    def apply(self, columns: Integers, values: Floats) -> Floats:
+        return (values - self.centres[columns]) / self.scales[columns]
 
 
 def transformed_cells(observations: Observations, settings: Settings, coding: Coding | None) -> Measurements:

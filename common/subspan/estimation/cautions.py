@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from subspan.data.axes import examples
-from subspan.data.lookup import line_name
+from subspan.data.lookup import label_or_position
 from subspan.estimation.cells import Cells
 from subspan.estimation.ensemble.assessment import Assessment, HeldOut
 from subspan.estimation.ensemble.gaps import Kind
@@ -130,7 +130,7 @@ def _held_at_zero(cells: Cells) -> Iterator[str]:
     is_held &= decoder.numbers(columns, asked.moments.mean, bounded=False) < -_NOTICEABLE * spreads
     if is_held.any():
         names = (
-            str(line_name(target.observations, "columns", k))
+            str(label_or_position(target.observations, "columns", k))
             for k in np.flatnonzero(is_held.any(axis=0)).tolist()
         )
         where = "" if lines.stop == height else f" of the first {lines.stop:,} rows"

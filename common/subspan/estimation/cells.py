@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Floats, Integers
-from subspan.data.by_row import ByRow
-from subspan.data.coding import Measurements
+from subspan.data.coding import ByRow, Measurements
 from subspan.estimation.decoding import Decoder
 from subspan.estimation.ensemble.members import Moments
 from subspan.estimation.ensemble.mixture import IntervalKind, Mixture

@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from subspan.arrays import Floats, Integers
-from subspan.data.annotations import REPEATED_INDEX
+from subspan.data.annotations import CarryReason
 from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text
-from subspan.data.lookup import line_name
-from subspan.data.origins import field_names
+from subspan.data.lookup import label_or_position
 from subspan.estimation.decoding import Decoder
 from subspan.estimation.ensemble.assessment import HeldOut
 from subspan.estimation.ensemble.members import Moments
@@ -78,7 +77,7 @@ def column_reports(decoder: Decoder, errors: Errors | None) -> list[ColumnReport
     gaps, reports = height - _filled_cells(decoder), []
     for position in range(width):
         facts = coding.columns[position] if coding else None
-        name = str(line_name(observations, "columns", position))
+        name = str(label_or_position(observations, "columns", position))
         has_levels = bool(facts and facts.levels)
         figures = (
             errors.of_column(target.places[1][position], has_levels=has_levels)
@@ -98,9 +97,9 @@ def column_reports(decoder: Decoder, errors: Errors | None) -> list[ColumnReport
                 **dict(zip(("error", "error_alone", "error_mean"), figures, strict=False)),
             )
         )
-    names = {name: place for place, name in enumerate(field_names(observations))}
+    names = {name: place for place, name in enumerate(observations.annotations.field_names)}
     for carried in annotations.carried:
-        if carried.reason != REPEATED_INDEX:
+        if carried.reason is not CarryReason.REPEATED_INDEX:
             empty = 0 if carried.cells is None else sum(cell is None for cell in carried.cells)
             reports.append(ColumnReport(name=carried.name, kind="carried", gaps=empty, note=carried.reason))
     return sorted(reports, key=lambda report: names.get(report.name, len(names)))

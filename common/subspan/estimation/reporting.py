@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.data.lookup import line_name
+from subspan.data.lookup import label_or_position
 from subspan.estimation.cautions import cautions
 from subspan.estimation.cells import Cells
 from subspan.estimation.ensemble.assessment import Assessment
@@ -171,7 +171,9 @@ def _unknown(target: PreparedTarget, priors: Priors, assessment: Assessment, sid
             known |= prior.known[target.places[side]]
     if side and coding:
         known |= [column.kind == "carried" for column in coding.columns]
-    return [line_name(target.observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()]
+    return [
+        label_or_position(target.observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()
+    ]
 
 
 def _outliers(cells: Cells) -> list[Outlier]:
@@ -182,8 +184,8 @@ def _outliers(cells: Cells) -> list[Outlier]:
     expected = cells.values(cells.ask(rows, columns), expected=True)
     return [
         Outlier(
-            row=line_name(observations, "rows", rows[k]),
-            column=line_name(observations, "columns", columns[k]),
+            row=label_or_position(observations, "rows", rows[k]),
+            column=label_or_position(observations, "columns", columns[k]),
             value=observations.values[place],
             expected=expected[k],
         )

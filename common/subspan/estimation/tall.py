@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subspan.arrays import Integers
-from subspan.data.by_row import ByRow
+from subspan.data.coding import ByRow
 from subspan.estimation.ensemble.mixture import Mixture
 from subspan.estimation.target import PreparedTarget
 

@@ -7,15 +7,13 @@ import numpy as np
 
 from subspan.arrays import Booleans, Integers
 from subspan.data.axes import Axis, axes_of
-from subspan.data.by_row import ByRow
 from subspan.data.censoring import with_substitutes
-from subspan.data.coding import Coding, Measurements
+from subspan.data.coding import ByRow, Coding, Measurements
 from subspan.data.observations import Observations
 from subspan.data.outliers import find_outliers
+from subspan.data.schema import Schema, infer_schema
 from subspan.data.times.ordering import Arrangement, arrange
-from subspan.data.times.rows import rows_are_timed
-from subspan.data.units import has_own_units, has_unplaceable_column, is_table
-from subspan.data.variables import Variables, coding_of, has_kinds, transformed_cells
+from subspan.data.variables import Variables, transformed_cells
 from subspan.errors import InputError
 from subspan.estimation.models.prior import NO_PRIORS, Priors, priors_for
 from subspan.estimation.models.rows.model import applies
@@ -111,17 +109,15 @@ def prepare_target(
             "The target has no observed value, and subspaces alone cannot fill it. Check the file and its "
             "missing-value codes."
         )
-    table = is_table(observations, settings) or (
-        representation is None and settings.detect_units and has_unplaceable_column(observations)
-    )
-    coding = coding_of(measured, settings) if table or has_kinds(observations, settings) else None
+    schema = infer_schema(observations, settings, alone=representation is None)
+    table, coding = schema.is_table or schema.has_category, Coding.of(schema) if schema.is_coded else None
     cells = transformed_cells(measured, settings, coding)
     priors, warnings = _priors(observations, coding, representation, settings)
-    if not table and not settings.detect_units:
-        table = coding is not None and bool(coding.of_kind("category").any())
-        if table or has_own_units(observations, cells.values[: len(observations.values)]):
-            warnings.append(_told_one_unit(is_overruled=table))
-    blank = _blank(observations, cells, coding, is_table=table, row_wise=False if priors[0] else row_wise)
+    if not schema.is_table and (schema.has_category or schema.seems_table):
+        warnings.append(_told_one_unit(is_overruled=table))
+    blank = _blank(
+        observations, schema, cells, coding, is_table=table, row_wise=False if priors[0] else row_wise
+    )
     axes = _axes(observations, representation, blank, is_coded=coding is not None)
     (height, width), by_row = observations.shape, np.argsort(axes[0].order)
     places = by_row, np.arange(width) if coding else np.argsort(axes[1].order)
@@ -159,6 +155,7 @@ def _told_one_unit(*, is_overruled: bool) -> str:
 
 def _blank(
     observations: Observations,
+    schema: Schema,
     cells: Measurements,
     coding: Coding | None,
     *,
@@ -167,11 +164,7 @@ def _blank(
 ) -> Sample:
     shape = observations.shape[0], len(coding.fields) if coding else observations.shape[1]
     is_suited = row_wise is None and _suits_rows(cells, observations.shape, shape[1], is_table=is_table)
-    exchangeable = bool(row_wise) or (
-        (is_table or is_suited)
-        and not rows_are_timed(observations)
-        and not ByRow(cells).follow_on(observations.shape)
-    )
+    exchangeable = bool(row_wise) or ((is_table or is_suited) and schema.rows_are_exchangeable)
     return replace(
         Sample.of(*cells.where(slice(0)), shape, 0),
         fields=coding.fields if coding and is_table else None,

@@ -12,10 +12,10 @@ from subspan.data.axes import (
     Axis,
     can_join,
     common_axes,
-    cure_for,
     declared_axes,
     gathered,
     looks_transposed,
+    mismatch_fix,
     require_fit,
     settled,
     unfit_sides,
@@ -260,7 +260,7 @@ def _axes_mismatch(own: Axes, common: Axes) -> str | None:
     if transposed:
         return f"{fault} It looks transposed: swap its rows and columns, and send it again."
     new_period = "If it covers a new period, it will count once most sites have sent theirs."
-    return f"{fault} {new_period} {cure_for(sides[0])}"
+    return f"{fault} {new_period} {mismatch_fix(sides[0])}"
 
 
 def _outvoted(summaries: Mapping[str, Outlined]) -> dict[str, str]:

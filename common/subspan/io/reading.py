@@ -215,10 +215,8 @@ def _as_matrices(
             raise InputError(
                 f"{option('mask')} is for images and arrays. In a table, leave the missing cells blank."
             )
-        observations, layout = interpret(
-            replace(found, notes=(*found.notes, *decoded.notes)), options, limits, settings
-        )
-        return replace(observations, origin=replace(origin, layout=layout, gathered=layout.gathered))
+        table = replace(found, notes=(*found.notes, *decoded.notes))
+        return origin.attach(*interpret(table, options, limits, settings))
     if isinstance(found, Observations):
         return _with_notes(_with_gaps(replace(found, origin=origin), mask, options), decoded)
     values = as_floats(found)

@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 from subspan.arguments import check_level
 from subspan.data.blocks import Completed
 from subspan.data.observations import Observations
+from subspan.data.schema import infer_schema
 from subspan.data.times.rows import timed_rows
 from subspan.data.times.timeline import read_timeline
-from subspan.data.units import has_own_units
 from subspan.presentation.canvas import png
 from subspan.presentation.heat_maps import matrix_figure
 from subspan.presentation.series import series_figure
 from subspan.presentation.tables import table_figure
+from subspan.settings import Settings
 
 _STEP = re.compile(r"(?:h|t|hour)?[ _]?[0-9.]+", re.IGNORECASE)
 _FEWEST_TIMES = 8  # of a panel's unit: many patients with a few visits each are better seen as a table
@@ -29,7 +30,7 @@ def result_figure(result: Completed, level: float = 0.95) -> Figure:
     timed = None if _is_folded(observations) else timed_rows(observations)
     if timed is not None and (timed.units is None or np.median(np.bincount(timed.units)) >= _FEWEST_TIMES):
         return series_figure(result, timed, level)
-    is_table = observations.annotations.levels or has_own_units(observations, observations.values)
+    is_table = infer_schema(observations, Settings()).is_table
     return (table_figure if is_table else matrix_figure)(result, level)
 
 

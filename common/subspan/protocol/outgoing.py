@@ -13,9 +13,9 @@ from subspan.data.declared import as_declared
 from subspan.data.kinds import private_columns
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
+from subspan.data.schema import infer_schema
 from subspan.data.times.dates import parse_moment, parse_time
 from subspan.data.times.rows import timed_rows
-from subspan.data.units import has_own_units
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import Cell, ContrastRequest, Value
 from subspan.protocol.json_targets import find, from_text
@@ -110,7 +110,8 @@ class Outgoing:
 
 def is_table(target: Observations) -> bool:
     """A matrix in one unit has no column of identifiers, even if its sensors are called id_1, id_2..."""
-    return bool(target.annotations.carried) or has_own_units(target, target.values)
+    schema = infer_schema(target, Settings())
+    return schema.is_table or bool(schema.carried)
 
 
 def row_fields(target: Observations) -> dict[str, list[Any]]:

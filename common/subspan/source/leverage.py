@@ -9,7 +9,7 @@ from subspan.arrays import Floats
 from subspan.data.axes import OTHER_SIDE, Axis, axes_of, positions
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
-from subspan.data.scaling import Scaling
+from subspan.data.variables import Scaling
 from subspan.factorization.embedding import orthonormal, resampled
 from subspan.settings import SIDE_NAMES, Settings, SideName
 from subspan.source.summary import Summary

@@ -13,9 +13,8 @@ from subspan.data.declared import as_declared, entries_for
 from subspan.data.labels import match_labels
 from subspan.data.observations import Observations
 from subspan.data.schema import Schema, infer_schemas
-from subspan.data.transforms import transformed
+from subspan.data.transforms import PowerTransform, transformed
 from subspan.data.variables import Variables, transformed_cells
-from subspan.data.warp import Warp
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Settings, SideName
 from subspan.source.policy import FEWEST_ROWS
@@ -91,7 +90,7 @@ def _as_variables(observations: Observations, coding: Coding, settings: Settings
     variables = Variables.of(cells, observations.shape[1], coding, settings, is_table=is_table, fenced=True)
     rows, columns, values = variables.working(cells)
     if is_table and settings.detect_units:
-        values = Warp.of_table(columns, values, variables.zeros, variables.continuous).forward(
+        values = PowerTransform.of_table(columns, values, variables.zeros, variables.continuous).forward(
             columns, values
         )
     else:

@@ -8,11 +8,10 @@ import numpy as np
 
 from subspan.arrays import Booleans, Floats, Progress, unwatched
 from subspan.data.axes import Axis
-from subspan.data.by_row import ByRow, dense
-from subspan.data.coding import Measurements
+from subspan.data.coding import ByRow, Measurements, dense
 from subspan.data.observations import Observations
 from subspan.data.outliers import find_outliers
-from subspan.data.scaling import Scaling
+from subspan.data.variables import Scaling
 from subspan.errors import InputError
 from subspan.factorization.als import fit_als, leading_bases
 from subspan.factorization.barycenter import barycenter

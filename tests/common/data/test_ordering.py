@@ -7,7 +7,7 @@ import pytest
 from subspan.data.annotations import Annotations, Carried, Levels
 from subspan.data.conversion import from_dense
 from subspan.data.times.ordering import arrange
-from subspan.data.times.rows import rows_are_timed
+from subspan.data.times.rows import timed_rows
 
 
 def table(labels=None, *, carried=None, columns=None, levels=None):
@@ -82,7 +82,7 @@ DAYS, UNITS = ["2024-01-01"] * 2 + ["2024-01-02"] * 2 + ["2024-01-03"] * 2, ["a"
 )
 def test_a_panel_is_arranged_unit_by_unit(panel):
     rows = arrange(panel, "rows", None)
-    assert rows_are_timed(panel)
+    assert timed_rows(panel) is not None
     assert rows.order.tolist() == [0, 2, 4, 1, 3, 5]
     assert (rows.units.tolist(), rows.times.tolist()) == ([0, 0, 0, 1, 1, 1], [0, 1, 2] * 2)
 
@@ -98,5 +98,5 @@ def test_a_panel_is_arranged_unit_by_unit(panel):
     ],
 )
 def test_people_are_not_times(people):
-    assert not rows_are_timed(people)
+    assert timed_rows(people) is None
     assert arrange(people, "rows", None).order.tolist() == list(range(people.shape[0]))

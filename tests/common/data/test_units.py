@@ -6,7 +6,7 @@ import pytest
 
 import subspan
 from subspan.data.conversion import as_observations
-from subspan.data.units import is_table
+from subspan.data.schema import infer_schema
 from tests.support.clinics import NUMBERS, patients
 from tests.support.planted import planted, thinned
 
@@ -36,12 +36,14 @@ TABLES = {
 @pytest.mark.parametrize("name", [*MATRICES, *TABLES])
 def test_it_is_found_from_the_data_unless_it_is_said(name):
     observations = as_observations((MATRICES | TABLES)[name])
-    assert is_table(observations, subspan.Settings()) == (name in TABLES)
-    assert is_table(observations, subspan.Settings(standardize=name in MATRICES)) == (name in MATRICES)
+    assert infer_schema(observations, subspan.Settings()).is_table == (name in TABLES)
+    assert infer_schema(observations, subspan.Settings(standardize=name in MATRICES)).is_table == (
+        name in MATRICES
+    )
 
 
 def test_an_empty_column_is_not_given_the_scale_of_unlike_ones():
     sizes = {"total": 1200, "west": 300, "south": 600, "east": 150, **dict.fromkeys("abcd", 400)}
     frame = pd.DataFrame(RANDOM.lognormal(0, 0.1, (40, 8)) * list(sizes.values()), columns=list(sizes))
-    assert not is_table(as_observations(frame), subspan.Settings())
+    assert not infer_schema(as_observations(frame), subspan.Settings()).is_table
     assert subspan.complete(frame.assign(north=np.nan)).filled.north.isna().all()

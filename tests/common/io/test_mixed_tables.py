@@ -11,7 +11,7 @@ import pytest
 
 from subspan import Column, InputError, Settings
 from subspan.data.blocks import Block
-from subspan.data.declared import as_declared, has_doubtful_header
+from subspan.data.declared import as_declared
 from subspan.io.writing import write_bytes
 from tests.common.io.helpers import GAP, Numbered, assert_matrix, dense, parse, written
 
@@ -235,8 +235,8 @@ RECORDS = ",61,139.2,0.9\nP2,47,140,1.2\nP3,72,135,1.1\nP4,50,,1\n"
     ],
 )
 def test_a_guessed_header_that_looks_like_a_record_is_marked(text, doubtful):
-    assert has_doubtful_header(parse(text)) == doubtful
-    assert not has_doubtful_header(parse(text, header=True))
+    assert parse(text).annotations.doubtful_header == doubtful
+    assert not parse(text, header=True).annotations.doubtful_header
 
 
 def test_without_guessing_the_header_must_be_stated_or_declared():

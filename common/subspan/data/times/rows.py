@@ -43,11 +43,6 @@ class _Field(NamedTuple):
 _found: WeakKeyDictionary[Observations, TimedRows | None] = WeakKeyDictionary()
 
 
-def rows_are_timed(observations: Observations) -> bool:
-    """Whether the rows are known to be times, or a panel. Plain numbers count only under a time's name."""
-    return timed_rows(observations) is not None
-
-
 def timed_rows(observations: Observations) -> TimedRows | None:
     """The rows' times and units, if anything in the input tells them. The answer is kept."""
     if observations not in _found:

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from subspan.arrays import TINY, Floats, Integers
-from subspan.data.warp import Warp
+from subspan.data.transforms import PowerTransform
 from subspan.estimation.models.base import Learner, Model, RowWise
 from subspan.estimation.models.candidates import Candidate
 from subspan.estimation.models.sample import Sample
@@ -56,7 +56,7 @@ class Member:
 
     model: Model
     candidate: Candidate | None = None
-    warp: Warp | None = None
+    warp: PowerTransform | None = None
     symmetric: bool = False
     with_sites: bool = False
 
@@ -87,7 +87,7 @@ class Member:
         (first, variance), (second, mirrored) = self.model.contrast(u, v), self.model.contrast(v, u)
         return (first + second) / 2, (variance + mirrored) / 2 + (first - second) ** 2 / 4
 
-    def _linearised(self, warp: Warp, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+    def _linearised(self, warp: PowerTransform, u: Floats, v: Floats) -> tuple[Floats, Floats]:
         lines = [np.flatnonzero(weights) for weights in (u, v)]
         if not all(map(len, lines)):
             return u, v
@@ -113,5 +113,5 @@ class Member:
         return drawn if self.warp is None else self.warp.backward(np.arange(shape[1]), drawn)
 
 
-def on_scale(sample: Sample, warp: Warp | None) -> Sample:
+def on_scale(sample: Sample, warp: PowerTransform | None) -> Sample:
     return sample if warp is None else sample.warped(warp)

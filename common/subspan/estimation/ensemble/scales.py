@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import TINY, Booleans, Floats
-from subspan.data.warp import Warp
+from subspan.data.transforms import PowerTransform
 from subspan.estimation.models.candidates import Candidate
 from subspan.estimation.models.sample import Sample
 
@@ -20,28 +20,30 @@ _ROUNDING = 1e-9  # standard deviations
 class Scales(NamedTuple):
     """A `warp`, if there is a use for one. Where it is `severe`, every model is worth fitting twice."""
 
-    warp: Warp | None = None
+    warp: PowerTransform | None = None
     severe: bool = False
 
     @classmethod
     def of(cls, sample: Sample, zeros: Floats, continuous: Booleans) -> "Scales":
         """A table's columns each get their own power. A matrix of counts shares a root or a logarithm."""
         if sample.fields is not None or sample.exchangeable:
-            warp = Warp.of_table(sample.columns, sample.values, zeros, continuous)
+            warp = PowerTransform.of_table(sample.columns, sample.values, zeros, continuous)
             return cls(warp if warp.bends else None)
         zero = float(zeros[0])
         if len(sample) < _FEWEST or sample.values.min() < zero - _ROUNDING:
             return cls()
         if _skewness(sample.values) < _SKEWED and not _spreads_with_its_level(sample, zero):
             return cls()
-        root, logarithm = (Warp.shared(sample.values, zero, power, sample.shape[1]) for power in (0.5, 0))
+        root, logarithm = (
+            PowerTransform.shared(sample.values, zero, power, sample.shape[1]) for power in (0.5, 0)
+        )
         if _skewness(sample.values) < _VERY_SKEWED:
             return cls(root)
         return cls(
             min(root, logarithm, key=lambda warp: abs(_skewness(sample.warped(warp).values))), severe=True
         )
 
-    def for_model(self, candidate: Candidate, sample: Sample) -> list[Warp | None]:
+    def for_model(self, candidate: Candidate, sample: Sample) -> list[PowerTransform | None]:
         """A costly model is fitted once: to a table when warped, and to a matrix as it prefers."""
         if self.warp is None:
             return [None]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Progress
-from subspan.data.warp import Warp
+from subspan.data.transforms import PowerTransform
 from subspan.estimation.ensemble.folds import Folds
 from subspan.estimation.ensemble.members import Member, Moments, on_scale
 from subspan.estimation.ensemble.stacking import CLEAR, evidence_of_gain, least_squares_weights
@@ -25,7 +25,7 @@ _FITTING = 0.5  # the share of the work that comes before the folds, roughly
 class Plan(NamedTuple):
     candidate: Candidate
     with_sites: bool = False
-    warp: Warp | None = None
+    warp: PowerTransform | None = None
 
     @property
     def name(self) -> str:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
-from subspan.data.by_row import dense
-from subspan.data.coding import Measurements
+from subspan.data.coding import Measurements, dense
 from subspan.data.times.ordering import Arrangement
-from subspan.data.warp import Warp
+from subspan.data.transforms import PowerTransform
 
 _FEWEST_MIRRORS, _STRAY_MIRRORS = 10, 0.02  # pairs that must agree, and the share that may be slips
 _ROUNDING, _MIRROR_SLACK = 1e-10, 1e-6  # standard deviations: of double precision, and of single
@@ -75,7 +74,7 @@ class Sample:
             repeats=self.repeats[keep],
         )
 
-    def warped(self, warp: Warp) -> "Sample":
+    def warped(self, warp: PowerTransform) -> "Sample":
         zero = 0.0 if self.fields is not None else float(warp.forward(np.zeros(1, int), warp.origins[:1])[0])
         return replace(self, values=warp.forward(self.columns, self.values), origin=_origin(zero))
 

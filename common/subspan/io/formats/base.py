@@ -2,19 +2,21 @@
 
 import importlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 from subspan.data.blocks import Completed
+from subspan.data.declared import Rereadable
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
 from subspan.io.formats.libraries import needing
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.registry import FORMATS, Format
+from subspan.settings import Settings
 
 if TYPE_CHECKING:
-    from subspan.io.tables.interpret import Layout
+    from subspan.io.tables.interpret import Layout, TableSource
     from subspan.io.tables.sheet import Sheet
 
 Beside = Callable[[str], bytes | None]
@@ -25,7 +27,7 @@ def nothing_beside(extension: str) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FileOrigin:
+class FileOrigin(Rereadable):
     """The facts about an input file that are needed to write its result in the same way.
 
     Attributes:
@@ -33,7 +35,7 @@ class FileOrigin:
         extension: The file's extension, followed by that of its compression if it was compressed.
         form: Details that only the format's module understands, such as a CSV dialect or a sheet's name.
         layout: For a table, where each cell of the matrix stood in the file.
-        gathered: Whether the labels were collected from the lines of a long table.
+        source: For a table, what is needed to read it again.
         member: The file's name inside its zip archive.
         page: The position of this matrix in a stack of matrices, counted from 0.
         stack_dimension: The name of the dimension along which the matrices are stacked, if it has one.
@@ -43,10 +45,18 @@ class FileOrigin:
     extension: str
     form: Any = None
     layout: "Layout | None" = None
-    gathered: bool = False
+    source: "TableSource | None" = None
     member: str | None = None
     page: int | None = None
     stack_dimension: str | None = None
+
+    def attach(self, observations: Observations, layout: "Layout", source: "TableSource") -> Observations:
+        """Make this the origin of a table that has just been interpreted."""
+        return replace(observations, origin=replace(self, layout=layout, source=source))
+
+    def reread(self, observations: Observations, settings: Settings, *, guess: bool) -> Observations:
+        again = self.source.reread(observations, settings, guess=guess) if self.source else None
+        return observations if again is None else self.attach(*again)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,13 +1,14 @@
-"""How a data file was read, for `subspan inspect`."""
+"""Describe how a data file was read, for `subspan inspect`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from subspan.data.kinds import by_column, describe_columns
+from subspan.data.kinds import by_column
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
-from subspan.data.units import is_table
+from subspan.data.schema import infer_schema
+from subspan.io.formats.base import origin_of
 from subspan.io.tables.fills import held_cells
 from subspan.io.tables.interpret import Layout
 from subspan.io.tables.long_layout import LongLayout
@@ -16,7 +17,7 @@ from subspan.settings import Settings, SideName
 
 @dataclass(frozen=True)
 class ColumnDescription:
-    """One column. `low` and `high` are those of its numbers, and `limits` counts cells such as "<0.5"."""
+    """One column. `low` and `high` are the range of its numbers, and `limits` counts its censored cells."""
 
     name: str
     kind: str
@@ -33,9 +34,9 @@ class Description:
 
     Attributes:
         layout: "wide", "long", "folded", "array" or "image", and `details` the same in words.
-        own_units: Whether it is a table whose columns have their own units, as against a matrix in one.
+        own_units: Whether it is a table whose columns have their own units, and not a matrix in one unit.
         row_labels: The first and the last, if the rows have labels; likewise `column_labels`.
-        set_aside: The columns and lines that are no part of the matrix, each with its reason.
+        set_aside: The columns and lines that are not part of the matrix, each with its reason.
     """
 
     layout: str
@@ -52,24 +53,24 @@ class Description:
 
 
 def describe(observations: Observations, settings: Settings) -> Description:
-    """Raises `InputError` if a column contradicts the dictionary."""
+    """Describe the data's layout and schema. Raise `InputError` if a column contradicts the dictionary."""
     (height, width), annotations = observations.shape, observations.annotations
-    layout: Layout | None = getattr(observations.origin, "layout", None)
-    own_units = is_table(observations, settings)
+    layout, schema = origin_of(observations).layout, infer_schema(observations, settings)
+    own_units, labels = schema.is_table, observations.labels("columns")
     cells = held_cells(observations)
     held = np.bincount(cells[np.diff(cells, prepend=-1) > 0] % width, minlength=width)
     limits = np.bincount(annotations.censored.columns, minlength=width)
     groups = by_column(observations.columns, observations.values, width)
     columns = []
-    for at, facts in enumerate(describe_columns(observations, settings)):
-        levels = list(map(label_text, facts.levels)) if own_units else []
+    for at in range(width):
+        levels = list(map(label_text, schema.columns[at].levels)) if own_units else []
         ends = (
             (None, None)
             if levels or not len(groups[at])
             else (float(groups[at].min()), float(groups[at].max()))
         )
-        name = facts.name if observations.column_labels else str(at + 1)
-        kind = facts.kind if own_units else "continuous"
+        name = (schema.columns[at].name if schema.columns else labels[at]) if labels else str(at + 1)
+        kind = schema.columns[at].kind if own_units else "continuous"
         columns.append(ColumnDescription(name, kind, height - int(held[at]), int(limits[at]), levels, *ends))
     warnings = list(annotations.notes)
     if annotations.doubtful_header:
@@ -99,6 +100,7 @@ def _ends(observations: Observations, side: SideName) -> list[str] | None:
 
 
 def _layout(layout: Layout) -> tuple[str, list[str]]:
+    """Name a table's layout, and list its details in words."""
     names, table = layout.names, layout.table
 
     def listed(fields: list[int]) -> str:
@@ -125,6 +127,7 @@ def _layout(layout: Layout) -> tuple[str, list[str]]:
 
 
 def _set_aside(layout: Layout) -> list[str]:
+    """List the fields and lines of a table that are not part of the matrix."""
     table, found = layout.table, []
     if isinstance(layout, LongLayout):
         taken = {*layout.roles.rows, *layout.roles.columns, layout.roles.value}

@@ -1,7 +1,8 @@
-"""From a table of cells to a matrix: the one way in, whatever format the cells came from.
+"""Turn a table of cells into a matrix, whatever format the cells came from.
 
-The steps are always the same. `extent` finds the table among titles and notes, and `long_fields` whether a
-line is a cell or a row. For rows, `row_keys` finds the fields that label them and `columns` reads the others.
+The steps are always the same. `extent` finds the table among titles and notes, and `long_fields` decides
+whether each line is one cell or a whole row. For rows, `row_keys` finds the fields that label them, and
+`columns` reads the other fields.
 """
 
 from dataclasses import dataclass, replace
@@ -25,12 +26,13 @@ Layout = WideLayout | LongLayout
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Source:
+class TableSource:
     """How a table was read, so that it can be read again once its study is known.
 
     Attributes:
-        names: Those of its fields, and `declared` the entries that a dictionary had for them.
-        outcome: The `_fingerprint` of the matrix.
+        names: The names of its fields.
+        declared: The entries that the dictionary had for those fields.
+        outcome: The `_fingerprint` of the matrix that was read.
     """
 
     table: Table
@@ -42,8 +44,8 @@ class Source:
 
     def reread(
         self, observations: Observations, settings: Settings, *, guess: bool
-    ) -> tuple[Observations, Layout] | None:
-        """None if nothing would change, or if the caller has changed the matrix since it was read."""
+    ) -> "tuple[Observations, Layout, TableSource] | None":
+        """Interpret the table again. Return None if nothing would change, or if the matrix was edited."""
         declared = declarations(self.names, settings) or self.declared
         if (guess or not self.options.guess) and declared == self.declared:
             return None
@@ -57,8 +59,8 @@ class Source:
 
 def interpret(
     table: Table, options: ReadOptions, limits: Limits, settings: Settings | None = None
-) -> tuple[Observations, Layout]:
-    """The matrix that a table holds, and where its cells were. `settings` may declare its columns."""
+) -> tuple[Observations, Layout, TableSource]:
+    """Read the matrix that a table holds, and note where its cells were. `settings` may declare columns."""
     implied = {name: value for name, value in table.implied.items() if getattr(options, name) in (None, ())}
     if options.rows or options.columns or options.values or options.fold:
         implied.pop("layout", None)
@@ -77,11 +79,12 @@ def interpret(
         doubtful_header=roles is None and extent.guessed_header and is_doubtful(extent.names, extent.body),
     )
     observations = with_annotations(observations, annotations)
-    source = Source(table, options, limits, fields.names, fields.declared, _fingerprint(observations))
-    return observations, replace(layout, source=source)
+    source = TableSource(table, options, limits, fields.names, fields.declared, _fingerprint(observations))
+    return observations, layout, source
 
 
 def _fingerprint(observations: Observations) -> tuple[object, ...]:
+    """Summarise a matrix cheaply, to notice whether the caller has changed it since it was read."""
     sums = (
         float(part.sum()) for part in (observations.rows, observations.columns, observations.values / 2**64)
     )

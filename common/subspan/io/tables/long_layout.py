@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from subspan.io.tables.long_fields import Roles
 from subspan.io.tables.sheet import Added, Edit, Sheet, edited_lines
 from subspan.io.tables.table import Table
 
-if TYPE_CHECKING:
-    from subspan.io.tables.interpret import Source
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LongLayout:
@@ -27,7 +24,6 @@ class LongLayout:
         limited: Which lines hold a limit, such as "<0.5".
         known: For the rows and for the columns, the fields that a label determines, with each label's cell.
         folded: How a timestamp was folded into the rows and columns, if it was.
-        source: What it takes to read the table again.
     """
 
     table: Table
@@ -40,8 +36,6 @@ class LongLayout:
     known: tuple[dict[int, list[Any]], dict[int, list[Any]]]
     decimal: str
     folded: Folded | None = None
-    source: "Source | None" = None
-    gathered = True
 
     @property
     def names(self) -> dict[int, str]:

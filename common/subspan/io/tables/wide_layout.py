@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +22,6 @@ from subspan.io.tables.sheet import (
 )
 from subspan.io.tables.table import Table
 
-if TYPE_CHECKING:
-    from subspan.io.tables.interpret import Source
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WideLayout:
@@ -36,7 +33,6 @@ class WideLayout:
         row_names: The name of each part of a row's label.
         added: The known cells of each row that the file lacked. Such a row goes before its line.
         total: The line that adds up the columns, if there is one.
-        source: What it takes to read the table again.
     """
 
     table: Table
@@ -49,8 +45,6 @@ class WideLayout:
     added: dict[int, dict[int, Any]]
     decimal: str
     total: int | None
-    source: "Source | None" = None
-    gathered = False
 
     @property
     def names(self) -> dict[int, str]:

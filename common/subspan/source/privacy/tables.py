@@ -16,7 +16,7 @@ from subspan.data.axes import Axis
 from subspan.data.coding import Coding, Measurements
 from subspan.data.column_types import level_key, names_an_identifier
 from subspan.data.declared import entries_for
-from subspan.data.kinds import ColumnFacts
+from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
 from subspan.data.units import are_places
@@ -92,7 +92,7 @@ def public_coding(columns: Axis, settings: Settings) -> Coding:
             kind = "continuous"
         codes = tuple(map(float, range(len(levels))))
         # Whether the site has any value in the column is private, so each counts as measured.
-        facts.append(ColumnFacts(name, kind, declared, levels, codes, count=1))
+        facts.append(ColumnSchema(name, kind, declared, levels, codes, count=1))
     return Coding(facts)
 
 

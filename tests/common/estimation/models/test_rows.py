@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from subspan.data.censoring import expected_beyond
-from subspan.data.warp import Warp, yeo_johnson
+from subspan.data.transforms import PowerTransform, yeo_johnson
 from subspan.estimation.models.prior import NO_PRIORS
 from subspan.estimation.models.rows.model import RowModel
 from subspan.estimation.models.rows.prior import log_marginals
@@ -86,7 +86,7 @@ def test_a_contrast_of_one_gap_is_its_mean_and_nearly_its_variance():
 def test_the_warp_is_yeo_and_johnsons_and_its_way_back_gives_a_mean():
     values = np.random.default_rng(3).lognormal(3, 0.6, 2000)
     np.testing.assert_allclose(yeo_johnson(values - 20, 0.4), stats.yeojohnson(values - 20, 0.4))
-    warp, column = Warp.shared(values, 0, 0, 1), np.zeros(2000, int)
+    warp, column = PowerTransform.shared(values, 0, 0, 1), np.zeros(2000, int)
     np.testing.assert_allclose(warp.backward(column, warp.forward(column, values)), values)
     mean, variance = warp.moments(column[:1], np.zeros(1), np.ones(1))
     assert (mean[0], np.sqrt(variance[0])) == pytest.approx((values.mean(), values.std()), rel=0.08)
