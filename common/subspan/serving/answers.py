@@ -17,7 +17,7 @@ from pydantic_core import to_json
 from subspan.arrays import Floats, Integers
 from subspan.data.blocks import Block
 from subspan.data.labels import quoted
-from subspan.data.lookup import line_name
+from subspan.data.lookup import label_or_position
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
@@ -99,7 +99,7 @@ def cell_positions(target: Observations, cells: list[Cell]) -> tuple[Integers, I
 def _matrix_columns(speller: Speller, columns: Integers) -> Integers:
     """Convert positions among the columns that were sent to positions among those that are filled."""
     for column in np.setdiff1d(columns, speller.kept):
-        name = quoted(str(line_name(speller.frame, "columns", column)))
+        name = quoted(str(label_or_position(speller.frame, "columns", column)))
         raise InputError(f"The column {name} is carried, not filled. Leave it out.")
     return speller.kept.searchsorted(columns)
 
@@ -150,7 +150,7 @@ def _estimates(
     target = result.observations
     places = cell_positions(target, cells)
     rows, columns = (
-        [line_name(target, side, position) for position in found.tolist()]
+        [label_or_position(target, side, position) for position in found.tolist()]
         for side, found in zip(SIDE_NAMES, places, strict=True)
     )
     parts = result.predict(rows, columns, level=level) if level else [result.predict(rows, columns)]
