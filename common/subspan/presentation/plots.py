@@ -1,4 +1,4 @@
-"""The picture of a result: the one that `plot()`, `--plot` and the result page all show."""
+"""Chooses the plot for a result. `Completion.plot`, `--plot` and the result page all show this one."""
 
 import re
 
@@ -18,12 +18,12 @@ from subspan.presentation.tables import table_figure
 from subspan.settings import Settings
 
 _STEP = re.compile(r"(?:h|t|hour)?[ _]?[0-9.]+", re.IGNORECASE)
-_FEWEST_TIMES = 8  # of a panel's unit: many patients with a few visits each are better seen as a table
-_FEWEST_STEPS = 12  # fewer numbered columns are more likely sensors than the hours of a day
+_FEWEST_TIMES = 8  # A panel with fewer times for each unit, such as patients' visits, is shown as a table.
+_FEWEST_STEPS = 12  # Fewer numbered columns than this are more likely sensors than the hours of a day.
 
 
 def result_figure(result: Completed, level: float = 0.95) -> Figure:
-    """Lines for a series, a panel for each column of a table, and heat maps for a matrix in one unit."""
+    """Plot a series as lines, a table as a panel for each column, and any other matrix as heat maps."""
     level, observations = check_level(level), result.observations
     if observations.grid:
         return matrix_figure(result, level)
@@ -35,12 +35,12 @@ def result_figure(result: Completed, level: float = 0.95) -> Figure:
 
 
 def plot_result(result: Completed, level: float = 0.95) -> bytes:
-    """`result_figure` as a PNG file's content."""
+    """Return `result_figure` as the bytes of a PNG file."""
     return png(result_figure(result, level))
 
 
 def _is_folded(observations: Observations) -> bool:
-    """Whether time runs along the rows too, as in days by hours. A column is then no series of its own."""
+    """Test whether time also runs along each row, as in days by hours, so that a column is not a series."""
     labels = observations.labels("columns")
     if labels is None or all(map(_STEP.fullmatch, labels)):
         return observations.shape[1] >= _FEWEST_STEPS
