@@ -67,12 +67,12 @@ class Censored(NamedTuple):
 
     @classmethod
     def of(cls, cells: Sequence[Sequence[float]]) -> "Censored":
-        """Builds the arrays from a (row, column, limit, below) for each cell."""
+        """Build the arrays from a (row, column, limit, below) for each cell."""
         rows, columns, limits, below = np.array(cells, float).reshape(-1, 4).T
         return cls(rows.astype(np.int64), columns.astype(np.int64), limits, below.astype(bool))
 
     def texts(self, column: int) -> list[str]:
-        """Returns one column's censored cells as text, such as "<0.5"."""
+        """Return one column's censored cells as text, such as "<0.5"."""
         own = self.where(self.columns == column)
         return [
             f"{'<' if below else '>'}{limit:.15g}" for limit, below in zip(own.limits, own.below, strict=True)

@@ -1,4 +1,4 @@
-"""Which line of one matrix is which line of another."""
+"""Match the rows or columns of one matrix to those of another, and join several sites' axes into one."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -15,7 +15,7 @@ from subspan.settings import SIDE_NAMES, Settings, SideName
 from subspan.wording import option
 
 LEAST_OVERLAP = 0.2
-"""Two labelled axes are taken for unrelated when they have less than this share of the shorter in common."""
+"""Two labelled axes are unrelated if they have less than this share of the shorter one in common."""
 
 OTHER_SIDE: dict[SideName, SideName] = {"rows": "columns", "columns": "rows"}
 _DAY_OR_MONTH = re.compile(r"(?<![\d./-])\d{1,2}[./-] ?\d{1,2}[./-] ?\d")
@@ -35,7 +35,7 @@ class Axis:
         return f"{self.size}, labelled {examples(self.labels)}"
 
     def places_of(self, labels: tuple[str, ...]) -> Integers:
-        """Where each of `labels` stands here, or -1. Labels spelled as here are not parsed, which is slow."""
+        """Find each of `labels` on this axis, or give -1. Identical spellings skip the slow parsing."""
         try:
             return np.fromiter(map(self._by_spelling.__getitem__, labels), np.int64, len(labels))
         except KeyError:
@@ -43,7 +43,7 @@ class Axis:
 
     @cached_property
     def _by_spelling(self) -> dict[str, int]:
-        """Without dates such as 01/02/2020, which may be another day on another axis."""
+        """Each label's position, except for dates such as 01/02/2020, which may mean another day."""
         places = enumerate(self.labels or ())
         return {label: place for place, label in places if not _DAY_OR_MONTH.search(label)}
 
@@ -52,6 +52,7 @@ Axes = Mapping[SideName, Axis]
 
 
 def examples(labels: Iterable[str], most: int = 3) -> str:
+    """Quote the first few labels for a message."""
     shown = [quoted(label) for label, _ in zip(labels, range(most + 1), strict=False)]
     return ", ".join([*shown[:most], "..."] if len(shown) > most else shown)
 
@@ -73,12 +74,12 @@ def declared_axes(settings: Settings) -> dict[SideName, Axis]:
 
 
 def positions(own: Axis, common: Axis) -> Integers | None:
-    """Where each line of `own` stands in `common`, or -1. None if they are grids of different sizes."""
+    """Find each position of `own` in `common`, or give -1. Return None if their sizes cannot be matched."""
     if own.labels is not None and own.labels == common.labels:
         return np.arange(own.size)
     if own.labels is not None and common.labels is not None:
         return common.places_of(own.labels)
-    # Lines without labels are numbered, and the other axis may be labelled with those numbers.
+    # An axis without labels is numbered, and the other axis may be labelled with those numbers.
     if own.labels is not None and (numbers := _as_numbers(own.labels, common.size)) is not None:
         return numbers
     if own.size != common.size:
@@ -89,18 +90,19 @@ def positions(own: Axis, common: Axis) -> Integers | None:
 
 
 def _as_numbers(labels: tuple[str, ...], size: int) -> Integers | None:
-    """The positions that labels name, if they are exactly 1 to `size`, or some of 0 to `size` - 1."""
+    """Read labels as positions, if they are exactly 1 to `size`, or span 0 to `size` - 1."""
     if (
         len(labels) == size
         and (from_one := match_labels(labels, [str(k + 1) for k in range(size)])).min() >= 0
     ):
         return from_one
     numbers = match_labels(labels, [str(k) for k in range(size)])
-    # Without both ends there is no telling whether they count from 0, or count these lines at all.
+    # Without both ends it is unknown whether they count from 0, or are positions at all.
     return numbers if numbers.min() == 0 and numbers.max() == size - 1 else None
 
 
 def fits(own: Axis, common: Axis) -> bool:
+    """Tell whether two axes have enough in common to be the same axis."""
     places = positions(own, common)
     if places is None:
         return own.grid or common.grid
@@ -114,15 +116,15 @@ def unfit_sides(own: Axes, common: Axes) -> list[SideName]:
 
 
 def looks_transposed(own: Axes, common: Axes) -> bool:
-    """Whether `own` would fit with its rows and columns swapped."""
+    """Tell whether `own` would fit with its rows and columns swapped."""
     crossed = [(own[OTHER_SIDE[side]], axis) for side, axis in common.items() if OTHER_SIDE[side] in own]
     return bool(crossed) and all(fits(*pair) for pair in crossed)
 
 
 def misfits(own: Axes, common: Axes, name: str, others: str) -> dict[SideName, str]:
-    """Describe each side of `own` that does not fit `common`. A transposed matrix is an error at once.
+    """Describe each side of `own` that does not fit `common`. Raise `InputError` if it is transposed.
 
-    The texts quote labels of both, so they are for a reader who may see both.
+    The descriptions quote the labels of both, so show them only to a reader who may see both.
     """
     problems = {
         side: f"The {side} of {name} ({own[side]}) do not match those of {others} ({common[side]})."
@@ -146,9 +148,9 @@ def mismatch_fix(side: SideName) -> str:
 
 
 def gathered(members: Mapping[str, Axes]) -> tuple[dict[SideName, Axis], list[str]]:
-    """The first member's axes, joined with those of all that fit them; and the members that do not.
+    """Join the first member's axes with those of all that fit them. Also return the members that do not.
 
-    One that does not fit is tried again once others have joined: January and March meet through February.
+    A member that does not fit is tried again once others have joined, since February links January to March.
     """
     common: dict[SideName, Axis] = {}
     waiting = list(members)
@@ -169,12 +171,12 @@ def gathered(members: Mapping[str, Axes]) -> tuple[dict[SideName, Axis], list[st
 def can_join(own: Axes, common: Axes) -> bool:
     try:
         return not unfit_sides(own, common)
-    except InputError:  # dates that could be read in two ways
+    except InputError:  # The labels are dates that could be read in two ways.
         return False
 
 
 def common_axes(members: Mapping[str, Axes], settings: Settings) -> dict[SideName, Axis]:
-    """The declared axes, or else the members' labels in order of appearance. Raises if one does not fit."""
+    """Return the declared axes, or else the members' labels in order of appearance. All members must fit."""
     declared = declared_axes(settings)
     for name, axes in members.items():
         require_fit(axes, declared, name, "the study")
@@ -188,7 +190,7 @@ def common_axes(members: Mapping[str, Axes], settings: Settings) -> dict[SideNam
 
 
 def settled(joined: Axes, members: Mapping[str, Axes], settings: Settings) -> dict[SideName, Axis]:
-    """The `joined` axes of `members`, unless the study declares others. Grids take their median size."""
+    """Return the `joined` axes of `members`, unless the study declares others. Grids take the median size."""
     declared, common = declared_axes(settings), {}
     for side, axis in joined.items():
         own = [axes[side] for axes in members.values() if side in axes]

@@ -1,4 +1,4 @@
-"""A value such as "<0.5" informs the fit as its expectation beyond the limit.
+"""Replace each censored value, such as "<0.5", by its expectation beyond the limit, for fitting.
 
 Its column is taken to be normal, or lognormal if it is positive, and fitted by EM with the censored cells.
 As a predictor, E[x | x < limit] leaves a regression unbiased (Richardson and Ciampi, 2003, American Journal
@@ -12,11 +12,11 @@ import numpy as np
 from subspan.arrays import Booleans, Floats
 from subspan.data.observations import Observations
 
-_ROUNDS = 50  # of EM, which is slow where most cells are censored
+_ROUNDS = 50  # EM converges slowly where most cells are censored.
 
 
 def with_substitutes(observations: Observations) -> Observations:
-    """The observations, followed by one for each censored cell."""
+    """Append one observation for each censored cell."""
     censored = observations.annotations.censored
     if not len(censored.rows):
         return observations
@@ -33,9 +33,9 @@ def with_substitutes(observations: Observations) -> Observations:
 
 
 def expected_beyond(values: Floats, limits: Floats, below: Booleans) -> Floats:
-    """The mean of each censored cell.
+    """Estimate the mean of each censored cell of one column.
 
-    With a = ±(limit − μ)/σ and h = φ(a)/Φ(a), that is μ ∓ σh, and its variance is σ² (1 − ah − h²).
+    With a = ±(limit − μ)/σ and h = φ(a)/Φ(a), the mean is μ ∓ σh, and the variance is σ² (1 − ah − h²).
     """
     from scipy.special import log_ndtr
 
@@ -44,7 +44,7 @@ def expected_beyond(values: Floats, limits: Floats, below: Booleans) -> Floats:
         values, limits = np.log(np.maximum(values, limits.min() / 2)), np.log(limits)
     signs, start = np.where(below, 1.0, -1.0), np.concatenate([values, limits])
     if len(values) < 2 or not np.ptp(start):
-        # With nothing to fit, the custom is to go a factor of √2 beyond the limit.
+        # With nothing to fit, the convention is to go a factor of √2 beyond the limit.
         return np.exp(limits - signs * np.log(2) / 2) if is_positive else limits
     mean, deviation = start.mean(), start.std()
     for _ in range(_ROUNDS):

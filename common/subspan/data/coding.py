@@ -1,7 +1,7 @@
-"""A table's columns as the variables that models take.
+"""Code a table's columns as the variables that models take.
 
-A continuous column is one variable. So is a binary or ordinal one, which holds its level's rank. A category
-is one indicator for each level. A carried column has none.
+A continuous column is one variable. A binary or ordinal column is also one, which holds the rank of its
+level. A category has one indicator for each level. A carried column has no variable.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +19,8 @@ from subspan.errors import InputError
 
 
 class Measurements(NamedTuple):
+    """Cell (rows[k], columns[k]) was measured as values[k]. Unlike `Observations`, this checks nothing."""
+
     rows: Integers
     columns: Integers
     values: Floats
@@ -28,7 +30,10 @@ class Measurements(NamedTuple):
 
 
 class ByRow:
-    """Input that is in order already, as an array's is, is not copied."""
+    """Looks measurements up by row, so that a tall matrix can be worked on a few rows at a time.
+
+    Measurements that are already in order of row, as an array's are, are not copied.
+    """
 
     def __init__(self, cells: Measurements) -> None:
         if (cells.rows[1:] < cells.rows[:-1]).any():
@@ -37,13 +42,13 @@ class ByRow:
         self._cells = cells
 
     def between(self, start: int, stop: int) -> Measurements:
-        """The measurements of these rows, which are numbered from 0."""
+        """Return the measurements of the rows from `start` to before `stop`, renumbered from 0."""
         inside = slice(*np.searchsorted(self._cells.rows, [start, stop]))
         rows, columns, values = self._cells.where(inside)
         return Measurements(rows - start, columns, values)
 
     def of(self, wanted: Integers) -> Measurements:
-        """Likewise for rows that are sorted and distinct."""
+        """Return the measurements of the sorted and distinct rows `wanted`, renumbered from 0."""
         if len(wanted) and wanted[-1] - wanted[0] == len(wanted) - 1:
             return self.between(int(wanted[0]), int(wanted[-1]) + 1)
         starts, stops = (np.searchsorted(self._cells.rows, wanted + step) for step in (0, 1))
@@ -53,23 +58,25 @@ class ByRow:
 
 
 def dense(cells: Measurements, shape: tuple[int, int]) -> Floats:
-    """The matrix, with NaN in its gaps. Of a repeated cell it holds the last value."""
+    """Build the matrix, with NaN in its gaps. A repeated cell gets its last value."""
     matrix = np.full(shape, np.nan)
     matrix.ravel()[cells.rows * shape[1] + cells.columns] = cells.values
     return matrix
 
 
-def level_label(column: ColumnSchema, level: int) -> str:
+def _level_label(column: ColumnSchema, level: int) -> str:
     return f"{column.name}={label_text(column.levels[level]).strip()}"
 
 
 @dataclass(frozen=True, eq=False)
 class Coding:
+    """The correspondence between a table's columns and its variables."""
+
     columns: list[ColumnSchema]
 
     @classmethod
     def of(cls, schema: Schema) -> "Coding":
-        """Codes the schema's columns. Constants are carried, unless the table holds nothing else.
+        """Code the schema's columns. Constants are carried, unless the table holds nothing else.
 
         Raises:
             InputError: Every column is carried, and not all are constants.
@@ -107,7 +114,7 @@ class Coding:
         return [column.name for column in self.columns if column.kind != "carried" and not column.is_modelled]
 
     def of_kind(self, *kinds: str) -> Booleans:
-        """Which variables belong to a column of these kinds."""
+        """Mark the variables that belong to a column of one of these kinds."""
         return np.array([column.kind in kinds for column in self.columns])[self.fields]
 
     def variables(self, column: int) -> slice:
@@ -119,21 +126,21 @@ class Coding:
         labels = []
         for column in (column for column in self.columns if column.is_modelled):
             if column.kind == "category":
-                labels += [level_label(column, level) for level in range(len(column.levels))]
-            elif column.kind == "binary" and not _says_yes(column):
-                labels.append(level_label(column, 1))
+                labels += [_level_label(column, level) for level in range(len(column.levels))]
+            elif column.kind == "binary" and not _is_yes_or_no(column):
+                labels.append(_level_label(column, 1))
             else:
                 labels.append(column.name)
         return tuple(labels)
 
     def expand(self, columns: Integers) -> tuple[Integers, Integers]:
-        """The variables of these columns, one after another, and the place in `columns` of each."""
+        """List the variables of these columns in turn, with the index in `columns` that each comes from."""
         widths = self.widths[columns]
         owners = np.repeat(np.arange(len(columns)), widths)
         return (self.starts[columns] - np.cumsum(widths) + widths)[owners] + np.arange(len(owners)), owners
 
     def encode(self, cells: Measurements) -> Measurements:
-        """The variables' measurements."""
+        """Convert measurements of columns to measurements of variables."""
         values, is_known = cells.values, np.ones(len(cells.values), bool)
         if coded := [position for position, column in enumerate(self.columns) if column.codes]:
             values = values.copy()
@@ -141,7 +148,7 @@ class Coding:
             for position in coded:
                 codes, own = self.columns[position].codes, places[position]
                 nearest = np.interp(values[own], np.sort(codes), range(len(codes))).round().astype(int)
-                # A value that is no level, as a new row may bring, tells the models nothing.
+                # A new row may hold a value that is not a level, which tells the models nothing.
                 is_known[own] = np.sort(codes)[nearest] == values[own]
                 values[own] = np.argsort(codes)[nearest]
         cells = cells._replace(values=values)
@@ -155,18 +162,18 @@ class Coding:
 
     @cached_property
     def offsets(self) -> Integers:
-        """Each variable's place among its column's: in a category, its level."""
+        """Each variable's position among those of its column. In a category, that is its level."""
         return np.arange(len(self.fields)) - self.starts[self.fields]
 
 
-def _says_yes(column: ColumnSchema) -> bool:
-    """Whether the column's own name is enough for its variable: for 0/1, 1/2, no/yes or False/True."""
+def _is_yes_or_no(column: ColumnSchema) -> bool:
+    """Tell whether the column's name is enough to label its variable: for 0/1, 1/2, no/yes or False/True."""
     last = column.levels[-1] if column.levels else "yes"
     return is_affirmative(last) or label_text(last).isdecimal()
 
 
 def column_names(labels: tuple[str, ...]) -> tuple[str, ...]:
-    """The columns behind the labels of a table's variables.
+    """Recover the names of the columns from the labels of a table's variables.
 
     >>> column_names(("age", "sex=m", "pain=none", "pain=typical"))
     ('age', 'sex', 'pain')

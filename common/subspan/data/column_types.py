@@ -1,4 +1,4 @@
-"""Decides whether a column holds numbers, levels, or something to carry through unchanged.
+"""Decide whether a column holds numbers, levels, or something to carry through unchanged.
 
 The readers of files, frames and JSON supply a column's cells as `ColumnCells`, and `type_column` decides, so
 that a table is read the same way whatever its container. A reader knows only how its format writes a number
@@ -66,7 +66,7 @@ class ColumnCells(NamedTuple):
 
     @classmethod
     def of(cls, cells: Sequence[Any]) -> "ColumnCells":
-        """Collects Python objects. None and blank text are gaps."""
+        """Collect Python objects. None and blank text are gaps."""
         # The type is part of the key, because True equals 1.
         keys = list(zip(map(type, cells), cells, strict=True))
         code_of = dict.fromkeys(keys, -1)
@@ -84,16 +84,16 @@ class ColumnCells(NamedTuple):
         return np.bincount(self.codes[self.codes >= 0], minlength=len(self.spellings))
 
     def in_form(self, form: CellForm) -> tuple[list[str], int]:
-        """Returns the spellings of one form as text, and the number of rows that hold them."""
+        """Return the spellings of one form as text, and the number of rows that hold them."""
         places = np.flatnonzero(self.forms == form)
         return [label_text(self.spellings[at]) for at in places.tolist()], int(self.counts[places].sum())
 
     def by_row(self) -> Any:
-        """Returns each row's cell in an array of objects, with None for a gap."""
+        """Return each row's cell in an array of objects, with None for a gap."""
         return np.fromiter([*self.spellings, None], object)[self.codes]
 
     def numbers(self) -> tuple[Floats, Integers]:
-        """Returns each row's number or limit, and its form. A gap or a word has the number NaN."""
+        """Return each row's number or limit, and its form. A gap or a word has the number NaN."""
         numbers = np.array([*(parse_cell(cell)[0] for cell in self.spellings), np.nan])
         return numbers[self.codes], np.append(self.forms, CellForm.NUMBER)[self.codes]
 
@@ -108,7 +108,7 @@ class Coded(NamedTuple):
 def type_column(
     name: str, cells: ColumnCells, declared: Column | None = None, *, is_all_text: bool = False
 ) -> Coded | Carried | None:
-    """Decides what a column holds.
+    """Decide what a column holds.
 
     Args:
         name: The column's name, which may show that it holds identifiers or remarks.
@@ -159,14 +159,14 @@ def _type_text(name: str, cells: ColumnCells) -> Coded | Carried:
 
 
 def _are_quantities(words: list[str]) -> bool:
-    """Tests whether most of the first 200 words are numbers with one and the same unit."""
+    """Tell whether most of the first 200 words are numbers with one and the same unit."""
     some = [_QUANTITY.fullmatch(text) for text in words[:200]]
     units = Counter((match["money"] or "").strip("-+ ") + (match["unit"] or "") for match in some if match)
     return bool(units) and max(units.values()) > 0.8 * len(some)
 
 
 def why_carried(name: str, cells: ColumnCells) -> CarryReason | None:
-    """Returns the reason to carry a column of text, or None if it holds levels."""
+    """Return the reason to carry a column of text, or None if it holds levels."""
     levels = list(dict.fromkeys(map(level_key, cells.spellings)))
     some = levels[:MOST_LEVELS]
     if some and all(parse_moment(text, "day-first") or parse_moment(text, "month-first") for text in some):
@@ -188,7 +188,7 @@ def why_carried(name: str, cells: ColumnCells) -> CarryReason | None:
 
 
 def code_levels(cells: ColumnCells, stated: Levels | None = None, *, respell: bool = False) -> Coded:
-    """Codes a column by its levels.
+    """Code a column by its levels.
 
     Any `stated` levels come first, and keep their spelling unless `respell` is set. The others are sorted,
     with an affirmative one last, and are spelled as the column most often spells them. So a cell that is not
@@ -215,7 +215,7 @@ def code_levels(cells: ColumnCells, stated: Levels | None = None, *, respell: bo
 
 
 def parse_cell(cell: Any) -> tuple[float, CellForm]:
-    """Reads a Python object as a number or a limit. The number is NaN for anything else."""
+    """Read a Python object as a number or a limit. The number is NaN for anything else."""
     if isinstance(cell, bool | np.bool_):
         return np.nan, CellForm.WORD
     limit = _LIMIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
@@ -231,20 +231,20 @@ def parse_cell(cell: Any) -> tuple[float, CellForm]:
 
 
 def names_an_identifier(name: str) -> bool:
-    """Tests whether a name says that its column tells people or records apart: "id", "PatientID", "mrn"."""
+    """Tell whether a name says that its column tells people or records apart: "id", "PatientID", "mrn"."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(name))
     return _IDENTIFIER.fullmatch(words.casefold()) is not None
 
 
 def identifier_positions(names: Sequence[str]) -> list[int]:
-    """Finds the columns that are named as identifiers. A run such as "ID_1" to "ID_9" holds measurements."""
+    """Find the columns that are named as identifiers. A run such as "ID_1" to "ID_9" holds measurements."""
     stems = {k: re.sub(r"\d+", "", name) for k, name in enumerate(names) if names_an_identifier(name)}
     counts = Counter(stems.values())
     return [position for position, stem in stems.items() if counts[stem] < _FEWEST_IN_A_RUN]
 
 
 def level_key(level: Hashable) -> str:
-    """Returns a key that is equal for spellings of one level: "Yes", "yes " and "YES", or 1 and "1"."""
+    """Return a key that is equal for spellings of one level: "Yes", "yes " and "YES", or 1 and "1"."""
     return tidy(label_text(level)).casefold()
 
 

@@ -1,4 +1,4 @@
-"""Converts a Series, a polars frame, an Arrow table or a DataArray to a pandas frame, and back."""
+"""Convert a Series, a polars frame, an Arrow table or a DataArray to a pandas frame, and back."""
 
 import sys
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ class Container:
 
     @classmethod
     def of(cls, data: Any) -> "Container | None":
-        """Recognises one of these containers, and returns None for anything else."""
+        """Recognise one of these containers, and return None for anything else."""
         known: list[tuple[str, str, _Kind]] = [
             ("pandas", "Series", "series"),
             ("polars", "DataFrame", "native frame"),
@@ -46,7 +46,7 @@ class Container:
         return self._native().to_arrow().to_pandas(types_mapper=_nullable)
 
     def from_pandas(self, frame: Any) -> Any:
-        """Converts a frame of the shape that `to_pandas` gave to the caller's kind of object."""
+        """Convert a frame of the shape that `to_pandas` gave to the caller's kind of object."""
         if self.kind == "series":
             return frame.iloc[:, 0].rename(self.data.name)
         if self.kind == "xarray":
@@ -111,18 +111,18 @@ class FrameOrigin(Rereadable):
     container: Container | None
 
     def reread(self, observations: Observations, settings: Settings, *, guess: bool) -> Observations:
-        """Undoes the search for missing-value codes if nothing may be guessed, since it compares rows."""
+        """Undo the search for missing-value codes if nothing may be guessed, since it compares rows."""
         was_searched = observations.annotations.notes
         return with_codes_as_values(observations) if was_searched and not guess else observations
 
 
 def is_instance(data: object, package: str, name: str) -> bool:
-    """Tests for a package's class without importing the package. If it is not loaded, no instance exists."""
+    """Test for a package's class without importing the package. If it is not loaded, no instance exists."""
     return package in sys.modules and isinstance(data, vars(sys.modules[package]).get(name, ()))
 
 
 def _nullable(arrow_type: Any) -> Any:
-    """Maps an Arrow type to a nullable pandas type, so that large integers beside a null are not rounded."""
+    """Map an Arrow type to a nullable pandas type, so that large integers beside a null are not rounded."""
     import pandas as pd
     import pyarrow as pa
 

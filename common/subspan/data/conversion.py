@@ -1,4 +1,4 @@
-"""Converts arrays, frames and sparse arrays to `Observations`, and results back to the same containers."""
+"""Convert arrays, frames and sparse arrays to `Observations`, and results back to the same containers."""
 
 import os
 import sys
@@ -24,7 +24,7 @@ Data: TypeAlias = Any
 def as_observations(
     data: Data, settings: Settings | None = None, like: Observations | None = None
 ) -> Observations:
-    """Returns the observed cells of one matrix, without changing `data`.
+    """Return the observed cells of one matrix, without changing `data`.
 
     A frame is read as the dictionary in `settings` declares it, or as the earlier rows `like` were read.
     """
@@ -48,7 +48,7 @@ def as_observations(
 
 
 def as_matrices(data: Data, settings: Settings | None = None) -> list[Observations]:
-    """Returns a site's matrices, given a list of them, a three-dimensional array, or one matrix."""
+    """Return a site's matrices, given a list of them, a three-dimensional array, or one matrix."""
     if not isinstance(data, list | tuple) and hasattr(data, "__next__"):
         data = list(data)
     if not _holds_matrices(data):
@@ -63,7 +63,7 @@ def as_matrices(data: Data, settings: Settings | None = None) -> list[Observatio
 
 
 def labelled_like(observations: Observations, array: Floats, view: "View" = "filled") -> Any:
-    """Puts `array`, coded as the matrix is, in the input's container. Other labelled input gives a frame."""
+    """Put `array`, coded as the matrix is, in the input's container. Other labelled input gives a frame."""
     origin, annotations = observations.origin, observations.annotations
     is_plain = not (annotations.levels or len(annotations.censored.rows) or isinstance(origin, FrameOrigin))
     if is_plain and observations.row_labels is None and observations.column_labels is None:
@@ -96,7 +96,7 @@ def _holds_matrices(data: Data) -> bool:
 
 
 def _dimensions(data: Data) -> int:
-    """Counts the dimensions of any kind of array or frame, without converting it as `np.ndim` would."""
+    """Count the dimensions of any kind of array or frame, without converting it as `np.ndim` would."""
     return len(data.shape) if hasattr(data, "shape") else 0
 
 

@@ -14,7 +14,7 @@ class Rereadable(ABC):
 
     @abstractmethod
     def reread(self, observations: Observations, settings: Settings, *, guess: bool) -> Observations:
-        """Reads the input again, as `as_declared` describes. It returns `observations` if nothing changes."""
+        """Read the input again, as `as_declared` describes. It returns `observations` if nothing changes."""
 
 
 def as_declared(observations: Observations, settings: Settings, *, guess: bool = True) -> Observations:

@@ -1,4 +1,4 @@
-"""Reads a pandas DataFrame as `Observations`, and gives results back in the frame's own column types."""
+"""Read a pandas DataFrame as `Observations`, and give results back in the frame's own column types."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal, NamedTuple
@@ -46,7 +46,7 @@ def from_frame(
     container: Container | None,
     like: Observations | None = None,
 ) -> Observations:
-    """Reads a frame, as the `dictionary` declares it or as the earlier rows `like` were read.
+    """Read a frame, as the `dictionary` declares it or as the earlier rows `like` were read.
 
     `container` is the caller's own object, if `frame` was converted from one.
     """
@@ -120,7 +120,7 @@ def _cells(column: Any) -> Any:
 def _read_columns(
     frame: Any, names: list[str], declared: Mapping[int, Column]
 ) -> dict[int, _Numbers | Coded | Carried]:
-    """Reads each column whose type is not numeric."""
+    """Read each column whose type is not numeric."""
     places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiu"]
     identifiers = identifier_positions(names) if places else []
     return {
@@ -135,7 +135,7 @@ def _read_columns(
 
 
 def _read_like(frame: Any, names: list[str], like: Observations) -> dict[int, _Numbers | Coded | Carried]:
-    """Reads each column as in the earlier rows. Any new levels follow the earlier ones."""
+    """Read each column as in the earlier rows. Any new levels follow the earlier ones."""
     earlier = like.labels("columns") or tuple(map(str, range(like.shape[1])))
     position_of = {name: position for position, name in enumerate(earlier)}
     found: dict[int, _Numbers | Coded | Carried] = {}
@@ -152,7 +152,7 @@ def _read_like(frame: Any, names: list[str], like: Observations) -> dict[int, _N
 def _read_column(
     column: Any, name: str, declared: Column, *, is_identifier: bool = False
 ) -> _Numbers | Coded | Carried:
-    """Reads a column by its type if that tells what it holds, and otherwise by its cells."""
+    """Read a column by its type if that tells what it holds, and otherwise by its cells."""
     dtype = column.dtype
     if dtype.kind == "c":
         raise InputError(f"Column {quoted(name)} holds {dtype} values. Give real numbers, or drop it.")
@@ -190,7 +190,7 @@ def _read_column(
 
 
 def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floats, view: View) -> Any:
-    """Builds a frame from `array`, which is coded as the matrix is, with its levels and carried columns.
+    """Build a frame from `array`, which is coded as the matrix is, with its levels and carried columns.
 
     In the view "estimate", a binary column stays a probability. In "bound", every column stays a number.
     """
@@ -220,7 +220,7 @@ def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floa
 
 
 def _column(observations: Observations, column: int, values: Floats, original: Any, view: View) -> Any:
-    """Returns one column in its own type, or None where plain numbers will do."""
+    """Return one column in its own type, or None where plain numbers will do."""
     levels, censored = observations.annotations.levels.get(column), observations.annotations.censored
     if levels is not None:
         if view == "estimate" and len(levels.names) == 2:

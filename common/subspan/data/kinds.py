@@ -1,4 +1,4 @@
-"""The kind of each column of a table: declared in the dictionary, or found from its values."""
+"""Find the kind of each column of a table, from the dictionary or else from the column's values."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -16,24 +16,25 @@ from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.settings import Column, ColumnKind, Settings
 
-_FEWEST_FOR_BINARY = 20  # values, before two whole numbers other than 0 and 1 are taken for the only two
-_FEWEST_FOR_COUNTER = 20  # rows, before 1, 2, 3... is taken for a count of the rows
-_FEWEST_FOR_CONSTANT = 3
-_MOST_STEPS = 10  # of a rating scale
+_FEWEST_FOR_BINARY = 20  # It takes this many values to show that two whole numbers are the only two.
+_FEWEST_FOR_COUNTER = 20  # It takes this many rows to show that 1, 2, 3... only counts the rows.
+_FEWEST_FOR_CONSTANT = 3  # Two equal values may be chance.
+_MOST_STEPS = 10  # A rating scale has no more steps than this.
 
 
 @dataclass(frozen=True)
 class ColumnSchema:
-    """One column of the matrix.
+    """What one column holds.
 
     Attributes:
-        name: As the dictionary spells it, or else the input; its position, where columns have no labels.
-        declared: Its entry in the dictionary, which may be empty.
-        levels: Those of a binary, ordinal or category column, in order.
+        name: Its name in the dictionary or else in the input. Without labels, this is its position.
+        declared: Its entry in the dictionary, which may be empty. This has any declared bounds.
+        levels: The levels of a binary, ordinal or category column, in order.
         codes: The value that stands for each level in the matrix.
         reason: Why it is carried, if it is.
         count: The number of its measurements, which range from `least` to `most`.
         is_steps: Whether it holds only a few whole numbers, as a rating does.
+        missing_codes: The numbers, such as -9999, that were taken as missing in it.
     """
 
     name: str
@@ -46,22 +47,23 @@ class ColumnSchema:
     least: float = np.nan
     most: float = np.nan
     is_steps: bool = False
+    missing_codes: tuple[float, ...] = ()
 
     @property
     def is_modelled(self) -> bool:
-        """Subspaces carry no units, so a column that was never measured needs them from the dictionary."""
+        """Whether models can fill it. A column that was never measured needs a declared mean and spread."""
         has_units = self.kind == "continuous" and None not in (self.declared.typical, self.declared.spread)
         return self.kind != "carried" and (self.count > 0 or has_units)
 
 
 def by_column(columns: Integers, values: NDArray[Any], width: int) -> list[NDArray[Any]]:
-    """Each column's values, in the order given."""
+    """Split the values by column, keeping their order."""
     order = np.argsort(columns.astype(np.min_scalar_type(width)), kind="stable")
     return np.split(values[order], np.cumsum(np.bincount(columns, minlength=width))[:-1])
 
 
 def with_declared_levels(observations: Observations, settings: Settings) -> Observations:
-    """The same cells, where a coded column also knows the declared levels that it does not hold."""
+    """Add to each coded column the declared levels that it does not hold."""
     levels = dict(observations.annotations.levels)
     for position, (_, column) in entries_for(_names(observations), settings.columns).items():
         own = levels.get(position, Levels(()))
@@ -76,7 +78,7 @@ def with_declared_levels(observations: Observations, settings: Settings) -> Obse
 
 
 def describe_columns(observations: Observations, settings: Settings) -> list[ColumnSchema]:
-    """The facts of each column, taking the data for a table.
+    """Describe each column, taking the data for a table.
 
     Raises:
         InputError: A column contradicts the dictionary.
@@ -84,7 +86,7 @@ def describe_columns(observations: Observations, settings: Settings) -> list[Col
     names = _names(observations)
     entries = entries_for(names, settings.columns)
     groups = by_column(observations.columns, observations.values, observations.shape[1])
-    facts, identifiers = [], identifier_positions(names)
+    described, identifiers = [], identifier_positions(names)
     for position, values in enumerate(groups):
         name, declared = entries.get(position, (names[position], Column()))
         levels = observations.annotations.levels.get(position)
@@ -100,12 +102,15 @@ def describe_columns(observations: Observations, settings: Settings) -> list[Col
             found = _of_numbers(name, declared, values, observations.shape[0])
         if len(values):
             found = replace(found, count=len(values), least=float(values.min()), most=float(values.max()))
-        facts.append(found)
-    return facts
+        codes = tuple(
+            code.value for code in observations.annotations.missing_codes if code.column == position
+        )
+        described.append(replace(found, missing_codes=codes) if codes else found)
+    return described
 
 
 def private_columns(observations: Observations, settings: Settings) -> list[int]:
-    """The positions of the matrix's own columns that must not leave: numbers that are identifiers."""
+    """Find the matrix's columns that must not leave: numeric identifiers, and those declared as carried."""
     if observations.column_labels is None and not settings.columns:
         return []
     names = _names(observations)
@@ -129,7 +134,8 @@ def _number(text: str) -> float | None:
 def _kind_of_levels(name: str, declared: Column, count: int, *, ordered: bool) -> ColumnKind:
     if declared.kind == "binary" and count > 2:
         raise InputError(
-            f"Column {quoted(name)} is declared binary, but holds {count} values. Correct them, or its kind."
+            f"Column {quoted(name)} is declared binary, but holds {count} values. Fix the values, or change "
+            "the column's kind in the dictionary."
         )
     return "binary" if count == 2 else declared.kind or ("ordinal" if ordered else "category")
 
@@ -137,15 +143,16 @@ def _kind_of_levels(name: str, declared: Column, count: int, *, ordered: bool) -
 def _undeclared(name: str, value: Hashable, declared: Column) -> InputError:
     return InputError(
         f"Column {quoted(name)} holds {quoted(label_text(value))}, which is not one of its declared levels "
-        f"({', '.join(map(quoted, declared.levels or ()))}). Correct it, or add it to the dictionary."
+        f"({', '.join(map(quoted, declared.levels or ()))}). Fix the value, or add it to the column's levels."
     )
 
 
 def _of_coded(name: str, declared: Column, levels: Levels, values: Floats) -> ColumnSchema:
+    """Describe a column that a reader coded as levels."""
     if declared.kind == "continuous":
         raise InputError(
             f"Column {quoted(name)} is declared continuous, but holds {quoted(label_text(levels.names[0]))}. "
-            "Correct it, or its kind."
+            "Fix the value, or change the column's kind in the dictionary."
         )
     codes = list(range(len(levels.names)))
     if declared.levels:
@@ -163,6 +170,7 @@ def _of_coded(name: str, declared: Column, levels: Levels, values: Floats) -> Co
 
 
 def _of_numbered_levels(name: str, declared: Column, values: Floats) -> ColumnSchema:
+    """Describe a column of numbers that the dictionary declares to be levels."""
     codes = np.unique(values).tolist()
     if declared.levels:
         allowed = [number for number in map(_number, declared.levels) if number is not None]
@@ -176,6 +184,7 @@ def _of_numbered_levels(name: str, declared: Column, values: Floats) -> ColumnSc
 
 
 def _of_numbers(name: str, declared: Column, values: Floats, height: int) -> ColumnSchema:
+    """Describe a column of numbers, which may turn out to be binary, a constant or a row counter."""
     continuous = ColumnSchema(name, "continuous", declared)
     if declared.kind or len(values) < 2:
         return continuous

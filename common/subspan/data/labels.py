@@ -1,4 +1,4 @@
-"""When two labels name the same row or column."""
+"""Write labels as text, and decide when two differently spelled labels name the same row or column."""
 
 import re
 import unicodedata
@@ -27,9 +27,9 @@ from subspan.wording import option
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 _PUNCTUATION = str.maketrans("‘’“”–—−‐", "''\"\"----")
-_SHORT_AXIS = 1000  # labels
+_SHORT_AXIS = 1000  # Many axes of up to this many labels can be cached, but only a few longer ones.
 _DOTTED_TIME = re.compile(r"\d\d?\.\d\d\.\d\d")
-# What every date, time and decimal fraction looks like, and few other labels: these need a closer look.
+# This matches every date, time and decimal fraction, and few other labels. Only these need to be parsed.
 _MAY_BE_SPECIAL = re.compile(
     r"(?!(?:[0-9]|[1-9][0-9]{1,6}|(?!19|20)[0-9]{8,})$)"
     r"(?:[^a-z]++|(?:(?<=[\d .])(?:st|nd|rd|th|utc|gmt|[ap]m?|[hmtz])"
@@ -38,14 +38,16 @@ _MAY_BE_SPECIAL = re.compile(
 _DECIMAL = re.compile(r"-?[0-9]{1,18}[.,][0-9]{1,18}")
 
 
-class _Axis(NamedTuple):
+class _AxisKeys(NamedTuple):
+    """Each label's key, whether it is a date, and one date whose day and month cannot be told apart."""
+
     keys: tuple[str, ...]
     dated: tuple[bool, ...]
     ambiguous: str | None
 
 
 def label_text(label: object) -> str:
-    """A label as it is written in a file: 1.0 is "1", a date is in ISO form, (2013, 3) is "2013/3"."""
+    """Write a label as a file would: 1.0 is "1", a date is in ISO form, and (2013, 3) is "2013/3"."""
     if isinstance(label, str):
         return str(label)
     if type(label) is int:
@@ -61,14 +63,18 @@ def label_text(label: object) -> str:
     if isinstance(label, time):
         return label.isoformat("auto" if label.second or label.microsecond else "minutes")
     if isinstance(label, datetime):
-        # pandas spells its own timestamps ten times as slowly.
-        text = str(label) if getattr(label, "nanosecond", 0) else datetime.isoformat(label, " ")
+        # `isoformat` is ten times as fast as pandas' own `str`, but drops nanoseconds.
+        text = (
+            str(label)
+            if hasattr(label, "nanosecond") and label.nanosecond
+            else datetime.isoformat(label, " ")
+        )
         return text.removesuffix(" 00:00:00")
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
 def label_texts(labels: Sequence[object]) -> tuple[str, ...]:
-    """`label_text` of a whole axis. Text, integers and tuples of text take a quick way."""
+    """Apply `label_text` to a whole axis, with a fast path for text, integers and tuples of text."""
     types = set(map(type, labels))
     if types <= {str, int}:
         return tuple(map(str, labels))
@@ -78,19 +84,19 @@ def label_texts(labels: Sequence[object]) -> tuple[str, ...]:
 
 
 def quoted(text: str) -> str:
-    """Users' text for a message: short, and with control characters spelled out."""
+    """Quote a user's text for a message, shortened and with its control characters escaped."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def tidy(text: str) -> str:
-    """The text without the differences that nobody sees: spacing, Unicode forms and invisible marks."""
+    """Remove the differences that nobody sees: spacing, Unicode forms and invisible marks."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE).translate(_PUNCTUATION)
     return " ".join(text.replace("\0", "").split())
 
 
 def label_keys(labels: Sequence[str]) -> list[str]:
-    """One key for each label of an axis. Labels with the same key are the same label.
+    """Return one key for each label of an axis. Labels with the same key are the same label.
 
     Use `match_labels` to compare two axes: it also refuses dates that could be read in two ways.
 
@@ -101,7 +107,7 @@ def label_keys(labels: Sequence[str]) -> list[str]:
 
 
 def match_labels(own: Sequence[str], other: Sequence[str]) -> Integers:
-    """The position in `other` of each of `own`, or -1."""
+    """Find the position in `other` of each of `own`, or -1."""
     mine, theirs = _axis(tuple(own)), _axis(tuple(other))
     if mine is theirs and len(set(mine.keys)) == len(own):
         return np.arange(len(own))
@@ -114,7 +120,7 @@ def match_labels(own: Sequence[str], other: Sequence[str]) -> Integers:
             )
     by_key = {key: position for position, key in enumerate(theirs.keys)}
     by_text = {text: position for position, text in enumerate(other) if not theirs.dated[position]}
-    # The same spelling comes first, as an axis may tell "1.1" from "1.10". Dates go by their meaning alone.
+    # The same spelling comes first, as an axis may have both "1.1" and "1.10". Dates match only by meaning.
     exact = [by_text.get(text, -1) for text in own]
     by_key = {key: by_key[key] for key in by_key.keys() - {theirs.keys[at] for at in exact if at >= 0}}
     found = [at if at >= 0 else by_key.get(key, -1) for at, key in zip(exact, mine.keys, strict=True)]
@@ -122,7 +128,7 @@ def match_labels(own: Sequence[str], other: Sequence[str]) -> Integers:
 
 
 def first_repeat(labels: Sequence[str]) -> tuple[int, int] | None:
-    """The positions of the first two labels that are the same label."""
+    """Find the positions of the first two labels that are the same label."""
     keys = _axis(tuple(labels)).keys
     if len(set(keys)) == len(keys):
         return None
@@ -134,7 +140,7 @@ def first_repeat(labels: Sequence[str]) -> tuple[int, int] | None:
 
 
 def _are_swapped(own: Sequence[str], other: Sequence[str]) -> bool:
-    """Whether two axes of ambiguous dates would share more if one had the day first and one the month."""
+    """Tell whether two axes of ambiguous dates would overlap more if one had its day and month swapped."""
     dates = {parse_moment(tidy(text), "day-first") for text in own} - {None}
     alike, swapped = (
         len(dates & {parse_moment(tidy(text), order) for text in other}) for order in get_args(DateOrder)
@@ -143,7 +149,7 @@ def _are_swapped(own: Sequence[str], other: Sequence[str]) -> bool:
 
 
 def find_label(text: str, labels: tuple[str, ...], side: str) -> int:
-    """The position of one label, however it is spelled."""
+    """Find the position of one label, however it is spelled."""
     axis, wanted = _axis(labels), _read_axis((text,))
     if not wanted.ambiguous and wanted.keys[0] in axis.keys:
         return axis.keys.index(wanted.keys[0])
@@ -153,16 +159,16 @@ def find_label(text: str, labels: tuple[str, ...], side: str) -> int:
     return position
 
 
-def _read_axis(labels: tuple[str, ...]) -> _Axis:
+def _read_axis(labels: tuple[str, ...]) -> _AxisKeys:
     whole = "|".join(labels)
     is_tidy = (
         whole.isascii() and whole.isprintable() and not any(gap in f"|{whole}|" for gap in ("  ", " |", "| "))
     )
     texts = labels if is_tidy else tuple(map(tidy, labels))
-    if AGAIN not in whole and (moments := read_moments(texts)) is not None:
-        return _Axis(_moment_keys(moments), (True,) * len(texts), None)
-    firm, dated = [text.casefold() for text in texts], [False] * len(texts)
-    special = [at for at, match in enumerate(map(_MAY_BE_SPECIAL.fullmatch, firm)) if match]
+    if AGAIN not in whole and (timestamps := read_moments(texts)) is not None:
+        return _AxisKeys(_moment_keys(timestamps), (True,) * len(texts), None)
+    strict, dated = [text.casefold() for text in texts], [False] * len(texts)
+    special = [at for at, match in enumerate(map(_MAY_BE_SPECIAL.fullmatch, strict)) if match]
     order, ambiguous = date_order(texts[at] for at in special)
     found = {at: parse_moment(texts[at], order) for at in special}
     # 18.10.00 is a date, unless it stands among times such as 18.00.00.
@@ -171,29 +177,35 @@ def _read_axis(labels: tuple[str, ...]) -> _Axis:
         found |= dict.fromkeys(dotted)
     days_only = all(moment.time() == time() for moment in found.values() if moment)
     for at, moment in found.items():
-        firm[at], dated[at] = _moment_key(moment, days_only) if moment else _text_key(texts[at]), bool(moment)
-    # Looser spellings count as well, but never so as to merge two labels of this axis.
-    loose = [key.replace(" ", "") for key in firm] if " " in whole or not is_tidy else firm.copy()
+        strict[at], dated[at] = (
+            _moment_key(moment, days_only) if moment else _text_key(texts[at]),
+            bool(moment),
+        )
+    # Looser spellings count as well, unless they would merge two labels of this axis.
+    loose = [key.replace(" ", "") for key in strict] if " " in whole or not is_tidy else strict.copy()
     for at in special:
-        loose[at] = _loose_key(firm[at])
-    if loose != firm:
-        uses = Counter(dict(zip(firm, loose, strict=True)).values())
-        firm = [wide if uses[wide] == 1 else key for key, wide in zip(firm, loose, strict=True)]
-    return _Axis(tuple(firm), tuple(dated), ambiguous)
+        loose[at] = _loose_key(strict[at])
+    if loose != strict:
+        uses = Counter(dict(zip(strict, loose, strict=True)).values())
+        strict = [wide if uses[wide] == 1 else key for key, wide in zip(strict, loose, strict=True)]
+    return _AxisKeys(tuple(strict), tuple(dated), ambiguous)
 
 
 _few, _many = (lru_cache(maxsize=size)(_read_axis) for size in (8, 512))
 
 
-def _axis(labels: tuple[str, ...]) -> _Axis:
-    """A coordinator matches hundreds of sites' axes again and again. Of long axes only a few are kept."""
+def _axis(labels: tuple[str, ...]) -> _AxisKeys:
+    """Read an axis through a cache, because a coordinator matches hundreds of sites' axes repeatedly."""
     return (_many if len(labels) <= _SHORT_AXIS else _few)(labels)
 
 
-def _moment_keys(moments: Timestamps) -> tuple[str, ...]:
-    """`_moment_key` of a whole axis, with each day and each time of day spelled once."""
-    in_utc = moments.offsets is not None and (moments.clock != moments.clock.astype("datetime64[D]")).any()
-    instants = moments.instants if in_utc else moments.clock
+def _moment_keys(timestamps: Timestamps) -> tuple[str, ...]:
+    """Apply `_moment_key` to a whole axis, formatting each day and each time of day only once."""
+    in_utc = (
+        timestamps.offsets is not None
+        and (timestamps.clock != timestamps.clock.astype("datetime64[D]")).any()
+    )
+    instants = timestamps.instants if in_utc else timestamps.clock
     days = instants.astype("datetime64[D]")
     (dates, day_of), (times, time_of) = (
         np.unique(part, return_inverse=True) for part in (days, instants - days)
@@ -226,7 +238,7 @@ def _loose_key(key: str) -> str:
         return key.replace(",", ".").rstrip("0").rstrip(".")
     if key in MONTHS:
         return key[:3]
-    # A whole hour is its number, so that a field of hours 0 to 23 meets a header of 00:00 to 23:00.
+    # A whole hour is its number, so that hours 0 to 23 match a header of 00:00 to 23:00.
     if match := re.fullmatch(r"([0-9]{2})(?::00:00\.0+)?", key):
         return str(int(match[1]))
     return key.replace(" ", "")

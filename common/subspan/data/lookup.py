@@ -1,4 +1,4 @@
-"""From the labels or positions that a caller gives to the lines of a matrix, and back."""
+"""Convert between the labels or positions that a caller gives and the rows or columns of a matrix."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -16,12 +16,13 @@ _WHOLE = re.compile(r"-?(?:0|[1-9][0-9]{0,17})")
 
 
 def label_or_position(observations: Observations, side: SideName, position: int) -> int | str:
+    """Name a row or column by its label, or by its position if it has none."""
     labels = observations.labels(side)
     return int(position) if labels is None else labels[position]
 
 
 def locate(observations: Observations, side: SideName, wanted: Any) -> Integers:
-    """The positions of labels or positions. Integers are positions, unless the labels are whole numbers."""
+    """Find the positions of labels or positions. Integers are positions, unless the labels are integers."""
     labels, size = observations.labels(side), observations.shape[side == "columns"]
     if labels is None or not all(map(_WHOLE.fullmatch, labels)):
         positions = _positions(wanted)

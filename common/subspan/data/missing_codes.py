@@ -1,4 +1,4 @@
-"""Finds customary codes for a missing value, such as -9999, among the numbers of a file or a frame.
+"""Find customary codes for a missing value, such as -9999, among the numbers of a file or a frame.
 
 A customary number is taken for a code only if it stands far from the other values of its column, and a
 warning always says so.
@@ -45,7 +45,7 @@ class CodeAdvice(NamedTuple):
 def without_missing_codes(
     observations: Observations, declared: Mapping[int, Column], advice: CodeAdvice
 ) -> Observations:
-    """Removes the codes from a table's numeric columns, and records them and the warnings in its annotations.
+    """Remove the codes from a table's numeric columns, and record them and the warnings in its annotations.
 
     `declared` has the dictionary's entry for each column that has one.
     """
@@ -63,7 +63,7 @@ def without_missing_codes(
 
 
 def without_known_codes(observations: Observations, known: Sequence[MissingCode]) -> Observations:
-    """Removes the codes that earlier rows showed, so that no new row affects how another is read."""
+    """Remove the codes that earlier rows showed, so that no new row affects how another is read."""
     is_code = np.zeros(len(observations.values), bool)
     for code in known:
         is_code |= (observations.columns == code.column) & (observations.values == code.value)
@@ -71,7 +71,7 @@ def without_known_codes(observations: Observations, known: Sequence[MissingCode]
 
 
 def with_codes_as_values(observations: Observations) -> Observations:
-    """Puts back the codes that were removed."""
+    """Put back the codes that were removed."""
     rows, columns, values = [observations.rows], [observations.columns], [observations.values]
     for code in observations.annotations.missing_codes:
         rows.append(code.rows)
@@ -109,7 +109,7 @@ def _without(observations: Observations, is_code: Booleans) -> Observations:
 def find_missing_codes(
     columns: Integers, values: Floats, declared: Mapping[int, Column], advice: CodeAdvice
 ) -> tuple[Booleans, tuple[str, ...]]:
-    """Marks each value that is a customary code, repeats, and stands far from the rest of its column.
+    """Mark each value that is a customary code, repeats, and stands far from the rest of its column.
 
     It also returns a warning for each code. A code that could be a measurement is not marked, and gets a
     warning of its own. A value that the dictionary allows in its column is never a code.
@@ -162,14 +162,14 @@ def _is_customary(values: Floats) -> Booleans:
 
 
 def _is_allowed(codes: Floats, declared: Column) -> Booleans:
-    """Marks the codes that are declared levels, or lie within a bound that is declared on their side."""
+    """Mark the codes that are declared levels, or lie within a bound that is declared on their side."""
     is_level = np.isin(codes, [parse_cell(level)[0] for level in declared.levels or ()])
     lower, upper = (np.nan if bound is None else bound for bound in (declared.lower, declared.upper))
     return np.asarray(is_level | np.where(codes < 0, codes >= lower, codes <= upper))
 
 
 def _standing(code: float, low: Floats, high: Floats, counts: Integers) -> tuple[Booleans, Booleans]:
-    """Tests whether `code` is outside the range of each column's other values, and whether far outside."""
+    """Tell whether `code` is outside the range of each column's other values, and whether far outside."""
     if code > 0:
         # 99 and 99.9 are also scores and percentages, so they must stand farther off than larger codes.
         far = (code - high > high - low) & (high > low) & (code > (1.5 if code > 100 else 3) * high)

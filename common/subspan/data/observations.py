@@ -1,4 +1,4 @@
-"""The observed cells of one matrix: the form that all input takes."""
+"""The observed cells of one matrix, which is the form that every input is converted to."""
 
 import copy
 import operator
@@ -23,12 +23,12 @@ MAXIMUM_SIZE = 2**31 - 1
 
 @dataclass(frozen=True, eq=False, init=False)
 class Observations:
-    """Cell (rows[k], columns[k]) was measured as values[k]. A cell may repeat, and NaN is no measurement.
+    """Cell (rows[k], columns[k]) was measured as values[k]. A cell may repeat, and a NaN value is dropped.
 
     Attributes:
-        rows: The position of each measurement's row, from 0; likewise `columns`.
+        rows: The position of each measurement's row, from 0. `columns` is the same for columns.
         values: The measurements.
-        shape: The matrix's size. By default that of the labels, or the least that holds every position.
+        shape: The matrix's size. By default that of the labels, or the smallest that holds every position.
         row_labels: One distinct label for each row, or None; likewise `column_labels`.
         grid: Whether the matrix is an image, whose size may differ from the other sites'.
         origin: How the input was laid out, so that a result can be given back the same way. Opaque.
@@ -86,19 +86,19 @@ class Observations:
 
     @property
     def gathered(self) -> bool:
-        """Whether the rows or columns were gathered from the measurements, as in a long file, not stated."""
+        """Whether the rows or columns were collected from the measurements, as in a long file."""
         return bool(vars(self)["_sized_by_data"] or self.annotations.gathered)
 
     def axis(self, side: "SideName") -> tuple[Hashable, ...] | None:
-        """One side's labels as they were given."""
+        """Return one side's labels as they were given."""
         return self.row_labels if side == "rows" else self.column_labels
 
     def labels(self, side: "SideName") -> tuple[str, ...] | None:
-        """One side's labels as text."""
+        """Return one side's labels as text."""
         return self._texts[side == "columns"]
 
     def name_cell(self, row: int, column: int) -> str:
-        """A cell in words, for a message."""
+        """Name a cell in words, for a message."""
         names = [
             quoted(labels[position]) if labels else position
             for labels, position in zip(self._texts, (row, column), strict=True)
@@ -129,7 +129,7 @@ class Observations:
 
 
 def with_annotations(observations: Observations, annotations: Annotations) -> Observations:
-    """Replaces the annotations without checking the cells and labels again, which can be slow."""
+    """Replace the annotations without checking the cells and labels again, which can be slow."""
     changed = copy.copy(observations)
     vars(changed).update(annotations=annotations)
     return changed
@@ -144,7 +144,7 @@ def from_dense(
     origin: object = None,
     annotations: Annotations | None = None,
 ) -> Observations:
-    """The cells of `array` that are not NaN."""
+    """Collect the cells of `array` that are not NaN."""
     if array.ndim != 2:
         raise InputError(f"The data has shape {array.shape}. Give a matrix, with rows and columns.")
     seen = ~np.isnan(array)
@@ -163,7 +163,7 @@ def from_dense(
 
 
 def as_floats(values: Any) -> Floats:
-    """Numbers as a float64 array of the same shape. None, pd.NA and masked entries become NaN."""
+    """Convert numbers to a float64 array of the same shape. None, pd.NA and masked entries become NaN."""
     try:
         if isinstance(values, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in values):
             values = [row.tolist() if isinstance(row, np.ma.MaskedArray) else row for row in values]
@@ -185,7 +185,7 @@ def as_floats(values: Any) -> Floats:
 
 
 class NotANumberError(InputError):
-    """An entry of an array is no number. `place` is its index, for a caller that knows the labels."""
+    """An entry of an array is not a number. `place` is its index, for a caller that knows the labels."""
 
     place: tuple[int, ...] = ()
 
@@ -207,20 +207,20 @@ def not_a_number(text: str, where: str) -> str:
 
 
 def _as_positions(given: ArrayLike, name: str, values: Floats) -> Integers:
-    cure = f"Give whole-number positions from 0, and any labels as {name}_labels."
+    fix = f"Give whole-number positions from 0, and any labels as {name}_labels."
     try:
         array = np.asarray(given)
         if array.dtype.kind not in "iu":
             array = as_floats(array)
     except ValueError:
-        raise InputError(f"The {name}s are not positions. {cure}") from None
+        raise InputError(f"The {name}s are not positions. {fix}") from None
     if array.ndim != 1 or array.shape != values.shape:
         raise InputError(
             f"The {name}s have shape {array.shape} and the values {values.shape}. "
             "Give rows, columns and values as three flat lists of one length."
         )
     if array.dtype.kind == "f" and not np.all((np.abs(array) < 2**62) & (array == np.floor(array))):
-        raise InputError(f"The {name}s are not all whole numbers. {cure}")
+        raise InputError(f"The {name}s are not all whole numbers. {fix}")
     return array.astype(np.int64, copy=False)
 
 

@@ -1,6 +1,6 @@
-"""Find the few values that are orders of magnitude off, such as slips of a unit or a decimal point.
+"""Find the few values that are orders of magnitude off, such as those with a wrong unit or decimal point.
 
-The multiples are empirical: they spare every value of the real data in `benchmarks/`, or nearly, and catch a
+The multiples are empirical: they keep nearly every value of the real data in `benchmarks/`, and catch a
 value that is ten times its neighbours.
 """
 
@@ -9,28 +9,30 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
-from subspan.data.kinds import by_column as grouped
+from subspan.data.kinds import by_column as values_by_column
 
-_FEWEST, _ENOUGH = 12, 100_000  # values to judge by
-_BEYOND_MATRIX = 4  # times the distance from the median that 95% of the values keep within
-_BEYOND_LINES = 6  # times the usual distance, in a row and a column of the usual size
-_LINE_LEVEL, _UNIT_LEVEL = (
-    0.7,
-    0.8,
-)  # the quantiles of distance that measure a line's size and a column's unit
-_DECILE_RANGES, _DECILE_RATIOS = 3, 4  # 9 standard deviations of a normal, and 6.4 of a lognormal
-_LARGEST_RATIO = 1e30  # which keeps its power finite
+_FEWEST, _ENOUGH = 12, 100_000  # The fewest values that can be judged, and the most that are looked at.
+_BEYOND_MATRIX = 4  # A suspect is this many times as far from the median as 95% of the values.
+_BEYOND_ROW_AND_COLUMN = 6  # An outlier is this many times as far as is usual for its row and column.
+_SIZE_QUANTILE = 0.7  # This quantile of the distances from the median measures the size of a row or column.
+_UNIT_QUANTILE = 0.8  # And this one measures the unit of a table's column.
+_DECILE_RANGES, _DECILE_RATIOS = 3, 4  # These are 9 standard deviations of a normal, and 6.4 of a lognormal.
+_LARGEST_RATIO = 1e30  # This keeps the ratio's power finite.
 
 
 class Fences(NamedTuple):
-    """Each column's limits, beyond which a value is an outlier. They hold for new rows too."""
+    """Each column's limits, beyond which a value is an outlier. They also apply to new rows."""
 
     lower: Floats
     upper: Floats
 
     @classmethod
     def of(cls, columns: Integers, values: Floats, judged: Booleans) -> "Fences":
-        limits, groups = np.tile([-np.inf, np.inf], (len(judged), 1)), grouped(columns, values, len(judged))
+        """Find the limits of the `judged` columns. The others have none."""
+        limits, groups = (
+            np.tile([-np.inf, np.inf], (len(judged), 1)),
+            values_by_column(columns, values, len(judged)),
+        )
         for column in np.flatnonzero(judged):
             if len(some := np.sort(groups[column][:: len(groups[column]) // _ENOUGH + 1])) >= _FEWEST:
                 middle, (lower, upper) = some[len(some) // 2], _far_out(some)
@@ -42,7 +44,7 @@ class Fences(NamedTuple):
 
     def outside(self, columns: Integers, values: Floats) -> Booleans:
         found = np.empty(len(values), bool)
-        # A piece at a time, since the fences of all the cells would be as large as the table.
+        # This works a piece at a time, since the fences of all the cells would be as large as the table.
         for piece in (slice(start, start + _ENOUGH) for start in range(0, len(values), _ENOUGH)):
             own, some = columns[piece], values[piece]
             found[piece] = (some < self.lower[own]) | (some > self.upper[own])
@@ -50,7 +52,10 @@ class Fences(NamedTuple):
 
 
 def _far_out(ordered: Floats) -> tuple[float, float]:
-    """Limits that are far out whether the values are normal or lognormal. A rare event is never so."""
+    """Find limits that are far out whether the sorted values are normal or lognormal.
+
+    A column that is nearly constant, as one of rare events is, gets no limits.
+    """
     decile, median = ordered[len(ordered) // 10], ordered[len(ordered) // 2]
     # Ties at the median, such as the zeros of a rain gauge, say nothing about the spread of the rest.
     moving = ordered[(ordered != median) & ((ordered > 0) | (decile < 0))]
@@ -63,7 +68,7 @@ def _far_out(ordered: Floats) -> tuple[float, float]:
 
 
 def _past_tail(distances: Floats, limit: float) -> float:
-    """A long tail holds no outlier: one lies twice as far from the median as the last value that is none."""
+    """Extend a limit past a long tail. An outlier must be twice as far out as the last ordinary value."""
     while (further := 2 * distances[np.searchsorted(distances, limit, side="right") - 1]) > limit:
         limit = further
     return float(limit)
@@ -82,8 +87,8 @@ def find_outliers(
         return outlying
     some = slice(None, None, len(values) // _ENOUGH + 1)
     if by_column:
-        distances = np.abs(values - _line_quantiles(columns, values, shape[1], 0.5)[columns])
-        units = _line_quantiles(columns, distances, shape[1], _UNIT_LEVEL)
+        distances = np.abs(values - _group_quantiles(columns, values, shape[1], 0.5)[columns])
+        units = _group_quantiles(columns, distances, shape[1], _UNIT_QUANTILE)
         is_judged = (units > 0) & (np.bincount(columns, minlength=shape[1]) >= _FEWEST / 2)
         distances = distances / np.where(is_judged, units, np.inf)[columns]
     else:
@@ -95,19 +100,19 @@ def find_outliers(
     suspects = np.flatnonzero(distances > _BEYOND_MATRIX * far)
     if not len(suspects):
         return outlying
-    levels = []
-    for lines, size in ((rows, shape[0]), (columns, shape[1])):
-        near = np.isin(lines, lines[suspects], kind="table") & (distances > 0)
-        level = _line_quantiles(lines[near], distances[near], size, _LINE_LEVEL)
-        # In a line of one or two values, an outlier would vouch for itself.
-        level[np.bincount(lines[near], minlength=size) < 3] = 0
-        levels.append(np.maximum(level[lines[suspects]] / usual, 1))
-    outlying[suspects] = distances[suspects] > _BEYOND_LINES * usual * levels[0] * levels[1]
+    sizes = []
+    for groups, size in ((rows, shape[0]), (columns, shape[1])):
+        near = np.isin(groups, groups[suspects], kind="table") & (distances > 0)
+        quantile = _group_quantiles(groups[near], distances[near], size, _SIZE_QUANTILE)
+        # In a row or column of one or two values, an outlier would set the usual size itself.
+        quantile[np.bincount(groups[near], minlength=size) < 3] = 0
+        sizes.append(np.maximum(quantile[groups[suspects]] / usual, 1))
+    outlying[suspects] = distances[suspects] > _BEYOND_ROW_AND_COLUMN * usual * sizes[0] * sizes[1]
     return outlying
 
 
-def _line_quantiles(lines: Integers, values: Floats, size: int, level: float) -> Floats:
-    """Each line's quantile, rounded down to one of its values. An empty line's is meaningless."""
-    counts = np.bincount(lines, minlength=size)
-    places = np.cumsum(counts) - counts + (level * np.maximum(counts - 1, 0)).astype(int)
-    return np.asarray(values[np.lexsort((values, lines))[np.minimum(places, len(values) - 1)]])
+def _group_quantiles(groups: Integers, values: Floats, size: int, quantile: float) -> Floats:
+    """Find each group's quantile, rounded down to one of its values. That of an empty group is arbitrary."""
+    counts = np.bincount(groups, minlength=size)
+    places = np.cumsum(counts) - counts + (quantile * np.maximum(counts - 1, 0)).astype(int)
+    return np.asarray(values[np.lexsort((values, groups))[np.minimum(places, len(values) - 1)]])

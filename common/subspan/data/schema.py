@@ -109,7 +109,7 @@ class Schema:
 
 
 def infer_schema(observations: Observations, settings: Settings, *, alone: bool = False) -> Schema:
-    """Infers the schema of one matrix. Whatever `settings` declare is obeyed.
+    """Infer the schema of one matrix. Whatever `settings` declare is obeyed.
 
     Args:
         observations: The data, as it was read.
@@ -133,7 +133,7 @@ def infer_schema(observations: Observations, settings: Settings, *, alone: bool 
 
 
 def infer_schemas(matrices: Sequence[Observations], settings: Settings) -> list[Schema]:
-    """Infers the schemas of a site's matrices, which are summarised together and so must agree.
+    """Infer the schemas of a site's matrices, which are summarised together and so must agree.
 
     A majority of a few of them decides whether all are tables, and the first decides what the rows are.
     """
@@ -158,7 +158,7 @@ def _has_kinds(observations: Observations, settings: Settings) -> bool:
 
 
 def _infer_units(observations: Observations, settings: Settings) -> tuple[bool, UnitsReason]:
-    """Decides whether the data is a table."""
+    """Decide whether the data is a table."""
     if settings.standardize or not settings.detect_units:
         return settings.standardize, UnitsReason.DECLARED
     if _has_kinds(observations, settings):
@@ -171,7 +171,7 @@ def _infer_units(observations: Observations, settings: Settings) -> tuple[bool, 
 def _infer_rest(
     observations: Observations, settings: Settings, is_table: bool, reason: UnitsReason
 ) -> Schema:
-    """Infers the columns and the rows, once it is known whether the data is a table."""
+    """Infer the columns and the rows, once it is known whether the data is a table."""
     measured = with_substitutes(observations)
     columns = _infer_columns(measured, settings, is_table)
     values = _on_model_scale(measured, settings, columns)
@@ -210,7 +210,7 @@ def _carried(observations: Observations) -> tuple[ColumnSchema, ...]:
 
 
 def _on_model_scale(measured: Observations, settings: Settings, columns: Sequence[ColumnSchema]) -> Floats:
-    """Applies the study's transform to continuous columns, except to values that do not allow it.
+    """Apply the study's transform to continuous columns, except to values that do not allow it.
 
     Those values are reported later, and only if the study uses their row and column.
     """
@@ -224,7 +224,7 @@ def _on_model_scale(measured: Observations, settings: Settings, columns: Sequenc
 
 
 def _are_serial(observations: Observations, values: Floats) -> bool:
-    """Tests the middle rows for lag-1 autocorrelation.
+    """Test the middle rows for lag-1 autocorrelation.
 
     Two columns must show it, because a table of patients may be sorted by one column.
     """
@@ -252,7 +252,7 @@ def _are_serial(observations: Observations, values: Floats) -> bool:
 def _private_rows(
     observations: Observations, settings: Settings, rows: RowKind, holds_records: bool
 ) -> PrivateRows | None:
-    """Decides whether the rows are the site's own. Rows that the study declares, and times, are common."""
+    """Decide whether the rows are the site's own. Rows that the study declares, and times, are common."""
     if settings.labels("rows") or settings.count("rows") or rows is RowKind.TIMES:
         return None
     if rows is RowKind.PANEL:

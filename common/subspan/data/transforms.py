@@ -1,4 +1,4 @@
-"""The transform that a study declares."""
+"""Transforms of skewed values: the logarithm that a study declares, and power transforms that are fitted."""
 
 from dataclasses import dataclass
 
@@ -11,23 +11,24 @@ from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.settings import Settings
 
-_LARGEST = 1e150  # squares must stay finite
-_LARGEST_LOG = 700  # exp overflows at 710
+_LARGEST = 1e150  # Squares must stay finite.
+_LARGEST_LOG = 700  # The exponential overflows at 710.
+
 _POWERS = np.linspace(-0.5, 2, 11)
 _SHRINKAGE = 0.4
-"""How far a column's power is moved towards 1. Empirical: the likeliest power overfits a few dozen values,
-and squared error in the data's units prefers less bending than the likelihood does."""
+"""How far a column's power is moved towards 1. This is empirical: the likeliest power overfits a few dozen
+values, and squared error in the data's units favours a weaker transform than the likelihood does."""
 
-_FEWEST, _ENOUGH = 12, 2000  # values: to tell a column's skew from, and beyond which more tell nothing new
-_FEWEST_DISTINCT = 5  # fewer distinct values are steps of a scale, and have no tail to pull in
-_OFFSET = 0.1  # of the typical positive value: it is added first, so that a zero has a logarithm
-_REACH = 0.5  # of the normal values' range: how far above them the way back follows the curve
-_STEP = 0.1  # standard deviations
-_NEARLY_LINEAR = 0.1  # a power this near to 1 changes no fit by enough to pay for it
+_FEWEST, _ENOUGH = 12, 2000  # The fewest values that show a column's skew, and the most that are looked at.
+_FEWEST_DISTINCT = 5  # Fewer distinct values are the steps of a scale, and have no tail to shorten.
+_OFFSET = 0.1  # This share of the median positive value is added first, so that zero has a logarithm.
+_REACH = 0.5  # The inverse extrapolates above the transformed values by at most this share of their range.
+_STEP = 0.1  # The step of the central differences, in standard deviations.
+_NEARLY_LINEAR = 0.1  # A power this near to 1 changes a fit too little to be worth its cost.
 
 
 def transformed(observations: Observations, settings: Settings, exempt: Booleans | None = None) -> Floats:
-    """The values under the study's transform, but for the columns that are `exempt`."""
+    """Apply the study's transform to the values, except in the columns that are `exempt`."""
     if exempt is None or not exempt.any() or settings.transform == "none":
         return _transformed(observations, observations.values, settings)
     kept = exempt[observations.columns]
@@ -54,7 +55,7 @@ def _transformed(observations: Observations, values: Floats, settings: Settings)
 
 
 def restored(values: Floats, settings: Settings) -> Floats:
-    """Undo the transform."""
+    """Undo the study's transform."""
     if settings.transform == "none":
         return values
     values = np.minimum(values, _LARGEST_LOG)
@@ -62,7 +63,10 @@ def restored(values: Floats, settings: Settings) -> Floats:
 
 
 def yeo_johnson(values: Floats, powers: Floats | float) -> Floats:
-    """((1 + x)^λ − 1) / λ for x ≥ 0, and −((1 − x)^(2−λ) − 1) / (2 − λ) below (Yeo and Johnson, 2000)."""
+    """Apply Yeo and Johnson's (2000) transform ψ with the power λ.
+
+    ψ(x) = ((1 + x)^λ − 1) / λ for x ≥ 0, and −((1 − x)^(2−λ) − 1) / (2 − λ) for x < 0.
+    """
     exponents = _exponents(values, powers)
     return np.asarray(np.copysign(np.expm1(exponents * np.log1p(np.abs(values))) / exponents, values))
 
@@ -79,9 +83,9 @@ def _exponents(values: Floats, powers: Floats | float) -> Floats:
 
 @dataclass(frozen=True)
 class PowerTransform:
-    """z = (ψ((x − origin) / unit; power) − centre) / scale, where ψ is Yeo and Johnson's transform.
+    """The map z = (ψ((x − origin) / unit; power) − centre) / scale, which makes x nearly normal.
 
-    Each array has an entry for each column. `highest` bounds z on the way back, where an exponential
+    Each array has an entry for each column. `highest` bounds z in the inverse, where an exponential
     would otherwise turn a modest error into an absurd value.
     """
 
@@ -96,7 +100,7 @@ class PowerTransform:
     def of_table(
         cls, columns: Integers, values: Floats, zeros: Floats, eligible: Booleans
     ) -> "PowerTransform":
-        """Each `eligible` column of a standardised table gets its own power. `zeros` are the data's zeros."""
+        """Fit a power to each `eligible` column of a standardised table, where `zeros` stand for 0."""
         width = len(zeros)
         parts = np.repeat([[0.0], [1], [1], [0], [1], [np.inf]], width, axis=1)
         groups = by_column(columns, values, width)
@@ -112,11 +116,12 @@ class PowerTransform:
 
     @classmethod
     def shared(cls, values: Floats, zero: float, power: float, width: int) -> "PowerTransform":
-        """One `power` for a whole matrix: ½ is a square root, and 0 a logarithm."""
+        """Use one `power` for a whole matrix: ½ is a square root, and 0 is a logarithm."""
         return cls(*(np.full(width, part) for part in _standardised(values, *_anchor(values, zero), power)))
 
     @property
     def bends(self) -> bool:
+        """Whether any column has a power other than 1."""
         return bool((self.powers != 1).any())
 
     def forward(self, columns: Integers, values: Floats) -> Floats:
@@ -129,7 +134,7 @@ class PowerTransform:
         return normal
 
     def _with_power(self, columns: Integers) -> tuple[Integers | slice, Integers]:
-        """Where along the last axis the columns with a power are, and which they are. The others stay put."""
+        """Find the cells, along the last axis, whose columns have a power other than 1, and those columns."""
         cells = slice(None) if (self.powers != 1).all() else np.flatnonzero((self.powers != 1)[columns])
         return cells, columns.ravel()[cells]
 
@@ -139,13 +144,13 @@ class PowerTransform:
         return _inverse(powered, self.powers[columns]) * self.units[columns] + self.origins[columns]
 
     def slopes(self, columns: Integers, normal: Floats) -> Floats:
-        """dx/dz, by central differences."""
+        """Compute dx/dz by central differences."""
         return (self.backward(columns, normal + _STEP) - self.backward(columns, normal - _STEP)) / (2 * _STEP)
 
     def moments(self, columns: Integers, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance of x where z is normal, by Gauss-Hermite quadrature on three points.
+        """Compute the mean and variance of x for a normal z, by three-point Gauss-Hermite quadrature.
 
-        They lie at the mean, with weight ⅔, and √3 standard deviations to each side, with ⅙.
+        The points lie at the mean, with weight ⅔, and √3 standard deviations to each side, with ⅙.
         """
         (cells, columns), means, variances = self._with_power(columns), means.copy(), variances.copy()
         centre, step = means[..., cells], np.sqrt(3 * variances[..., cells])
@@ -158,7 +163,7 @@ class PowerTransform:
 
 
 def _anchor(values: Floats, zero: float) -> tuple[float, float]:
-    """Values that are never negative bend about zero, as in Box and Cox's family; others about their mean."""
+    """Choose the origin and unit: zero if no value is negative, as in Box-Cox, and otherwise the mean."""
     above = values[values > zero] - zero
     if values.min() < zero or not len(above):
         return 0.0, 1.0
@@ -166,11 +171,14 @@ def _anchor(values: Floats, zero: float) -> tuple[float, float]:
 
 
 def _likeliest_power(values: Floats) -> float:
-    """It maximises −½ log var ψ(x) + (λ − 1) mean(sign x · log(1 + |x|)), the profile log likelihood."""
+    """Average the powers λ, weighted by the profile likelihood.
+
+    Per value, its logarithm is −½ log var ψ(x) + (λ − 1) mean(sign x · log(1 + |x|)).
+    """
     variances = yeo_johnson(values, _POWERS[:, None]).var(axis=1)
     jacobians = (_POWERS - 1) * np.copysign(np.log1p(np.abs(values)), values).mean()
     gains = len(values) * (jacobians - np.log(variances + TINY) / 2)
-    # Far from zero every power fits alike, and the mean over the likelihood then stays near no bending.
+    # Far from zero every power fits alike, and the mean over the likelihood then stays near 1.
     weights = np.exp(gains - gains.max() - (_POWERS - 1) ** 2 / 2)
     return float(weights @ _POWERS / weights.sum())
 

@@ -1,8 +1,8 @@
-"""Whether data is a table, whose columns have their own units, or a matrix in one unit.
+"""Judge from the values whether columns have their own units. Only `schema` acts on the answer.
 
-Taking a matrix for a table throws away the pattern of the columns' levels, which the sites could have lent to
-a sparse target. So it is a table only where no single unit explains its columns' means and spreads.
-The thresholds are empirical: they part the tables from the matrices of `benchmarks/`, with room to spare.
+Taking a matrix for a table discards the pattern of the columns' means, which the sites could have supplied to
+a sparse target. So data is a table only if no single unit explains its columns' means and spreads. The
+thresholds are empirical: they separate the tables from the matrices of `benchmarks/` with room to spare.
 """
 
 import numpy as np
@@ -12,20 +12,23 @@ from subspan.data.column_types import identifier_positions
 from subspan.data.observations import Observations
 from subspan.data.times.dates import parse_moment, parse_time
 
-_FEWEST = 6  # values from which a column's spread can be told
-_ENOUGH, _ENOUGH_EACH = 200_000, 500  # values in all and in a column; more would not change the answer
-_KEPT = 7 / 8  # of a column's values: those nearest its median, which tell its spread
-_LEVEL = 1.5  # a distance from the columns' typical level, in spreads
-_NEAR = 1.5  # among a few columns: a ratio of spreads, and a distance between levels in spreads
-_PROFILE = 8  # columns in which a gradual change can be told from chance
-_GRADUAL, _GENTLE = 0.35, np.log(1.6)  # von Neumann's ratio, which is 1 by chance; and a step in size
-_ALIKE, _APART = 4.0, 3.0  # a ratio of spreads; and a distance between means, in spreads
-_PROPORTIONAL, _TALL = 3.0, 3  # a ratio of coefficients of variation; and rows for each column
-_WIDE_RANGE, _BY_CHANCE, _ANY_RANGE = 10.0, 25.0, 1000.0  # ratios of spreads
+_FEWEST = 6  # A column needs this many values for its spread to be estimated.
+_ENOUGH, _ENOUGH_EACH = 200_000, 500  # More values, in all or in a column, would not change the answer.
+_KEPT = 7 / 8  # The spread is measured on this share of a column's values, those nearest its median.
+_MOST_OFFSET = 1.5  # Columns with one mean lie within this many spreads of the typical mean.
+_NEAR = 1.5  # A few columns are alike within this ratio of spreads, and this many spreads between means.
+_FEWEST_IN_PROFILE = 8  # It takes this many columns to tell a gradual change from chance.
+_GRADUAL = 0.35  # A gradual profile has a lower von Neumann ratio than this. By chance the ratio is 1.
+_GENTLE = np.log(1.6)  # Neighbours in a gradual profile differ in size by less than this, as a logarithm.
+_ALIKE, _APART = 4.0, 3.0  # In one unit: a ratio of spreads, and a distance between means in spreads.
+_PROPORTIONAL = 3.0  # Coefficients of variation within this ratio count as equal.
+_TALL = 3  # A tall matrix has this many rows for each column.
+# The largest ratios of spreads that one unit explains: in a tall matrix, by chance, and at all.
+_WIDE_RANGE, _BY_CHANCE, _ANY_RANGE = 10.0, 25.0, 1000.0
 
 
 def has_own_units(observations: Observations, values: Floats) -> bool:
-    """`values` are the observations' own, under any transform."""
+    """Tell whether the columns seem to be in different units. `values` are on the study's scale."""
     if observations.grid or observations.shape[1] < 2 or not len(values):
         return False
     most = min(_ENOUGH, _ENOUGH_EACH * observations.shape[1])
@@ -49,18 +52,18 @@ def has_own_units(observations: Observations, values: Floats) -> bool:
     # A spread from n values is off by a factor of about exp(1 / √n), and the extremes by two or three such.
     count = float(np.median(counts[judged]))
     slack = float(np.exp(3 / np.sqrt(count)))
-    if is_tall and len(means) < _PROFILE:
+    if is_tall and len(means) < _FEWEST_IN_PROFILE:
         # A few columns in any units may look alike by chance, and standardising long ones costs nothing.
         is_alike = _ratio(spreads) < _NEAR * slack and np.ptp(means) < _NEAR * slack * spreads.min()
-        return not is_alike and (_are_named(labels) or not _about_one_level(means, spreads, slack))
+        return not is_alike and (_are_named(labels) or not _have_one_mean(means, spreads, slack))
     return not (
-        _about_one_level(means, spreads, slack)
+        _have_one_mean(means, spreads, slack)
         or _one_unit_explains(means, spreads, slack, count, is_tall=is_tall)
     )
 
 
 def has_unplaceable_column(observations: Observations) -> bool:
-    """Whether a named column is empty, among others of such different sizes that they say nothing of it."""
+    """Tell whether a named column is empty, and the others differ too much in size to suggest its scale."""
     labels, width = observations.labels("columns") or (), observations.shape[1]
     if not _are_named(labels) or are_places(labels):
         return False
@@ -72,14 +75,14 @@ def has_unplaceable_column(observations: Observations) -> bool:
 
 
 def _are_named(labels: tuple[str, ...]) -> bool:
-    """By words, such as "age" and "height", and not as "sensor 1" and "sensor 2"."""
+    """Tell whether the labels are words, such as "age" and "height", unlike "sensor 1" and "sensor 2"."""
     return len({label.rstrip("0123456789") for label in labels}) > 1
 
 
 def _describe(columns: np.ndarray, values: Floats, width: int) -> tuple[np.ndarray, ...]:
-    """Each column's count, median, spread, and whether it holds only 0 and 1.
+    """Compute each column's count, median and spread, and whether it holds only 0 and 1.
 
-    The spread is the mean distance from the median, without the farthest eighth, so outliers have no say.
+    The spread is the mean distance from the median, without the farthest eighth, so outliers have no effect.
     """
     order = np.lexsort((values, columns))
     columns, values, counts = columns[order], values[order], np.bincount(columns, minlength=width)
@@ -94,7 +97,7 @@ def _describe(columns: np.ndarray, values: Floats, width: int) -> tuple[np.ndarr
 
 
 def are_places(labels: tuple[str, ...]) -> bool:
-    """Whether the labels are times, dates or numbers such as ages, and not merely the columns' positions."""
+    """Tell whether the labels are times, dates or numbers such as ages, and not merely column positions."""
     if len(labels) < 3 or labels[:3] in (("0", "1", "2"), ("1", "2", "3")):
         return False
     return all(
@@ -106,12 +109,14 @@ def are_places(labels: tuple[str, ...]) -> bool:
 
 
 def _change_gradually(means: Floats, spreads: Floats) -> bool:
-    """Whether each column is about the size of its neighbour, as along the hours of a day."""
-    if len(means) < _PROFILE:
+    """Tell whether each column is about the size of its neighbour, as along the hours of a day."""
+    if len(means) < _FEWEST_IN_PROFILE:
         return False
     sizes = np.log(np.hypot(means, spreads))
     # The more columns there are, the less chance can have ordered them, so the rougher a step may be.
-    is_gentle = np.quantile(np.abs(np.diff(sizes)), 0.75) < _GENTLE * (1 + (len(means) >= 4 * _PROFILE))
+    is_gentle = np.quantile(np.abs(np.diff(sizes)), 0.75) < _GENTLE * (
+        1 + (len(means) >= 4 * _FEWEST_IN_PROFILE)
+    )
     return bool(is_gentle and min(_von_neumann(sizes), _von_neumann(means)) < _GRADUAL)
 
 
@@ -120,16 +125,19 @@ def _von_neumann(profile: Floats) -> float:
 
 
 def _ratio(sizes: Floats) -> float:
-    """Of the largest to the smallest; among many columns, leaving out a twentieth at each end."""
+    """Divide the largest size by the smallest, leaving out a twentieth of the sizes at each end."""
     ordered, trim = np.sort(sizes), len(sizes) // 20
     return float(ordered[-1 - trim] / (ordered[trim] + TINY))
 
 
-def _about_one_level(means: Floats, spreads: Floats, slack: float) -> bool:
-    """As in a low-rank matrix, whose columns' loadings are large or small by chance."""
+def _have_one_mean(means: Floats, spreads: Floats, slack: float) -> bool:
+    """Tell whether the columns vary about one mean, with spreads that differ as a low-rank matrix's do."""
     typical, large = float(np.median(spreads)), float(np.sort(spreads)[-1 - len(spreads) // 10])
     offsets = np.abs(means - np.median(means)) / np.maximum(spreads, typical / _ALIKE)
-    if spreads.max() > _ANY_RANGE * typical or np.quantile(offsets, 0.95, method="higher") > _LEVEL * slack:
+    if (
+        spreads.max() > _ANY_RANGE * typical
+        or np.quantile(offsets, 0.95, method="higher") > _MOST_OFFSET * slack
+    ):
         return False
     return bool(max(large / typical, np.sqrt(_ratio(spreads))) < _BY_CHANCE * slack / 2)
 
@@ -138,13 +146,13 @@ def _one_unit_explains(means: Floats, spreads: Floats, slack: float, count: floa
     typical = float(np.median(spreads))
     if spreads.max() > _ANY_RANGE * typical:
         return False
-    # Many columns in their own units never have one spread, whatever their levels.
-    if len(means) >= 2 * _PROFILE and _ratio(spreads) < _ALIKE * slack / 2:
+    # Many columns in their own units never have one spread, whatever their means.
+    if len(means) >= 2 * _FEWEST_IN_PROFILE and _ratio(spreads) < _ALIKE * slack / 2:
         return True
-    # One spread and nearby levels, as with the temperatures of several towns.
+    # There is one spread, with nearby means, as with the temperatures of several towns.
     if _ratio(spreads) < _ALIKE * slack and np.ptp(means) < _APART * 2 * typical * slack:
         return True
-    # Spreads in proportion to levels, as with the passengers of large and small stations.
+    # The spreads are in proportion to the means, as with the passengers of large and small stations.
     if means.min() > 0 and _ratio(spreads / means) < _PROPORTIONAL * slack:
         return _ratio(spreads) < (_WIDE_RANGE if is_tall else _ANY_RANGE)
     # With few values in each of many columns, standardising them would cost more than it gains.

@@ -1,4 +1,4 @@
-"""From an input's cells to the variables that models take: coded, screened, centred and scaled."""
+"""Turn an input's cells into the variables that models take: coded, without outliers, centred and scaled."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from subspan.settings import Column, Settings
 
 @dataclass(frozen=True)
 class Scaling:
-    """A centre and a scale for each column: its own, or one for the whole matrix."""
+    """A centre and a scale for each column, which are either its own or those of the whole matrix."""
 
     centres: Floats
     scales: Floats
@@ -24,7 +24,7 @@ class Scaling:
     def of(cls, columns: Integers, values: Floats, width: int, *, by_column: bool) -> "Scaling":
         centre = float(values.mean())
         spread = float(np.abs(values - centre).max())
-        # Without any spread, the size of the value is the only hint at how far others may be from it.
+        # If all values are equal, their size is the only hint of how far other values may be from them.
         scale = spread * float(((values - centre) / spread).std()) if np.ptp(values) else abs(centre) or 1.0
         if not by_column:
             return cls(np.full(width, centre), np.full(width, scale))
@@ -41,7 +41,7 @@ class Scaling:
 
 
 def transformed_cells(observations: Observations, settings: Settings, coding: Coding | None) -> Measurements:
-    """The cells under the study's transform, which spares levels."""
+    """Apply the study's transform to the cells of continuous columns."""
     exempt = None if coding is None else ~_is_continuous(coding)
     return Measurements(observations.rows, observations.columns, transformed(observations, settings, exempt))
 
@@ -52,11 +52,13 @@ def _is_continuous(coding: Coding) -> Booleans:
 
 @dataclass(frozen=True)
 class Variables:
-    """Values in *working units* have mean 0 and variance 1: in each variable of a table, or overall.
+    """The fitted map from cells to *working units*, in which the mean is 0 and the variance is 1.
+
+    That holds for each variable of a table, or for a matrix as a whole.
 
     Attributes:
         coding: None for a plain matrix, whose columns are its variables.
-        fences: For each of the input's columns. None where outliers are found otherwise.
+        fences: The outlier limits of the input's columns. None if outliers are found in another way.
         shares: For a binary variable or an indicator, how often it is 1.
     """
 
@@ -85,7 +87,7 @@ class Variables:
         scaling = Scaling.of(columns, values, len(coding.fields) if coding else width, by_column=is_table)
         if coding is None:
             return cls(None, scaling, fences, is_table, np.empty(0))
-        # Half an event is added, as in Jeffreys's prior, so that one never seen is rare but possible.
+        # Half an event is added, as in Jeffreys's prior, so that an event never seen is rare but possible.
         counts = np.bincount(columns, minlength=len(coding.fields))
         shares = (np.bincount(columns, values, len(counts)) + 0.5) / (counts + 1)
         if is_table:
@@ -110,11 +112,11 @@ class Variables:
         return self.coding.of_kind("continuous") if self.coding else np.ones(self.width, bool)
 
     def expand(self, columns: Integers) -> tuple[Integers, Integers]:
-        """The variables of these columns, one after another, and the place in `columns` of each."""
+        """List the variables of these columns in turn, with the index in `columns` that each comes from."""
         return self.coding.expand(columns) if self.coding else (columns, np.arange(len(columns)))
 
     def working(self, cells: Measurements) -> Measurements:
-        """The variables' measurements in working units, without any that lie beyond the fences."""
+        """Convert cells to variables in working units, dropping any that lie beyond the fences."""
         rows, columns, values = _coded(cells, self.coding, self.fences)
         return Measurements(rows, columns, self.scaling.apply(columns, values))
 
@@ -126,7 +128,7 @@ def _coded(cells: Measurements, coding: Coding | None, fences: Fences | None) ->
 
 
 def _declared_units(declared: Column, settings: Settings) -> tuple[float, float]:
-    """Under a logarithm, those of the lognormal that has the declared mean and standard deviation."""
+    """Return the declared mean and standard deviation, converted as a lognormal's under a logarithm."""
     mean, deviation = declared.typical or 0.0, declared.spread or 1.0
     if settings.transform == "none":
         return mean, deviation

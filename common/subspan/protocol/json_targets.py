@@ -1,4 +1,4 @@
-"""Builds a request's target. Its observations name some rows and columns; the study adds the rest."""
+"""Build a request's target. Its observations name some rows and columns; the study adds the rest."""
 
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Converts a table's cells between JSON values (numbers, levels, booleans and "<0.5") and `Observations`."""
+"""Convert a table's cells between JSON values (numbers, levels, booleans and "<0.5") and `Observations`."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
@@ -47,7 +47,7 @@ class JsonOrigin:
 
 
 def is_text(value: Value) -> bool:
-    """Test whether a value is a string or a boolean, which only a table holds."""
+    """Tell whether a value is a string or a boolean, which only a table holds."""
     return isinstance(value, str | bool)
 
 

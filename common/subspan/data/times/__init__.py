@@ -1,4 +1,4 @@
-"""Reads dates and times, and works out where the rows or columns of a matrix lie in time.
+"""Read dates and times, and work out where the rows or columns of a matrix lie in time.
 
 A *timestamp* is a date with an optional time of day and zone. A *timeline* gives each row or column a
 position in time, or on a numbered scale such as age. In a *panel*, the rows are the times of several *units*,

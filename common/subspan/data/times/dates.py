@@ -1,4 +1,4 @@
-"""Dates and times of day, in the spellings that labels have."""
+"""Parse dates and times of day in the forms that labels take, and write new ones in a file's own form."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 DateOrder = Literal["day-first", "month-first"]
 
 AGAIN = " (again)"
-"""Ends the label of a time that comes for the second time, when the clocks have gone back."""
+"""The suffix of a label whose time occurs for the second time, after the clocks have gone back."""
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 MONTH_NAMES = tuple(_MONTH_NAMES.split())
@@ -57,7 +57,7 @@ class Timestamps(NamedTuple):
     """The times of an axis, as `datetime64[us]`.
 
     Attributes:
-        clock: As the labels show them.
+        clock: The times as the labels show them.
         offsets: How far each is ahead of UTC, if they all state a zone.
     """
 
@@ -66,24 +66,24 @@ class Timestamps(NamedTuple):
 
     @property
     def instants(self) -> Any:
-        """In UTC where the zone is known, and otherwise by the clock."""
+        """The times in UTC if the zone is known, and otherwise as the labels show them."""
         return self.clock if self.offsets is None else self.clock - self.offsets
 
 
 def parse_time(text: str) -> timedelta | None:
-    """The time since midnight that "9:30", "09.30.00" or "9.30 am" stands for. A bare number is no time."""
+    """Parse "9:30", "09.30.00" or "9.30 am" as the time since midnight. A bare number is not a time."""
     match = _TIME.fullmatch(text.lower())
     return _since_midnight(match) if match and (match["minute"] or match["half"]) else None
 
 
 def split_timestamp(text: str) -> tuple[str, str, str, str]:
-    """The date, the gap, the time of day and the zone, as spelled. Text with no time is all date."""
+    """Split text into its date, separator, time of day and zone. Text with no time is all date."""
     match = (_COMPACT.fullmatch(text) or _TIMESTAMP.fullmatch(text)) if len(text) > 9 else None
     return (match["date"], match["gap"], match["time"], match["zone"] or "") if match else (text, "", "", "")
 
 
 def parse_moment(text: str, order: DateOrder | None) -> datetime | None:
-    """The date, with its time and zone if it has them. 01/02/2024 is read only where `order` is given.
+    """Parse a date, with its time and zone if it has them. 01/02/2024 is read only if `order` is given.
 
     >>> str(parse_moment("202307010010", None)), str(parse_moment("21/05/2023 18.00.00", None))
     ('2023-07-01 00:10:00', '2023-05-21 18:00:00')
@@ -101,7 +101,7 @@ def parse_moment(text: str, order: DateOrder | None) -> datetime | None:
 
 
 def read_moments(texts: Sequence[str], order: DateOrder | None = None) -> Timestamps | None:
-    """The times of a whole axis, quickly; or None, unless every label is a date that can be read one way.
+    """Parse a whole axis quickly. Return None unless every label is a date that can be read in one way.
 
     >>> read_moments(["13/01/2024 06:00", "01/02/2024 18:30"]).clock[1].item().isoformat()
     '2024-02-01T18:30:00'
@@ -130,7 +130,7 @@ def read_moments(texts: Sequence[str], order: DateOrder | None = None) -> Timest
 
 
 def date_order(texts: Iterable[str]) -> tuple[DateOrder | None, str | None]:
-    """The order of day and month that an axis shows; or None, and a label that could be read both ways."""
+    """Find whether an axis has the day or the month first. If that is unknown, return an ambiguous label."""
     orders: set[DateOrder] = set()
     doubtful, dotted = None, True
     for text in texts:
@@ -154,17 +154,17 @@ def date_order(texts: Iterable[str]) -> tuple[DateOrder | None, str | None]:
 
 
 def match_date(date: str) -> re.Match[str] | None:
-    """Where a date's year, month and day are. In 01/02/2024 the two are "first" and "second"."""
+    """Locate a date's year, month and day. In 01/02/2024 the last two are named "first" and "second"."""
     return next(filter(None, (pattern.fullmatch(date.lower()) for pattern in (_NUMERIC, *_DEFINITE))), None)
 
 
 def match_time(time: str) -> re.Match[str] | None:
-    """Where a time's hour, minute, second, fraction and half of the day are."""
+    """Locate a time's hour, minute, second, fraction, and AM or PM."""
     return (_COMPACT_TIME if time.isdecimal() else _TIME).fullmatch(time.lower())
 
 
 def _cut_alike(texts: Sequence[str]) -> tuple[list[str], list[str]] | None:
-    """Dates and what follows them, if every date is as long as the first."""
+    """Split the texts into dates and the rest, if the first and last dates have the same length."""
     date, _, time, _ = split_timestamp(texts[0])
     if not time or len(split_timestamp(texts[-1])[0]) != (length := len(date)):
         return None
@@ -182,7 +182,7 @@ def _places(pieces: list[str], distinct: Iterable[str]) -> Any:
 
 
 def _parse_tail(tail: str) -> tuple[int, int] | None:
-    """The microseconds since midnight, and ahead of UTC, of what follows a date."""
+    """Parse the text after a date into the microseconds since midnight, and the microseconds ahead of UTC."""
     moment = parse_moment("20000101" + tail, None)
     if moment is None:
         return None
@@ -240,7 +240,7 @@ def _zone(text: str) -> timezone | None:
 
 
 def respell(like: str, moment: datetime, order: DateOrder | None, *, padded: bool = True) -> str:
-    """`moment` in the form of the timestamp `like`, whose zone it takes. `padded` writes 5 as 05.
+    """Write `moment` in the form and zone of the timestamp `like`. With `padded`, 5 is written as 05.
 
     >>> respell("12/31/23 11:00 PM", datetime(2024, 1, 5, 0, 30), "month-first", padded=False)
     '1/5/24 12:30 AM'
@@ -266,7 +266,7 @@ def respell(like: str, moment: datetime, order: DateOrder | None, *, padded: boo
 
 
 def respell_time(like: str, moment: datetime) -> str:
-    """The time of day of `moment`, in the form of `like`."""
+    """Write the time of day of `moment` in the form of `like`."""
     match = match_time(like)
     if match is None or (moment.second and not match["second"]) or (moment.minute and not match["minute"]):
         return moment.time().isoformat()

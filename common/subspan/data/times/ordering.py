@@ -1,4 +1,4 @@
-"""The order in which the models see an axis, and the distances along it."""
+"""Put an axis in the order in which the models see it, and measure the distances along it."""
 
 import re
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from subspan.data.times.timeline import Timeline, read_timeline
 from subspan.settings import SideName
 
 _NUMBER = re.compile(r"[0-9]{1,18}")
-_JITTER = 0.2  # of a step: times that are all this near to a grid are on it
-# A step within 0.5% of a whole part of a cycle, down to the minutes of a day, is that part.
+_JITTER = 0.2  # Times that are all within this share of a step from a grid are moved onto it.
+# A step within 0.5% of dividing a cycle exactly, into at most the minutes of a day, is made exact.
 _OFF, _MOST_STEPS = 0.005, 1440
 
 
@@ -23,13 +23,13 @@ class Arrangement:
     """One axis as the models see it. Its arrays are in the models' order.
 
     Attributes:
-        order: The input's position of each line.
-        times: Where each line lies, in steps of the usual distance between neighbours. None if that is not
-            known, and lines are then taken as evenly spaced.
-        clock: The same by the clock on the wall, which cycles follow.
+        order: The input's position of each row or column.
+        times: Where each lies, in steps of the usual distance between neighbours. None if that is not
+            known, and they are then taken as evenly spaced.
+        clock: The same in local time, which cycles follow.
         periods: The cycles that the calendar suggests, in steps.
         units: In a panel, the number of each row's unit. A unit's rows are together, in the order of time.
-        timed: Whether the lines are known to be times. Otherwise only the values can show that order matters.
+        timed: Whether the axis is known to be time. Otherwise only the values can show that order matters.
     """
 
     order: Integers
@@ -41,12 +41,12 @@ class Arrangement:
 
     @classmethod
     def plain(cls, size: int) -> "Arrangement":
-        """Lines in the order given, of which nothing more is known."""
+        """Keep an axis in the order given, when nothing more is known about it."""
         return cls(np.arange(size))
 
     @property
     def positions(self) -> Floats:
-        """`times`, or 0, 1, 2, ... without them."""
+        """The `times`, or 0, 1, 2, ... if there are none."""
         return np.arange(len(self.order), dtype=float) if self.times is None else self.times
 
 
@@ -79,7 +79,7 @@ def _along(timeline: Timeline, units: Integers | None, *, timed: bool) -> Arrang
 
 
 def _usual_step(distances: Floats, periods: tuple[float, ...]) -> float:
-    """The median distance; or the shortest, if many lines are absent from a grid of that step."""
+    """Take the median distance, or the shortest one if many times are absent from a grid of that step."""
     if not len(distances):
         return 1.0
     step, short = np.quantile(distances, [0.5, 0.1], method="lower").tolist()
@@ -97,9 +97,9 @@ def _usual_step(distances: Floats, periods: tuple[float, ...]) -> float:
 def natural_order(
     labels: tuple[str, ...] | None, size: int, study_labels: tuple[str, ...] | None
 ) -> Integers:
-    """The positions of the lines, in the order in which neighbours are most likely to be alike.
+    """Order the positions of an axis so that neighbours are most likely to be alike.
 
-    Dates, times and numbered labels are sorted, and others follow the study. So shuffling a target's lines
+    Dates, times and numbered labels are sorted, and others follow the study. So shuffling a target's axis
     neither changes its result nor hides that it is smooth.
     """
     given = np.arange(size)

@@ -1,4 +1,4 @@
-"""Whether a table's rows are the times of one series, the times of several units, or neither.
+"""Find whether a table's rows are the times of one series, the times of several units, or neither.
 
 A row's time and unit may be in its label, in the fields of a tuple label, or in a column.
 """
@@ -21,7 +21,7 @@ _TIME_NAME = re.compile(
     r"|wave|period|round|occasion|session)s?(?:[ _.-]?(?:no|nr|num|number))?|t"
 )
 _UNIT_NAME = re.compile(r"station|site|sensor|device|unit|meter|country|state|region|firm|store|plot|animal")
-_DISTINCT = 0.95  # the share of rows that a time and unit must tell apart: a few may be listed twice
+_DISTINCT = 0.95  # A time and a unit must identify this share of the rows. A few may be listed twice.
 
 
 class TimedRows(NamedTuple):
@@ -32,8 +32,8 @@ class TimedRows(NamedTuple):
     stamps: Sequence[Any]
 
 
-class _Field(NamedTuple):
-    """Something known of every row. Those that label the rows together are `keys`."""
+class _RowField(NamedTuple):
+    """A value for every row. `is_key` says that it is part of the row labels, and not a column."""
 
     name: str
     cells: Sequence[Any]
@@ -44,7 +44,10 @@ _found: WeakKeyDictionary[Observations, TimedRows | None] = WeakKeyDictionary()
 
 
 def timed_rows(observations: Observations) -> TimedRows | None:
-    """The rows' times and units, if anything in the input tells them. The answer is kept."""
+    """Find the rows' times and units, if anything in the input gives them. The answer is cached.
+
+    Plain numbers count as times only under a name such as "year" or "visit", or as part of a tuple label.
+    """
     if observations not in _found:
         _found[observations] = _find(observations) if observations.shape[0] > 1 else None
     return _found[observations]
@@ -62,18 +65,18 @@ def _find(observations: Observations) -> TimedRows | None:
         names_an_identifier(field.name) and _are_distinct(_codes(field.cells)) for field in fields
     )
     for time, timeline in _times(fields):
-        moments = np.unique(timeline.times, return_inverse=True)[1]
+        time_codes = np.unique(timeline.times, return_inverse=True)[1]
         others = [field for field in fields if field is not time]
-        if (units := _units(others, moments, time.is_key)) is not None:
+        if (units := _units(others, time_codes, time.is_key)) is not None:
             return TimedRows(timeline, units, time.cells)
         # A column of numbers named "time" is as often a duration, such as a patient's survival.
         is_logged = timeline.dated or bool((np.diff(timeline.times) >= 0).all())
-        if _are_distinct(moments) and (time.is_key or (is_logged and not is_of_people)):
+        if _are_distinct(time_codes) and (time.is_key or (is_logged and not is_of_people)):
             return TimedRows(timeline, None, time.cells)
     return None
 
 
-def _label_fields(observations: Observations) -> list[_Field]:
+def _label_fields(observations: Observations) -> list[_RowField]:
     labels = observations.row_labels
     if labels is None:
         return []
@@ -83,14 +86,14 @@ def _label_fields(observations: Observations) -> list[_Field]:
     if len(tuples) == len(labels) and len(set(map(len, tuples))) == 1:
         parts = list(zip(*tuples, strict=True))
     names = names if len(names) == len(parts) else ("",) * len(parts)
-    return [_Field(name, cells, True) for name, cells in zip(names, parts, strict=True)]
+    return [_RowField(name, cells, True) for name, cells in zip(names, parts, strict=True)]
 
 
-def _column_fields(observations: Observations) -> Iterator[_Field]:
+def _column_fields(observations: Observations) -> Iterator[_RowField]:
     height, annotations = observations.shape[0], observations.annotations
     for name, _, cells in annotations.carried:
         if cells is not None and len(cells) == height:
-            yield _Field(name, cells.tolist(), False)
+            yield _RowField(name, cells.tolist(), False)
     for position, name in enumerate(observations.labels("columns") or ()):
         is_coded = position in annotations.levels
         if is_coded or _names_a_time(name) or _names_a_unit(name):
@@ -98,11 +101,11 @@ def _column_fields(observations: Observations) -> Iterator[_Field]:
             if np.array_equal(np.sort(observations.rows[own]), np.arange(height)):
                 values = observations.values[own][np.argsort(observations.rows[own])]
                 names = annotations.levels[position].names if is_coded else ()
-                yield _Field(name, [names[int(k)] for k in values] if names else values.tolist(), False)
+                yield _RowField(name, [names[int(k)] for k in values] if names else values.tolist(), False)
 
 
-def _times(fields: list[_Field]) -> Iterator[tuple[_Field, Timeline]]:
-    """The fields that may be the time: dates, then numbers named as times, then numbers in a tuple label."""
+def _times(fields: list[_RowField]) -> Iterator[tuple[_RowField, Timeline]]:
+    """Yield the fields that may be the time: dates, named numbers, then numbers in a tuple label."""
     in_tuple = sum(field.is_key for field in fields) > 1
     ranked: list[tuple[float, int, Timeline]] = []
     for place, field in enumerate(fields):
@@ -121,22 +124,22 @@ def _times(fields: list[_Field]) -> Iterator[tuple[_Field, Timeline]]:
         yield fields[place], timeline
 
 
-def _units(fields: list[_Field], moments: Integers, time_is_key: bool) -> Integers | None:
-    """The field whose values recur, but not at one time."""
+def _units(fields: list[_RowField], time_codes: Integers, time_is_key: bool) -> Integers | None:
+    """Number each row's unit, using a field whose values recur but never at the same time."""
     keys = [field.cells for field in fields if field.is_key]
     named = [field.cells for field in fields if _names_a_unit(field.name) and not field.is_key]
     choices = ([list(zip(*keys, strict=True))] if keys and time_is_key else keys) + named
-    if not _are_distinct(moments):
+    if not _are_distinct(time_codes):
         choices += [field.cells for field in fields if not field.is_key and not _names_a_time(field.name)]
     for cells in choices:
         units = _codes(cells)
-        if units.max() > 0 and not _are_distinct(units) and _are_distinct(units * len(units) + moments):
+        if units.max() > 0 and not _are_distinct(units) and _are_distinct(units * len(units) + time_codes):
             return units
     return None
 
 
 def _codes(cells: Sequence[Any]) -> Integers:
-    """A number for each distinct value, in the order of their text, so that the rows' order has no effect."""
+    """Number the distinct values in the order of their text, so that the order of the rows has no effect."""
     numbers = {cell: number for number, cell in enumerate(sorted(set(cells), key=str))}
     return np.array([numbers[cell] for cell in cells])
 

@@ -1,4 +1,4 @@
-"""Where the lines of an axis lie in time, or along a numbered scale, as their labels tell."""
+"""Work out from their labels where rows or columns lie in time, or along a numbered scale."""
 
 import re
 from collections.abc import Sequence
@@ -18,17 +18,19 @@ _NUMBER = re.compile(r"[0-9]{1,18}(?:\.[0-9]{1,18})?")
 _PART_OF_YEAR = re.compile(r"([12][0-9]{3})[-/ _]?(?:([qmw]?)([0-9]{1,2})|([a-z]{3,9}))")
 _PARTS = {"q": 4, "m": 12, "w": 365.2425 / 7}
 _MONTHS_OF_CLOCK_CHANGES = (3, 4, 9, 10)
-# A month, and the first day on which its Sunday can fall.
+# A time without a zone could be from anywhere, so these are all the Sundays on which Europe, North America,
+# Australia or New Zealand changes its clocks: a month, and the first day on which that Sunday can fall.
+# They are used only to explain an hour that a series lacks or has twice.
 _FORWARD = ((3, 25), (3, 8), (4, 1), (9, 24), (10, 1))
 _BACK = ((10, 25), (11, 1), (4, 1), (9, 24))
 
 
 class Timeline(NamedTuple):
-    """One position for each line, in the input's order and in any one unit.
+    """One position for each row or column, in the input's order and in an arbitrary unit.
 
     Attributes:
         times: The time that has passed, by which distance is measured.
-        clock: The time on the wall, which cycles follow. It differs from `times` after a clock change.
+        clock: The local time, which cycles follow. It differs from `times` after a clock change.
         periods: The cycles that the calendar suggests, in the same unit.
         dated: Whether the labels are times for certain. Plain numbers might be anything.
     """
@@ -40,7 +42,7 @@ class Timeline(NamedTuple):
 
 
 def read_timeline(labels: Sequence[Any]) -> Timeline | None:
-    """The labels as dates, parts of a year, times of day or numbers; None unless all are of one such kind.
+    """Read labels as dates, parts of a year, times of day or numbers. Return None unless all are one kind.
 
     >>> read_timeline(["2023Q4", "2024Q2"]).times.tolist(), read_timeline(["age 1", "age 5"]).times.tolist()
     ([8095.0, 8097.0], [1.0, 5.0])
@@ -54,14 +56,14 @@ def read_timeline(labels: Sequence[Any]) -> Timeline | None:
         return Timeline(seconds, seconds, _CYCLES[:2], True)
     if all(isinstance(label, int | float | np.number) for label in labels) and labels[0] < 100_000:
         return _of_numbers(np.array(labels, float))
-    # Most axes are told by their first label, which saves spelling out all the others.
+    # The first label rules out most kinds of axis, which saves converting all the others to text.
     readers = [read for read in _READERS if read([tidy(label_text(labels[0]))]) is not None]
     texts = [tidy(label_text(label)) for label in labels] if readers else []
     return next((found for read in readers if (found := read(texts)) is not None), None)
 
 
 def _of_dates(texts: list[str]) -> Timeline | None:
-    """Where the day or the month could come first, the more regular reading is taken."""
+    """Read dates. If either the day or the month could come first, take the more regular reading."""
     order, _ = date_order(dict.fromkeys(texts))
     readings = []
     for attempt in [order] if order else get_args(DateOrder):
@@ -89,7 +91,7 @@ def _of_datetimes(moments: Sequence[datetime]) -> Timeline:
 
 
 def _of_moments(days: Integers, seconds: Floats, offsets: Floats | None) -> Timeline:
-    """From each line's ordinal day, its seconds since midnight, and the seconds that it is ahead of UTC."""
+    """Build a timeline from ordinal days, seconds since midnight, and seconds ahead of UTC."""
     clock = (days - days.min()) * _DAY + seconds
     distinct, places = np.unique(days, return_inverse=True)
     dates = [date.fromordinal(day) for day in distinct.tolist()]
@@ -103,7 +105,7 @@ def _of_moments(days: Integers, seconds: Floats, offsets: Floats | None) -> Time
 
 
 def _clock_changes(clock: Floats, first: float) -> Floats:
-    """What to add to times without a zone: an hour after one was repeated, less one after one was skipped.
+    """Find the corrections to local times: plus an hour after a repeated one, minus one after a skipped one.
 
     Clocks change in the small hours of a Sunday in spring or autumn. A jump at any other time is a real one.
     """
@@ -154,7 +156,7 @@ def _of_times_of_day(texts: list[str]) -> Timeline | None:
 
 
 def _of_numbered(texts: list[str]) -> Timeline | None:
-    """Such as "2.5", "day 3", or "0", "1-4", "85+", where each label stands at its first number."""
+    """Read labels such as "2.5", "day 3", "1-4" or "85+", each of which stands at its first number."""
     try:
         return _of_numbers(np.array([float(text) for text in texts]))
     except ValueError:
@@ -172,17 +174,17 @@ _READERS = (_of_dates, _of_parts_of_years, _of_times_of_day, _of_numbered)
 
 
 def goes_forward(clock: Any) -> Booleans:
-    """Which of these `datetime64` times could lie in the hour that spring skips."""
+    """Mark the `datetime64` times that could lie in the hour that is skipped in spring."""
     return _on_sunday_night(clock, _FORWARD)
 
 
 def goes_back(clock: Any) -> Booleans:
-    """Which of these `datetime64` times could lie in the hour that autumn has twice."""
+    """Mark the `datetime64` times that could lie in the hour that occurs twice in autumn."""
     return _on_sunday_night(clock, _BACK)
 
 
 def weekdays(clock: Any) -> Any:
-    """Monday is 0. Day 0 of `datetime64` was a Thursday."""
+    """Number the days of the week from Monday as 0. Day 0 of `datetime64` was a Thursday."""
     return (clock.astype("datetime64[D]").astype(np.int64) + 3) % 7
 
 

@@ -1,4 +1,4 @@
-"""Reads the columns of a wide table.
+"""Read the columns of a wide table.
 
 Some fields are set aside because of their names or their part in the layout. The others are scanned for
 numbers, and a field that holds anything else is passed to `type_column`.
@@ -55,7 +55,7 @@ def read_columns(
     height: int,
     name_row: Callable[[int], str],
 ) -> TableColumns:
-    """Reads the fields `candidates`. `row_of` gives the matrix's row for each line of the table, or -1."""
+    """Read the fields `candidates`. `row_of` gives the matrix's row for each line of the table, or -1."""
     table, options = fields.table, fields.options
     span = table.span(fields.extent.start, fields.extent.stop)
     lines, cell_fields, texts = table.lines[span], table.fields[span], table.texts[span]
@@ -64,10 +64,11 @@ def read_columns(
     is_read[[field for field in candidates if field not in carried]] = True
     found = scan(texts, options, is_read[cell_fields] & (row_of >= 0)[lines])
 
+    forms = found.forms
     coded: dict[int, tuple[Integers, Coded]] = {}
     for field, cells in _fields_with_text(fields, found, cell_fields, is_read).items():
         cells = cells[row_of[lines[cells]] >= 0]
-        read = _read_text(fields, field, span.start + cells, row_of[lines[cells]], found.take(cells), height)
+        read = _read_text(fields, field, span.start + cells, row_of[lines[cells]], forms[cells], height)
         if isinstance(read, Carried):
             carried[field], is_read[field] = read, False
         elif read is not None:
@@ -89,7 +90,7 @@ def read_columns(
         own = cell_fields == cell_fields[error.at]
         fix = _fix_for_text(fields, int(cell_fields[error.at]), texts[error.at].as_py(), found.words[own])
         raise InputError(f"{error} {fix}") from None
-    del found
+    del found, forms
     # Arrow keeps what it has freed, which for a large table is hundreds of megabytes.
     pa.default_memory_pool().release_unused()
     values, limited = numbers.values, np.flatnonzero(numbers.side)
@@ -119,7 +120,7 @@ def read_columns(
 def _set_aside(
     fields: Fields, key: list[int], candidates: list[int], row_of: Integers, height: int
 ) -> dict[int, Carried]:
-    """Finds the fields that are carried whatever their cells hold."""
+    """Find the fields that are carried whatever their cells hold."""
     described, carried = set(fields_before_times(fields)), {}
     named = {candidates[at] for at in identifier_positions(list(map(fields.name, candidates)))}
     for field in candidates:
@@ -166,7 +167,7 @@ def _reason(
 def _fields_with_text(
     fields: Fields, found: Scan, cell_fields: Integers, is_read: Booleans
 ) -> dict[int, Integers]:
-    """Returns the cells of each field that holds words or limits, or has stated levels."""
+    """Return the cells of each field that holds words or limits, or has stated levels."""
     has_text = np.zeros(len(is_read), bool)
     has_text[cell_fields[found.words | (found.side != 0)]] = True
     for field in {*fields.declared, *fields.table.levels}:
@@ -182,7 +183,7 @@ def _fields_with_text(
 
 
 def _stated_levels(fields: Fields, field: int) -> Levels | None:
-    """Returns the levels that the dictionary or the file states. Declared numbers need no coding."""
+    """Return the levels that the dictionary or the file states. Declared numbers need no coding."""
     column = fields.declared.get(field)
     if column is not None and column.levels:
         is_numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in column.levels)
@@ -191,11 +192,11 @@ def _stated_levels(fields: Fields, field: int) -> Levels | None:
 
 
 def _read_text(
-    fields: Fields, field: int, cells: Integers, rows: Integers, found: Scan, height: int
+    fields: Fields, field: int, cells: Integers, rows: Integers, forms: Integers, height: int
 ) -> Coded | Carried | None:
-    """Reads a field that holds words or limits. It returns None if the field holds numbers all the same.
+    """Read a field that holds words or limits. It returns None if the field holds numbers all the same.
 
-    `cells` are the field's cells that are not blank, `rows` are their rows, and `found` is their scan.
+    `cells` are the field's cells that are not blank, `rows` are their rows, and `forms` are their forms.
     """
     declared, stated = fields.declared.get(field), _stated_levels(fields, field)
     if stated is None and ((declared and declared.levels) or not fields.options.guess):
@@ -205,8 +206,8 @@ def _read_text(
     # Cells that are spelled alike were scanned alike, so any one of them stands for its spelling.
     examples = np.zeros(len(texts), np.int64)
     examples[indices] = np.arange(len(indices))
-    forms = np.select([found.words, found.gap], [CellForm.WORD, CellForm.GAP_OR_WORD], found.side)[examples]
-    is_held = ~_are_gaps(fields, texts, found.gap[examples], stated)
+    forms = forms[examples]
+    is_held = ~_are_gaps(fields, texts, forms == CellForm.GAP_OR_WORD, stated)
     codes = np.full(height, -1)
     codes[rows] = np.where(is_held, np.cumsum(is_held) - 1, -1)[indices]
     column = ColumnCells(list(compress(texts, is_held)), forms[is_held], codes)
@@ -234,7 +235,7 @@ def _read_text(
 
 
 def _are_gaps(fields: Fields, texts: list[str], is_gap_word: Booleans, stated: Levels | None) -> Booleans:
-    """Marks the spellings that are gaps in a column of text.
+    """Mark the spellings that are gaps in a column of text.
 
     There, "none" is an answer, "-" may be the opposite of "+", and "NA" may be North America.
     """
@@ -251,7 +252,7 @@ def _are_gaps(fields: Fields, texts: list[str], is_gap_word: Booleans, stated: L
 
 
 def _fix_for_text(fields: Fields, field: int, text: str, words: Booleans) -> str:
-    """Says what to do about `text` in a column of numbers. `words` marks its cells that are words."""
+    """Say what to do about `text` in a column of numbers. `words` marks its cells that are words."""
     ignore = f"leave the column out with {fields.ignoring([field])}"
     if text == fields.name(field):
         return "If the header is repeated there, as in files that were joined, delete that line."

@@ -1,4 +1,4 @@
-"""A table's fields: their names, their cells, and what the user and the study have said of each."""
+"""The fields of a table: their names, their cells, and what the user and the study have said about each."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -18,7 +18,7 @@ from subspan.wording import option
 
 
 class Distinct(NamedTuple):
-    """Line k holds value `codes[k]`, which first comes on line `firsts[codes[k]]`. Both count from 0."""
+    """A field's distinct values. Line k holds value `codes[k]`, first seen on line `firsts[codes[k]]`."""
 
     codes: Integers
     firsts: Integers
@@ -35,7 +35,7 @@ class Distinct(NamedTuple):
 
 
 class Fields:
-    """Lines count from the table's first row here, and pass over those that are blank.
+    """A table's fields. Lines are counted from the table's first row, and blank lines are skipped.
 
     Attributes:
         names: The header's texts, by field.
@@ -62,14 +62,14 @@ class Fields:
         return Fields(extent, self.options, self.settings)
 
     def ignoring(self, fields: Iterable[int]) -> str:
-        """The option that sets these fields aside, with those that already are."""
+        """Spell the option that would ignore these fields, as well as those that are already ignored."""
         return option("ignore", [*self.options.ignore, *self.spell(fields)])
 
     def name(self, field: int) -> str:
         return self.names.get(field, "")
 
     def title(self, field: int) -> str:
-        """The field's name, or else its number."""
+        """Return the field's name, or its number if it has none."""
         return self.names.get(field) or f"column {field + 1}"
 
     def find(self, wanted: Iterable[str | None]) -> list[int]:
@@ -79,7 +79,7 @@ class Fields:
         return [spell_field(field, self.names) for field in fields]
 
     def is_measured(self, field: int) -> bool:
-        """Whether the user or the study says that the field is a column of the matrix."""
+        """Tell whether the user or the study says that the field is a column of the matrix."""
         return field in self.used or (field in self.declared and self.declared[field].kind != "carried")
 
     @cached_property
@@ -89,13 +89,13 @@ class Fields:
         return {field: body[:, at] for at, field in enumerate(self.all[: body.texts.shape[1]])}
 
     def cells(self, field: int) -> Integers:
-        """The field's cell on each line of the table, or -1."""
+        """Return the index of the field's cell on each line of the table, or -1 where it is blank."""
         if field not in self._cells:
             self._cells[field] = self.table.column(field, self.extent.lines)
         return self._cells[field]
 
     def values(self, field: int, lines: Any) -> list[Any]:
-        """The field's cells on some lines, of the type that the file gave them, with None for a blank."""
+        """Return the field's cells on some lines, in the file's own types, with None for a blank."""
         cells = self.cells(field)[lines]
         values = self.table.values(np.maximum(cells, 0))
         for at in np.flatnonzero(cells < 0).tolist():
@@ -103,14 +103,14 @@ class Fields:
         return values
 
     def spellings(self, field: int) -> list[str]:
-        """The distinct texts of a field that has no blank."""
+        """Return the distinct texts of a field that has no blank."""
         return list(self.table.texts.take(self.cells(field)[self.distinct(field).firsts]).to_pylist())
 
     def is_full(self, field: int) -> bool:
         return bool((self.cells(field) >= 0).all())
 
     def distinct(self, *fields: int) -> Distinct:
-        """The distinct spellings of some fields together. A blank is one of them."""
+        """Number the distinct combinations of some fields' texts. A blank counts as a text."""
         if len(fields) > 1:
             last = self.distinct(fields[-1])
             return Distinct.of(self.distinct(*fields[:-1]).codes * len(last.firsts) + last.codes)
@@ -120,7 +120,7 @@ class Fields:
             if (cells < 0).any():
                 self._distinct[field] = Distinct.of(np.where(cells < 0, -1, codes))
             else:
-                # Arrow numbers the texts in the order that they first come.
+                # Arrow numbers the texts in order of appearance.
                 firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
                 self._distinct[field] = Distinct(codes.astype(np.int64), firsts)
         return self._distinct[field]

@@ -1,4 +1,4 @@
-"""Reading the long layout: a line for each measurement."""
+"""Read a table in the long layout, which has a line for each measurement."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,15 +19,24 @@ from subspan.io.tables.folding import fold
 from subspan.io.tables.long_fields import Roles
 from subspan.io.tables.long_layout import LongLayout
 from subspan.io.tables.names import is_total
-from subspan.io.tables.numbers import CODE_ADVICE, NotNumericError, Numbers, read_numbers, scan, usual_mark
+from subspan.io.tables.numbers import (
+    CODE_ADVICE,
+    NotNumericError,
+    ParsedNumbers,
+    read_numbers,
+    scan,
+    usual_mark,
+)
 from subspan.io.tables.stamps import read_key
 from subspan.io.tables.table import Kind
 from subspan.wording import option
 
 
-class _Axis(NamedTuple):
+class _LongAxis(NamedTuple):
+    """The labels of the rows or the columns, and each line's position among them."""
+
     labels: list[str]
-    positions: Integers  # of each line, on this axis
+    positions: Integers
 
 
 def read_long(fields: Fields, roles: Roles, limits: Limits) -> tuple[Observations, LongLayout]:
@@ -45,7 +54,7 @@ def read_long(fields: Fields, roles: Roles, limits: Limits) -> tuple[Observation
     if folded is None:
         rows, columns = (_axis(fields, key, limits) for key in (roles.rows, roles.columns))
     else:
-        rows, columns = _Axis(folded.days, folded.rows), _Axis(folded.times, folded.columns)
+        rows, columns = _LongAxis(folded.days, folded.rows), _LongAxis(folded.times, folded.columns)
     limits.check_shape(len(rows.labels), len(columns.labels))
 
     numbers = _values(fields, roles.value, rows, columns)
@@ -82,8 +91,8 @@ def read_long(fields: Fields, roles: Roles, limits: Limits) -> tuple[Observation
     return observations, replace(layout, folded=folded)
 
 
-def _axis(fields: Fields, key: list[int], limits: Limits) -> _Axis:
-    """One position for each label, however it is spelled."""
+def _axis(fields: Fields, key: list[int], limits: Limits) -> _LongAxis:
+    """Give each distinct label one position, however it is spelled."""
     codes, examples = fields.distinct(*key)
     limits.check("axis_length", len(examples))
     spellings = list(map("/".join, zip(*read_key(fields, key, examples)[0], strict=True)))
@@ -93,10 +102,11 @@ def _axis(fields: Fields, key: list[int], limits: Limits) -> _Axis:
     kept = kept[natural_order([spellings[at] for at in kept])]
     position_of = np.empty(len(first_of), dtype=np.int64)
     position_of[kept] = np.arange(len(kept))
-    return _Axis([spellings[at] for at in kept], position_of[first_of][codes])
+    return _LongAxis([spellings[at] for at in kept], position_of[first_of][codes])
 
 
-def _values(fields: Fields, field: int, rows: _Axis, columns: _Axis) -> Numbers:
+def _values(fields: Fields, field: int, rows: _LongAxis, columns: _LongAxis) -> ParsedNumbers:
+    """Convert the field of values to numbers."""
     table, cells, options = fields.table, fields.cells(field), fields.options
     is_written, cells = cells >= 0, np.maximum(cells, 0)
     texts = table.texts.take(cells)
@@ -116,8 +126,8 @@ def _values(fields: Fields, field: int, rows: _Axis, columns: _Axis) -> Numbers:
         raise InputError(f"{error} Correct it, or give {missing} if nothing was measured.") from None
 
 
-def _known(fields: Fields, axis: _Axis, key: list[int], taken: list[int]) -> dict[int, list[Any]]:
-    """For each field that a label determines, its cell for each label."""
+def _known(fields: Fields, axis: _LongAxis, key: list[int], taken: list[int]) -> dict[int, list[Any]]:
+    """Find the fields that a label determines, and return each one's cell for each label."""
     known = {field: [None] * len(axis.labels) for field in key + determined_by(fields, axis.positions, taken)}
     present, examples = np.unique(axis.positions, return_index=True)
     for field, cells in known.items():

@@ -1,8 +1,8 @@
-"""Numbers as people write them: decimal commas, thousands separators, flags, limits and words for a gap."""
+"""Parse numbers as people write them: decimal commas, thousands separators, flags, limits and gap words."""
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.column_types import CellForm
 from subspan.data.missing_codes import CodeAdvice
 from subspan.errors import InputError
 from subspan.io.options import ReadOptions
@@ -24,36 +25,36 @@ GAP_WORDS = (
     *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "none", "\\n", "missing"),
     *("-", "—", ".", "?", ":", "*"),
 )
-# A run of one mark is a gap too, and so is a bare note of the UK's statistics: [x] unavailable, [c] secret.
+# A run of one mark is a gap too, and so are the UK statistics' notes, such as [x] for "not available".
 _GAP_MARKS = r"^(-+|\.+|\*+|/{3,}|\[[cuwxz]\])$"
-_CHUNK = 2**17  # cells at a time, which keeps the working arrays in the cache
+_CHUNK = 2**17  # Working on this many cells at a time keeps the arrays in the cache.
 _EXPONENTIAL = r"^[+-]?\d+(\.\d*)?[eE][+-]?\d+$"
 _INFINITE = r"^[+-]?(inf|infinity|∞)$"
-# Thousands come in threes, or as in India: 12,34,567.
+# Digits are grouped in threes, or in the Indian way: 12,34,567.
 _STYLES = {
     ".": r"^[+-]?((\d+|[1-9]\d{0,2}([, '’]\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)([eE][+-]?\d+)?$",
     ",": r"^[+-]?((\d+|[1-9]\d{0,2}([. '’]\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?$",
 }
-# Eurostat's letters, a letter in brackets, or stars. "k" and "m" would be multipliers, and are left out.
+# A flag is one of Eurostat's letters, a letter in brackets, or stars. "k" and "m" would be multipliers.
 _FLAG = r"([\d:])(?: [bcdefinprsuz]{1,3}| ?[(\[][a-z][)\]]| ?\*{1,3}| @[a-z])$"
 _LIMIT = r"^(?:[<>]=?|≤|≥) ?"
 
 
 class NotNumericError(InputError):
-    """A cell that should hold a number holds text. `at` is its place among the cells that were read."""
+    """A cell that should hold a number holds text. `at` is its index among the cells that were read."""
 
     at = 0
 
 
 @dataclass(frozen=True)
 class Scan:
-    """What sort of cell each text is, before the decimal mark is known.
+    """What kind of cell each text is, as far as that can be told before the decimal mark is known.
 
     Attributes:
         bare: The text without a flag, the sign of a limit, or spaces between its thousands.
         point: Whether it is a number if the decimal mark is a point; likewise `comma`. It may be both.
         marked: Whether it has a point or a comma.
-        side: -1 for "<0.5", 1 for ">200", and otherwise 0.
+        side: -1 for "<0.5", 1 for ">200", and otherwise 0, as in `CellForm`.
     """
 
     bare: Any
@@ -68,12 +69,19 @@ class Scan:
     def words(self) -> Booleans:
         return ~(self.point | self.comma | self.gap)
 
-    def take(self, places: Integers) -> "Scan":
-        return Scan(self.bare.take(places), *(getattr(self, part.name)[places] for part in fields(self)[1:]))
+    @property
+    def forms(self) -> Integers:
+        """The `CellForm` of each text."""
+        forms = self.side.copy()
+        forms[self.words], forms[self.gap] = CellForm.WORD, CellForm.GAP_OR_WORD
+        return forms
 
 
-class Numbers(NamedTuple):
-    """Values with NaN for a gap. Where `side` is not 0 the value is a limit. `decimal` is None if unseen."""
+class ParsedNumbers(NamedTuple):
+    """Values, with NaN for a gap. Where `side` is not 0, the value is a limit.
+
+    `decimal` is the decimal mark, or None if no number has one.
+    """
 
     values: Floats
     side: Integers
@@ -82,7 +90,7 @@ class Numbers(NamedTuple):
 
 
 def scan(texts: Any, options: ReadOptions, wanted: Booleans | None = None) -> Scan:
-    """Sort an Arrow array of texts, or the `wanted` ones. The others count as gaps."""
+    """Classify an Arrow array of texts. If `wanted` is given, the other texts count as gaps."""
     point, comma, marked, gap, flagged = np.zeros((5, len(texts)), bool)
     side = np.zeros(len(texts), np.int8)
     for start in range(0, len(texts), _CHUNK):
@@ -90,16 +98,16 @@ def scan(texts: Any, options: ReadOptions, wanted: Booleans | None = None) -> Sc
         point[part], comma[part], marked[part] = _simple(texts[part])
     if wanted is not None:
         point, comma, gap = point & wanted, comma & wanted, ~wanted
-    rest = ~(point | comma | gap)
-    if rest.any():
-        point[rest] = _matches(others := texts.filter(rest), _EXPONENTIAL)
-        marked[rest] = dotted = _matches(others, r"\.")
-        comma[rest] = point[rest] & ~dotted
-        rest &= ~point
-    if not rest.any():
+    unsorted = ~(point | comma | gap)
+    if unsorted.any():
+        point[unsorted] = _matches(others := texts.filter(unsorted), _EXPONENTIAL)
+        marked[unsorted] = dotted = _matches(others, r"\.")
+        comma[unsorted] = point[unsorted] & ~dotted
+        unsorted &= ~point
+    if not unsorted.any():
         return Scan(texts, point, comma, marked, gap, flagged, side)
-    # What is left is mostly a few words that repeat, so each spelling is looked at once.
-    encoded = texts.filter(rest).dictionary_encode()
+    # What is left is mostly a few words that repeat, so each spelling is examined once.
+    encoded = texts.filter(unsorted).dictionary_encode()
     spelling, written = encoded.indices.to_numpy(), _normalized(encoded.dictionary)
     unflagged = pc.replace_substring_regex(written, _FLAG, r"\1")
     codes = pa.array([*GAP_WORDS, *missing_codes(options, encoded.dictionary)], pa.large_string())
@@ -108,13 +116,13 @@ def scan(texts: Any, options: ReadOptions, wanted: Booleans | None = None) -> Sc
     bare = pc.replace_substring_regex(bare, r"^(?:\(([\d., ]+)\)|(\d[\d., ]*)-)$", r"-\1\2")
     fits = [_matches(bare, _STYLES[mark]) & ~is_gap for mark in ".,"]
     is_number = fits[0] | fits[1]
-    point[rest], comma[rest], gap[rest] = fits[0][spelling], fits[1][spelling], is_gap[spelling]
+    point[unsorted], comma[unsorted], gap[unsorted] = fits[0][spelling], fits[1][spelling], is_gap[spelling]
     if is_number.any():
-        marked[rest] = _matches(bare, "[.,]")[spelling]
-        flagged[rest] = (_matches(written, _FLAG) & is_number)[spelling]
-        side[rest] = ((_matches(written, "^[>≥]") * 1 - _matches(written, "^[<≤]")) * is_number)[spelling]
+        marked[unsorted] = _matches(bare, "[.,]")[spelling]
+        flagged[unsorted] = (_matches(written, _FLAG) & is_number)[spelling]
+        side[unsorted] = ((_matches(written, "^[>≥]") * 1 - _matches(written, "^[<≤]")) * is_number)[spelling]
         bare = pc.replace_substring_regex(bare, "[ '’]", "")
-        texts = pc.replace_with_mask(texts, pa.array(rest), bare.take(encoded.indices))
+        texts = pc.replace_with_mask(texts, pa.array(unsorted), bare.take(encoded.indices))
     return Scan(texts, point, comma, marked, gap, flagged, side)
 
 
@@ -125,8 +133,8 @@ def read_numbers(
     table: Table,
     options: ReadOptions,
     name: Callable[[int], str],
-) -> Numbers:
-    """The values of the `chosen` cells, of which the file stores those that are `typed` as numbers.
+) -> ParsedNumbers:
+    """Convert the `chosen` cells to numbers. The file itself stores the `typed` ones as numbers.
 
     `name(k)` quotes cell k and says where it is.
     """
@@ -139,9 +147,9 @@ def read_numbers(
     held = chosen & ~found.gap
     spelled = held & ~typed
     decimal = options.decimal or _decimal_mark(table, found, spelled, options, name)
-    if (misfits := spelled & ~(found.comma if decimal == "," else found.point)).any():
+    if (has_other_mark := spelled & ~(found.comma if decimal == "," else found.point)).any():
         raise InputError(
-            f"{name(int(np.argmax(misfits)))} does not have the decimal mark {decimal!r}. "
+            f"{name(int(np.argmax(has_other_mark)))} does not have the decimal mark {decimal!r}. "
             "Use one mark throughout."
         )
     values = np.full(len(chosen), np.nan)
@@ -157,11 +165,11 @@ def read_numbers(
             f"Values with a flag, such as {name(int(np.argmax(flagged)))}, were read as plain numbers "
             f"({flagged.sum():,} in all). They keep their flags in the result."
         )
-    return Numbers(values, found.side * chosen, decimal, tuple(notes))
+    return ParsedNumbers(values, found.side * chosen, decimal, tuple(notes))
 
 
 def glance(texts: Any, options: ReadOptions) -> tuple[Floats, Booleans]:
-    """Each text's value in whichever style fits it, or NaN; and which are words, not numbers or gaps."""
+    """Convert texts quickly, each in whichever style fits it. Also mark the texts that are words."""
     found, values = scan(texts, options), np.full(len(texts), np.nan)
     # 1,234 and 1.234 are both taken for fractions here, since only whole numbers are taken for labels.
     by_comma = found.comma & ~(found.point & _matches(found.bare, r"^[^,]*$"))
@@ -172,7 +180,7 @@ def glance(texts: Any, options: ReadOptions) -> tuple[Floats, Booleans]:
 
 
 def usual_mark(table: Table) -> str:
-    """The decimal mark for a column of whole numbers: that of the file's other numbers, or of its dialect."""
+    """Choose the decimal mark for a column of whole numbers, from the file's other numbers or its dialect."""
     if table.delimiter != ",":
         texts = table.texts[:100_000]
         points, commas = (_matches(texts, rf"^-?\d+[{mark}](\d\d?|\d{{4,}})$").sum() for mark in ".,")
@@ -182,7 +190,7 @@ def usual_mark(table: Table) -> str:
 
 
 def is_missing_code(values: Floats, options: ReadOptions, written: Any = None) -> Booleans:
-    """Which values equal a numeric code of `options.missing`: -999 stands for -999.0 too."""
+    """Mark the values that equal a numeric code in `options.missing`, where -999 also matches -999.0."""
     found = np.zeros(values.shape, dtype=bool)
     for code in missing_codes(options, written):
         with contextlib.suppress(ValueError), np.errstate(over="ignore"):
@@ -192,7 +200,7 @@ def is_missing_code(values: Floats, options: ReadOptions, written: Any = None) -
 
 
 def missing_codes(options: ReadOptions, written: Any) -> list[str]:
-    """The user's codes, in lower case. A comma parts them, unless the whole is a cell: -999,9."""
+    """List the user's codes in lower case. Commas separate them, unless a cell holds the whole: -999,9."""
     codes = []
     for code in options.missing:
         is_cell = "," in code and written is not None and pc.any(pc.equal(written, code)).as_py()
@@ -218,9 +226,9 @@ def _among(texts: Any, codes: Any) -> Booleans:
 
 
 def _simple(texts: Any) -> tuple[Booleans, Booleans, Booleans]:
-    """`point`, `comma` and `marked` for digits with at most a minus and one mark, which most cells are.
+    """Find `point`, `comma` and `marked` for the commonest cells: digits with at most a minus and one mark.
 
-    Counting bytes is several times as quick as a regular expression.
+    Counting bytes is several times as fast as a regular expression.
     """
     _, offsets, content = texts.cast(pa.large_string()).buffers()
     edges = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
@@ -235,7 +243,7 @@ def _simple(texts: Any) -> tuple[Booleans, Booleans, Booleans]:
     marked = is_simple & (others == 1)
     places = np.flatnonzero(is_other)[np.where(marked, counts[starts], 0)]
     has_point, has_comma = (marked & (data[places] == ord(mark)) for mark in ".,")
-    # The mark of 1.234 or 12,345 could part thousands.
+    # The mark of 1.234 or 12,345 could separate thousands.
     either = (
         (has_point | has_comma) & (ends - places == 4) & (places - starts <= 3) & (data[starts] != ord("0"))
     )
@@ -259,13 +267,14 @@ def _convert(found: Scan, chosen: Booleans, decimal: str, values: Floats) -> Non
 def _decimal_mark(
     table: Table, found: Scan, spelled: Booleans, options: ReadOptions, name: Callable[[int], str]
 ) -> str | None:
+    """Infer the decimal mark from the `spelled` cells, or return None if none of them has a mark."""
     marked = found.marked & spelled
     if not marked.any():
         return None
     points, commas = (np.count_nonzero(marked & ~other) for other in (found.comma, found.point))
     if table.delimiter == "," and not (options.guess and commas):
         return "."
-    # These are like 1.234 or 1,234. Only the other cells can tell what they mean.
+    # These cells are like 1.234 or 1,234. Only the other cells can show which mark is the decimal one.
     either = marked & found.point & found.comma
     if (points or commas) and (options.guess or not either.any()):
         return "." if points >= commas else ","

@@ -1,4 +1,4 @@
-"""Which fields of a wide table label its rows."""
+"""Decide which fields of a wide table label its rows."""
 
 from collections.abc import Iterator
 from itertools import takewhile
@@ -17,13 +17,13 @@ from subspan.io.tables.stamps import find_stamp, holds_dates, read_key
 from subspan.io.tables.times import read_times
 from subspan.wording import option
 
-_SLIPS = 0.1  # Fields that repeat on no more than this share of the lines were meant to tell them apart.
-_FEW_LINES = 10  # In fewer, a text that repeats and is also blank once is enough to tell a category.
-_MOST_CANDIDATES = 8  # Each is tried on every line of the table.
+_MOST_REPEATS = 0.1  # Fields that repeat on at most this share of the lines were meant to be unique.
+_FEW_LINES = 10  # In a shorter table, text that both repeats and is blank once is taken for a category.
+_MOST_CANDIDATES = 8  # Each candidate field is tried on every line, so their number is limited.
 
 
 def find_row_key(fields: Fields) -> list[int]:
-    """The fields that label the rows, in the file's order unless the user gave another. Perhaps none."""
+    """Find the fields, if any, that label the rows. They are in the file's order unless the user gave one."""
     options = fields.options
     if options.rows:
         return fields.find(options.rows)
@@ -39,20 +39,20 @@ def find_row_key(fields: Fields) -> list[int]:
     verdict = Verdict.VALUES if first is None else _judge(fields, first)
     own = [free[0]] if verdict == Verdict.LABELS else []
     stamp = sorted(find_stamp(fields, free).values())
-    # A line's number says less than its time, and a date less than the time of day beside it.
+    # A time is a better label than a line number, and a date is better together with its time of day.
     if own and own[0] not in stamp and _is_key(fields, own) and not is_counter(fields, own[0]):
         return own
     for key in _keys(fields, free, stamp, numbered=is_counter(fields, free[0])):
-        is_timed = bool(stamp) and set(stamp) <= set(key) and _is_key(fields, key, slips=_SLIPS)
+        is_timed = bool(stamp) and set(stamp) <= set(key) and _is_key(fields, key, repeats=_MOST_REPEATS)
         if _is_key(fields, key) or (is_timed and _is_clock_change(fields, key, stamp)):
             return key
     # Among records, which have other text too, a surname or a date may well repeat or be missing.
     are_records = any(fields.sampled[field].is_text for field in free[1:] if field not in stamp)
     if are_records and not _is_key(fields, free[:1]) and not fields_before_times(fields):
         verdict, own, stamp = Verdict.VALUES, [], []
-    if stamp and free[0] in stamp and _is_key(fields, stamp, slips=_SLIPS):
+    if stamp and free[0] in stamp and _is_key(fields, stamp, repeats=_MOST_REPEATS):
         return stamp
-    if verdict == Verdict.EITHER and _is_key(fields, free[:1], slips=_SLIPS):
+    if verdict == Verdict.EITHER and _is_key(fields, free[:1], repeats=_MOST_REPEATS):
         cells = ", ".join(map(quoted, fields.sampled[free[0]].texts[:4]))
         raise InputError(
             f"The first column ({cells}...) is ambiguous: it could hold labels or values. "
@@ -65,7 +65,7 @@ def find_row_key(fields: Fields) -> list[int]:
 
 
 def is_counter(fields: Fields, field: int) -> bool:
-    """Whether the field only numbers the lines, as pandas, R and loggers do."""
+    """Tell whether the field only numbers the lines, as pandas, R and data loggers do."""
     if not fields.names or not is_counter_name(fields.name(field)) or field not in fields.sampled:
         return False
     if not fields.name(field) and field != fields.all[0]:
@@ -75,7 +75,7 @@ def is_counter(fields: Fields, field: int) -> bool:
 
 
 def fields_before_times(fields: Fields) -> list[int]:
-    """In a table with a column for each year or date, the named fields before those describe its rows."""
+    """Find the fields that describe the rows, in a table that has a column for each year or date."""
     if fields.extent.described:
         return fields.all[: 1 + fields.extent.described]
     names = list(fields.names.items())
@@ -87,7 +87,7 @@ def fields_before_times(fields: Fields) -> list[int]:
 
 
 def _keys(fields: Fields, free: list[int], stamp: list[int], *, numbered: bool) -> Iterator[list[int]]:
-    """Sets of fields that could label the rows, the likeliest first."""
+    """Yield sets of fields that could label the rows, the likeliest first."""
     described = fields_before_times(fields)
     leading = list(takewhile(lambda field: _is_keylike(fields, field) or field in stamp, free))
     units = [field for field in free if field not in stamp and not is_counter(fields, field)]
@@ -97,7 +97,7 @@ def _keys(fields: Fields, free: list[int], stamp: list[int], *, numbered: bool) 
         if _is_keylike(fields, field) and (is_unit_name(fields.name(field)) or field in leading)
     ][:_MOST_CANDIDATES]
     named = [field for field in units if is_unit_name(fields.name(field)) or field in described]
-    # A date of admission deep in a table of patients is no time axis.
+    # A date of admission deep in a table of patients is not a time axis.
     if stamp and (stamp[0] in leading or _rises(fields, stamp)):
         yield stamp
     if numbered and units and units[0] == free[1] and (fields.sampled[free[1]].is_text or free[1] in named):
@@ -136,21 +136,21 @@ def _is_keylike(fields: Fields, field: int) -> bool:
     return bool(column.filled.all() and (column.is_text or (is_named and is_whole)))
 
 
-def _is_key(fields: Fields, key: list[int], slips: float = 0) -> bool:
+def _is_key(fields: Fields, key: list[int], repeats: float = 0) -> bool:
     is_full = all(map(fields.is_full, key))
-    return is_full and fields.distinct(*key).repeats <= slips * len(fields.extent.lines)
+    return is_full and fields.distinct(*key).repeats <= repeats * len(fields.extent.lines)
 
 
 def _is_panel(fields: Fields, unit: int, occasion: list[int]) -> bool:
-    """Whether units recur, as against a category beside times that happen to differ within it."""
+    """Tell whether the units recur. The field could instead be a category whose times happen to differ."""
     count, units, times = len(fields.extent.lines), fields.distinct(unit), fields.distinct(*occasion)
-    if len(units.firsts) < 2 or units.repeats <= _SLIPS * count:
+    if len(units.firsts) < 2 or units.repeats <= _MOST_REPEATS * count:
         return False
     return names_an_identifier(fields.name(unit)) or times.repeats >= 0.25 * count
 
 
 def _are_crossed(fields: Fields, first: int, second: int) -> bool:
-    """Whether there is a line for each pair of their values, as for each year and age of a life table."""
+    """Tell whether there is a line for each pair of values, as for each year and age in a life table."""
     sizes = [len(fields.distinct(field).firsts) for field in (first, second)]
     return min(sizes) > 1 and sizes[0] * sizes[1] == len(fields.extent.lines)
 
@@ -163,7 +163,7 @@ def _rises(fields: Fields, stamp: list[int]) -> bool:
 
 
 def _is_clock_change(fields: Fields, key: list[int], stamp: list[int]) -> bool:
-    """Whether the only labels that repeat are of the hour that autumn has twice."""
+    """Tell whether the only labels that repeat lie in the hour that occurs twice when the clocks go back."""
     codes, firsts = fields.distinct(*key)
     again = firsts[codes] != np.arange(len(codes))
     found = read_times(read_key(fields, stamp)[0][0])
@@ -171,7 +171,7 @@ def _is_clock_change(fields: Fields, key: list[int], stamp: list[int]) -> bool:
 
 
 def _was_meant_as_key(fields: Fields, field: int) -> bool:
-    """Whether a first column that repeats or has blanks is labels with a slip, rather than a variable."""
+    """Tell whether a first column with repeats or blanks holds labels with a mistake, and not a variable."""
     column, count = fields.sampled[field], len(fields.extent.lines)
     keys = label_keys(column.texts[column.filled].tolist())
     if is_counter(fields, field) or _is_key(fields, [field]):
@@ -184,11 +184,11 @@ def _was_meant_as_key(fields: Fields, field: int) -> bool:
             return False
     recurs = len(keys) >= 2 * len(set(keys)) or len(set(keys)) < len(keys) < len(column.texts) < _FEW_LINES
     is_category = recurs and why_carried(fields.name(field), ColumnCells.of(keys)) is None
-    return not is_category and fields.distinct(field).repeats <= max(1, _SLIPS * count)
+    return not is_category and fields.distinct(field).repeats <= max(1, _MOST_REPEATS * count)
 
 
 def _by_name(fields: Fields, free: list[int]) -> list[int]:
-    """With no look at the data: the first field, if the header leaves it blank or names it as labels."""
+    """Take the first field if the header leaves it blank or names it as labels, whatever it holds."""
     if not fields.names:
         raise InputError(
             "Nothing may be guessed from the data, as under privacy. Say whether the first column holds "

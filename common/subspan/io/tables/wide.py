@@ -1,4 +1,4 @@
-"""Reading the wide layout: a line for each row, with or without a header and fields that label the rows."""
+"""Read a table in the wide layout, which has a line for each row and may have a header and row labels."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -52,9 +52,9 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, WideLayout]
     )
     _check_columns(fields, read)
     notes = [*found.notes, *read.annotations.notes]
-    if len(read.values) == len(lines) * len(read.fields) and (cure := suggest_long(fields, key, read.fields)):
+    if len(read.values) == len(lines) * len(read.fields) and (fix := suggest_long(fields, key, read.fields)):
         notes.append(
-            f"Read as a line for each row, nothing is missing. If a line is one measurement, give {cure}."
+            f"Read as a line for each row, nothing is missing. If a line is one measurement, give {fix}."
         )
     observations = Observations(
         read.rows,
@@ -102,7 +102,7 @@ def _check_columns(fields: Fields, read: TableColumns) -> None:
 
 
 def _total_line(fields: Fields) -> int | None:
-    """A last row that only adds up the cells above it is no measurement."""
+    """Find a last line that only adds up the cells above it, and so is not a measurement."""
     table, lines = fields.table, fields.extent.lines
     last = table.line(int(lines[-1]))
     if len(lines) < 2 or not fields.options.guess or not is_total(next(iter(last.values()))):
@@ -116,13 +116,13 @@ def _total_line(fields: Fields) -> int | None:
 
 
 def _density(extent: Extent) -> float:
-    """The share of cells that are not blank, in the least rectangle that holds them."""
+    """Return the share of cells that are not blank, within the smallest rectangle that holds them."""
     span = extent.table.span(extent.start, extent.stop)
     return float((span.stop - span.start) / (np.ptp(extent.lines) + 1) / (np.ptp(extent.fields) + 1))
 
 
 def _unlabelled_lines(fields: Fields) -> Integers:
-    """With no labels to go by, a line of bare separators is a row with no observation."""
+    """Choose the lines of a table without row labels, where a line of bare separators is an empty row."""
     extent, table = fields.extent, fields.table
     lines = np.arange(extent.start, extent.stop)
     if table.source == "text" and table.widths[extent.lines].max() == 1:
@@ -136,7 +136,7 @@ def _unlabelled_lines(fields: Fields) -> Integers:
 
 
 def _unnamed(fields: Fields, key: list[int]) -> range:
-    """With no header to go by, a blank column is a column with no observation, unless it is a margin."""
+    """Choose the fields of a table without a header, where a blank field is an empty column or a margin."""
     extent, table, used = fields.extent, fields.table, fields.all
     trailing = fields.options.trailing_separator
     width, density = int(table.widths[extent.lines].min()), _density(extent)
@@ -186,7 +186,7 @@ def _column_labels(fields: Fields, kept: Integers) -> list[str] | None:
 
 
 def _under_groups(fields: Fields, kept: Integers, labels: list[str]) -> list[str]:
-    """Names that repeat, joined to the line above or below that tells them apart: "Men/2020", "AirT/Max"."""
+    """Join repeated names to the line above or below that tells them apart: "Men/2020", "AirT/Max"."""
     header = fields.extent.header or 0
     for line in (header - 1, *range(header + 1, fields.extent.start)) if fields.options.guess else ():
         others, joined, other = fields.table.line(line), [], ""
