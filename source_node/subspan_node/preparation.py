@@ -11,10 +11,11 @@ from subspan.io.disclosure import Disclosure, disclose
 from subspan.io.subspace_files import decode_summary
 from subspan.protocol.schemas import Identity, StudySettings
 from subspan.wording import option
+from subspan_node import compat
 from subspan_node.columns import outcomes
 from subspan_node.consent import Consent, PendingSummary, decide
 from subspan_node.settings import NodeSettings
-from subspan_node.site import Site, recipe, release_1_recipe
+from subspan_node.site import Site, recipe
 from subspan_node.source import Reading
 from subspan_node.state import Kept, State, default_folder
 from subspan_node.status import Status
@@ -124,9 +125,10 @@ class Preparation:
         imposed = _imposed_is_table(study)
         recipes = [recipe(self.site, self._reading.hash, study, way) for way in (imposed, None, True, False)]
         own, *others = map(self.state.summary, recipes)
+        older = compat.release_1_summary(self.state, self.site, self._reading.data, identity, self._approve)
         usable = [
             kept
-            for kept in (own, *others, self._of_release_1(identity))
+            for kept in (own, *others, older)
             if kept and imposed in (None, decode_summary(kept.content).settings.standardize)
         ]
         held = identity.delivery.digest if identity and identity.delivery else None
@@ -140,21 +142,6 @@ class Preparation:
                 return found
         return None
 
-    def _of_release_1(self, identity: Identity | None) -> Kept | None:
-        """Release 1 let more out of a table, so its summary stands only where making a new one has a cost."""
-        study = (identity and identity.settings) or StudySettings()
-        kept = (
-            None
-            if study.columns
-            else self.state.summary(release_1_recipe(self.site, self._reading.data, study))
-        )
-        if kept is None:
-            return None
-        is_approved = self._approve and kept.digest.startswith(self._approve)
-        is_spent = self.site.policy.epsilon is not None and self.state.has_released(kept.digest)
-        is_held = identity and identity.delivery and identity.delivery.digest == kept.digest
-        return kept if is_approved or is_spent or is_held else None
-
     def _compute(self, identity: Identity | None, study: StudySettings) -> Kept:
         name = recipe(self.site, self._reading.hash, study, _imposed_is_table(study))
         if self._failure and self._failure[0] == name:
@@ -162,7 +149,7 @@ class Preparation:
         self.update(
             phase="computing", data=self._reading.profile, disclosure=None, columns=[], **_NO_ASSESSMENT
         )
-        format = 1 if identity and identity.format == 1 else None
+        format = compat.summary_format(identity)
         try:
             with self._display.progress() as advance:
                 return self.state.keep(name, self.site.summarize(self._reading.data, study, format, advance))

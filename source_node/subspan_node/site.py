@@ -71,12 +71,6 @@ class Site:
         return Kept(encode(summary, format), list(dict.fromkeys(notes)), provenance(as_matrices(data), study))
 
 
-_RELEASE_1_SETTINGS = {
-    *("sides", "transform", "standardize", "lower", "upper", "grid"),
-    *("row_labels", "column_labels", "row_count", "column_count"),
-}
-
-
 def data_hash(data: Matrices) -> str:
     """Hash the values, labels, levels and censoring limits of the data. Carried columns are ignored."""
     hashed = hashlib.sha256(json.dumps(isinstance(data, list)).encode())
@@ -87,7 +81,7 @@ def data_hash(data: Matrices) -> str:
             for column, each in sorted(levels.items())
         ]
         hashed.update(json.dumps([coded, len(censored.rows)]).encode())
-        for part in (*_cells(matrix), *(np.ascontiguousarray(array, "<f8").data for array in censored)):
+        for part in (*matrix_bytes(matrix), *(np.ascontiguousarray(array, "<f8").data for array in censored)):
             hashed.update(part)
     return hashed.hexdigest()
 
@@ -104,21 +98,8 @@ def recipe(site: Site, hashed_data: str, study: StudySettings, is_table: bool | 
     return hashlib.sha256(json.dumps(choices, sort_keys=True).encode()).hexdigest()
 
 
-def release_1_recipe(site: Site, data: Matrices, study: StudySettings) -> str:
-    """Fixed by the state that release 1 wrote."""
-    choices = {
-        "policy": site.policy.model_dump(exclude_defaults=True),
-        "study": study.model_dump(include=_RELEASE_1_SETTINGS, exclude_defaults=True),
-        "fit": [site.rank, site.solver, site.seed, isinstance(data, list)],
-    }
-    hashed = hashlib.sha256(json.dumps(choices, sort_keys=True).encode())
-    for matrix in as_matrices(data):
-        for part in _cells(matrix):
-            hashed.update(part)
-    return hashed.hexdigest()
-
-
-def _cells(matrix: Observations) -> Iterable[bytes | memoryview]:
+def matrix_bytes(matrix: Observations) -> Iterable[bytes | memoryview]:
+    """Yield a matrix's axes and observations as bytes to hash. Stored recipes depend on this encoding."""
     axes = [matrix.shape, len(matrix.values), matrix.grid, *map(matrix.labels, SIDE_NAMES)]
     yield json.dumps(axes).encode()
     for array, kind in ((matrix.rows, "<i8"), (matrix.columns, "<i8"), (matrix.values, "<f8")):

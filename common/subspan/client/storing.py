@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 from urllib.parse import quote
 
 from pydantic_core import to_json
@@ -25,6 +25,12 @@ from subspan.protocol.schemas import Target
 
 if TYPE_CHECKING:
     from subspan.data.conversion import Data
+
+
+@runtime_checkable
+class _ArrayScalar(Protocol):
+    def item(self) -> Value:
+        """Convert a value such as a NumPy scalar, which JSON cannot encode, to a plain one."""
 
 
 class StoringClient(CompletingClient):
@@ -135,7 +141,7 @@ class StoringClient(CompletingClient):
 
         self._upload_settings(study)
         self._stored_values(study, target, limit=0)  # A misspelt name should not make a new target.
-        value = getattr(value, "item", lambda: value)()  # JSON cannot encode a NumPy scalar.
+        value = value.item() if isinstance(value, _ArrayScalar) else value
         if value is None or value != value:
             raise InputError("A gap cannot be stored as a value. To empty the cell, use remove_observations.")
         body = {

@@ -59,7 +59,7 @@ def summarizing(settings: StudySettings) -> Step:
     words = ["summarize", "DATA", "-o", "SUMMARY"]
     remark = "Take SUMMARY to a connected machine; `subspan inspect SUMMARY` shows all that it holds."
     for name, meaning in settings.meanings().items():
-        value, flag = getattr(settings, name), "--" + name.replace("_", "-")
+        value, flag = dict(settings)[name], "--" + name.replace("_", "-")
         if name == "standardize":
             words += [] if settings.detect_units else [flag if value else "--no-standardize"]
         elif name == "columns" and value:

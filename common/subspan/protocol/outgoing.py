@@ -1,4 +1,4 @@
-"""A target as the client sends it: what can be filled or helps to fill, and nothing that names a person."""
+"""Encodes a target for the coordinator. Columns that could identify a person are left out."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -22,18 +22,18 @@ from subspan.protocol.json_targets import find, from_text
 from subspan.protocol.json_values import Speller, level_name, limit_texts, listed_levels
 from subspan.settings import SIDE_NAMES, Settings, SideName
 
-# A matrix of nulls is shorter than a list of observations until fewer than one cell in this many is observed.
+# A matrix with nulls is shorter than a list of observations if at least one cell in this many is observed.
 _SPARSEST_MATRIX = 30
 _YEARS = frozenset(map(str, range(1800, 2201)))
 
 
 @dataclass(frozen=True)
 class Outgoing:
-    """A target, and the part of it that leaves.
+    """A target, and the part of it that is sent.
 
     Attributes:
-        target: As it was given.
-        sent: Without the columns that are carried, and perhaps without its rows' labels.
+        target: The target as it was given.
+        sent: The target without its carried columns, and perhaps without its row labels.
         kept: The position in `target` of each column of `sent`.
     """
 
@@ -74,7 +74,7 @@ class Outgoing:
         return [*self.target.annotations.carried, *others]
 
     def cells(self, cells: Iterable[tuple[Any, Any]]) -> list[Cell]:
-        """Cells of the target, in the terms of what is sent."""
+        """Convert cells of the target to cells of the part that is sent."""
         pairs = [(as_key(row), as_key(column)) for row, column in cells]
         rows, columns = (self._keys(side, [pair[at] for pair in pairs]) for at, side in enumerate(SIDE_NAMES))
         return [Cell(row=row, column=column) for row, column in zip(rows, columns, strict=True)]
@@ -109,13 +109,13 @@ class Outgoing:
 
 
 def is_table(target: Observations) -> bool:
-    """A matrix in one unit has no column of identifiers, even if its sensors are called id_1, id_2..."""
+    """Tell whether a target may hold identifiers. A matrix cannot, even if a sensor is called id_1."""
     schema = infer_schema(target, Settings())
     return schema.is_table or bool(schema.carried)
 
 
 def row_fields(target: Observations) -> dict[str, list[Any]]:
-    """Each row's time, and a number for its unit, where the labels that are sent do not tell them."""
+    """Return each row's time and a number for its unit, unless the row labels already give them."""
     timed = timed_rows(target)
     if timed is None or (timed.units is None and tells_times(target.labels("rows") or ("",))):
         return {}
@@ -124,7 +124,7 @@ def row_fields(target: Observations) -> dict[str, list[Any]]:
 
 
 def tells_times(labels: Sequence[str]) -> bool:
-    """Whether labels are dates, times or years, which the models of a series need."""
+    """Tell whether labels are dates, times or years, which the models of a series need."""
     return all(
         label in _YEARS
         or parse_time(label) is not None
@@ -141,10 +141,10 @@ def as_key(key: object) -> int | str:
 def stored_body(
     target: Observations, settings: Settings, coded_columns: Callable[[], Iterable[str]]
 ) -> tuple[dict[str, Any], list[str]]:
-    """The `ObservationBatch` that stores a target, and warnings of how it was read and what stays behind.
+    """Encode a target as an `ObservationBatch`, with warnings about how it was read and what is left out.
 
-    A few new rows may show one level of a column, or no level twice, so that it looks like a constant or like
-    names. It is sent all the same if it is among the stored target's `coded_columns`.
+    In a few new rows, a categorical column may look like a constant or like a column of names. It is still
+    sent if it is among the stored target's `coded_columns`.
     """
     outgoing = Outgoing.of(as_declared(target, settings), settings)
     body, behind = batch_body(outgoing.sent, outline=True), outgoing.left_behind
@@ -168,9 +168,9 @@ def stored_body(
 
 
 def batch_body(target: Observations, *, outline: bool = False) -> dict[str, Any]:
-    """An `ObservationBatch` of a target's values.
+    """Encode a target's values as an `ObservationBatch`.
 
-    With `outline` it has gaps too, which keep empty rows and columns, such as an outage's, in their places.
+    With `outline`, some gaps are included so that empty rows and columns, as in an outage, keep their places.
     """
     rows, columns, values = _entries(target)
     if outline and target.labels("rows"):
@@ -192,9 +192,9 @@ def batch_body(target: Observations, *, outline: bool = False) -> dict[str, Any]
 
 
 def completion_body(target: Observations) -> dict[str, Any]:
-    """The part of a `CompletionRequest` that is the target."""
+    """Encode a target as the fields of a `CompletionRequest`."""
     (height, width), count = target.shape, len(target.values)
-    # A matrix cannot hold repeats or an order.
+    # A matrix cannot hold repeated cells, or the order in which cells were observed.
     if height * width <= _SPARSEST_MATRIX * count and np.all(
         np.diff(target.rows * width + target.columns) > 0
     ):
@@ -218,7 +218,7 @@ def _entries(target: Observations) -> tuple[Integers, Integers, list[Value]]:
 
 
 def _levels(target: Observations) -> dict[str, Any]:
-    """Absent from a matrix's body, which is then one that release 1 takes."""
+    """Return the field "levels", or no field if the target has no categorical column."""
     labels, levels = target.labels("columns"), target.annotations.levels
     listed = [listed_levels(each, labels[column] if labels else column) for column, each in levels.items()]
     return {"levels": listed} if listed else {}

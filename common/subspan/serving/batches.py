@@ -180,7 +180,7 @@ def without_cells(batches: Sequence[StoredBatch], cells: Sequence[Cell]) -> list
 def _renamed(batch: StoredBatch, side: SideName, names: Mapping[Any, int | str]) -> StoredBatch:
     changes = {}
     for field in ("observations", "levels") if side == "columns" else ("observations",):
-        entries = getattr(batch, field)
+        entries = dict(batch)[field]
         changes[field] = _with_keys(entries, side, [names.get(key, key) for key in keys_of(entries, side)])
     return batch.model_copy(update=changes)
 

@@ -126,7 +126,7 @@ async def complete_stored_target(
 async def ask_of_stored_target(visit: AsMember, target: TargetName, request: Request) -> Response:
     """Complete one of your targets. Unlike a query, a body can hold many cells, and contrasts."""
     asked = await run_in_threadpool(parse_model, StoredQuestion, await read_data(request))
-    question = Question.model_construct(**{name: getattr(asked, name) for name in Question.model_fields})
+    question = Question.model_construct(**{name: value for name, value in asked if name != "revision"})
     return _respond(await stored_completions.complete(visit, target, question, asked.revision), request)
 
 
