@@ -118,9 +118,6 @@ def incompatible_summaries(summaries: Mapping[str, Outlined], settings: Settings
     return {name: incompatible[name] for name in summaries if name in incompatible}
 
 
-odd_ones = incompatible_summaries
-
-
 def outvoted_on_units(summaries: Mapping[str, Outlined], settings: Settings) -> dict[str, str]:
     """Find the sites that detected other units than most did. A declared `standardize` is never outvoted."""
     if not settings.detect_units:

@@ -14,7 +14,7 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from subspan.errors import InputError
-from subspan.integration.axes import check_summary, odd_ones
+from subspan.integration.axes import check_summary, incompatible_summaries
 from subspan.io.subspace_files import decode_summary, digest
 from subspan.protocol.descriptions import spoken
 from subspan.protocol.schemas import StudySettings, Units
@@ -82,7 +82,7 @@ def assess(session: Session, study: StudyRow, summaries: Mapping[str, Summary]) 
     distinct = {id(summary): summary for summary in summaries.values()}
     faults = {key: _fault(summary, settings) for key, summary in distinct.items()}
     valid = {site: summary for site, summary in summaries.items() if faults[id(summary)] is None}
-    incompatible = odd_ones(valid, settings) if valid else {}
+    incompatible = incompatible_summaries(valid, settings) if valid else {}
     tied = _tied({site: valid[site] for site in incompatible}, len(valid) - len(incompatible), settings)
     ways = {summary.settings.standardize for site, summary in valid.items() if site not in incompatible}
     for site, summary in summaries.items():
@@ -111,7 +111,7 @@ def _tied(incompatible: Mapping[str, Summary], used: int, settings: StudySetting
         return set(incompatible)
     tied: set[str] = set()
     while len(rest := {site: incompatible[site] for site in incompatible if site not in tied}) >= used > 0:
-        if len(group := rest.keys() - odd_ones(rest, settings).keys()) < used:
+        if len(group := rest.keys() - incompatible_summaries(rest, settings).keys()) < used:
             break
         tied |= group
     return tied
