@@ -2,20 +2,21 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
 from subspan.arrays import unwatched
+from subspan.data.annotations import Annotations
 from subspan.data.axes import examples
 from subspan.data.containers import Container
 from subspan.data.conversion import as_observations, labelled_like
+from subspan.data.missing_codes import without_known_codes
 from subspan.data.observations import Observations, from_dense
 from subspan.errors import InputError
-from subspan.estimation.cells import Cells
-from subspan.estimation.ensemble.screening import fit_screened
-from subspan.estimation.models.rows.model import RowModel
-from subspan.estimation.target import prepare_target
+from subspan.estimation.encoder import fit_encoder
+from subspan.estimation.fitting import fit_default
+from subspan.estimation.models.rows import RowModel
 from subspan.integration.representation import Representation
 from subspan.settings import Settings
 from subspan.threads import serial_blas
@@ -34,14 +35,13 @@ __all__ = ["TransferImputer"]
 class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Fill each row's missing values from its observed ones, with the sites' help.
 
-    It is `subspan.complete` with the row model: rows are normal, perhaps after a power transform, and the
-    sites' subspace is the prior on their covariance. Held-out cells decide what the sites are worth.
-    `transform` fills each row on its own, whatever the others hold, with values that its columns can hold.
-    A fitted imputer keeps its training rows, so a pickle of it is as confidential as they are.
+    It fits the same models that `subspan.complete` uses for a table of independent rows. Held-out cells
+    decide how much the sites count. `transform` fills each row independently of the others. A fitted imputer
+    keeps no training row, but it does keep each column's levels, mean, minimum and maximum.
 
     Args:
-        representation: One with a column side. Its transform, dictionary and bounds apply. A frame's columns
-            are matched by label. With None, only the training rows are used.
+        representation: It must have a column side. Its transform, dictionary and bounds apply. A frame's
+            columns are matched by label. With None, only the training rows are used.
         random_state: Chooses the held-out cells.
 
     Attributes:
@@ -73,15 +73,17 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
                 "Give a representation with a column side, from subspan.integrate or subspan.load."
             )
         settings = shared.settings if shared else Settings(standardize=True, detect_units=True)
-        observations = self._observations(X, settings, reset=True)
+        observations = self._observations(X, settings)
         if not len(observations.values):
             raise InputError("There is no observed value to learn from. Give rows with some values.")
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         with serial_blas():
             columns_alone = shared and replace(shared, rows=None)
-            target, priors, notes = prepare_target(observations, columns_alone, settings, row_wise=True)
-            target, (mixture, _) = fit_screened(target, priors, seed, unwatched)
-        if target.variables.coding and (empty := target.variables.coding.left_empty):
+            encoder, training = fit_encoder(observations, columns_alone, settings, row_wise=True)
+            model = fit_default(encoder, training, seed, unwatched).model
+        annotations = observations.annotations
+        notes = [*training.warnings, *annotations.notes]
+        if encoder.variables.coding and (empty := encoder.variables.coding.left_empty):
             notes.append(
                 f"{len(empty)} of the columns ({examples(empty)}) were never measured, and stay empty. Drop "
                 "them, or give their typical value and spread in the study's dictionary."
@@ -89,35 +91,34 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
         for note in notes:
             warnings.warn(note, stacklevel=2)
         self.site_weight_ = sum(
-            weight * cast("RowModel", member.model).prior.weight
-            for weight, member in zip(mixture.weights[0], mixture.members, strict=True)
-            if member.with_sites
+            weight * member.model.prior.weight
+            for weight, member in zip(model.ensemble.weights[0], model.ensemble.members, strict=True)
+            if member.plan.with_sites and isinstance(member.model, RowModel)
         )
-        self._target, self._mixture = target, mixture
+        self._model, self._was_plain = model, _is_plain(observations)
+        # New rows are read with the training data's column names and levels, which this keeps without a cell.
+        codes = tuple(code._replace(rows=np.empty(0, int)) for code in annotations.missing_codes)
+        self._header = from_dense(
+            np.full((1, observations.shape[1]), np.nan),
+            column_labels=observations.column_labels,
+            annotations=Annotations(annotations.levels, missing_codes=codes),
+        )
         return self
 
     def transform(self, X: Any) -> Any:  # noqa: N803
-        """`X` with its gaps filled, and all else as it was: an array, of objects if it has text."""
+        """Return `X` as an array with its gaps filled. The array holds objects if `X` has text."""
         check_is_fitted(self)
-        target = self._target
-        given = self._observations(X, target.settings, reset=False, like=target.observations)
-        if given.shape[1] != target.observations.shape[1]:
+        given = self._observations(X, self._model.encoder.settings, like=self._header)
+        if given.shape[1] != self._header.shape[1]:
             raise InputError(
                 "A column holds text where the training rows had numbers or nothing. Correct it."
             )
-        cells = Cells(target.for_rows(given), self._mixture)
-        filled = np.concatenate(
-            [
-                cells.overlaid(lines, cells.values(asked, expected=False))
-                for lines, asked in cells.row_blocks()
-            ]
-        )
+        filled = self._model.apply(given).filled()
         return filled if _is_plain(given) else np.asarray(labelled_like(given, filled), object)
 
-    def _observations(
-        self, data: Any, settings: Settings, *, reset: bool, like: Observations | None = None
-    ) -> Observations:
-        """Numbers go through scikit-learn's own checks. A frame with text is read as `complete` reads it."""
+    def _observations(self, data: Any, settings: Settings, like: Observations | None = None) -> Observations:
+        """Read the data. Numbers go through scikit-learn's checks, and text is read as in `complete`."""
+        reset = like is None
         if np.ma.isMaskedArray(data):
             data = np.ma.filled(data.astype(float), np.nan)
         if (container := Container.of(data)) and container.kind == "native frame":
@@ -125,18 +126,22 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
         has_text = (
             hasattr(data, "iloc") and data.ndim == 2 and any(dtype.kind not in "fiu" for dtype in data.dtypes)
         )
-        if has_text or (like is not None and not _is_plain(like) and hasattr(data, "iloc")):
+        if has_text or (not reset and not self._was_plain and hasattr(data, "iloc")):
             validate_data(self, data, skip_check_array=True, reset=reset)
             frame = data.reset_index(drop=True)
             return as_observations(frame, settings, like)
         values = validate_data(self, data, dtype=np.float64, ensure_all_finite="allow-nan", reset=reset)
+        if reset and hasattr(data, "iloc"):
+            # Reading a frame finds missing-value codes, such as 9999999, which a bare array keeps as numbers.
+            return as_observations(type(data)(values, columns=data.columns), settings)
         labels = as_observations(data.iloc[:1]).column_labels if hasattr(data, "iloc") else None
         if like is not None and labels and like.column_labels and labels != like.column_labels:
             raise InputError(
                 "The columns differ from those that the imputer was fitted on. Give the same ones, in the "
                 "same order."
             )
-        return from_dense(values, column_labels=labels)
+        codes = like.annotations.missing_codes if like else ()
+        return without_known_codes(from_dense(values, column_labels=labels), codes)
 
 
 def _is_plain(observations: Observations) -> bool:

@@ -1,4 +1,4 @@
-"""The report's warnings: wherever the result is less sure than its figures would suggest."""
+"""The report's warnings, for wherever the result is less certain than its figures suggest."""
 
 from collections.abc import Iterator
 
@@ -6,32 +6,37 @@ import numpy as np
 
 from subspan.data.axes import examples
 from subspan.data.lookup import label_or_position
-from subspan.estimation.cells import Cells
-from subspan.estimation.ensemble.assessment import Assessment, HeldOut
-from subspan.estimation.ensemble.gaps import Kind
-from subspan.estimation.figures import NEVER_MEASURED
+from subspan.estimation.ensemble.gaps import GapKind
+from subspan.estimation.ensemble.selection import Assessment, HeldOut
+from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
 from subspan.wording import option
 
-_FEW_GAPS = 25  # held out; they tell an error only to within a third or so
-_FEW_VALUES = 10  # of a table's column; they tell its spread only to within a half
-_TELLING = 0.9  # of the means' error
-_UNTESTED = 0.05  # of the gaps
-_LOOKED_AT = 200_000  # cells, in which fills that were held at zero are counted
-_NOTICEABLE = 0.01  # of the data's spread: a fill less far below zero was zero all along
+_FEW_GAPS = 25  # This many held-out gaps estimate an error only to within about a third.
+_FEW_VALUES = 10  # This many values estimate a column's spread only to within about a half.
+_INFORMATIVE = 0.9  # Fills are informative if their error is below this share of the means' error.
+_UNTESTED = 0.05  # A smaller share of untested gaps hardly changes the overall error.
+_EXAMINED = 200_000  # Fills that were held at zero are counted in at most this many cells.
+_NOTICEABLE = 0.01  # A fill that is fewer standard deviations below zero was in effect zero already.
 
 
-def cautions(cells: Cells, assessment: Assessment, report: Report) -> list[str]:
-    found = [
-        *_empty_lines(report, assessment.held_out),
-        *_seldom_measured(cells),
-        *_testing(assessment),
-        *_held_at_zero(cells),
-    ]
+def cautions(predictor: Predictor, assessment: Assessment, report: Report, outlier_count: int) -> list[str]:
+    """List the warnings about the fit itself."""
+    variables = predictor.encoder.variables
+    columns = variables.coding.columns if variables.coding else []
+    never_measured = [column.name for column in columns if not column.count and not column.reason]
+    found = list(_unobserved(report, never_measured, assessment.held_out))
+    few = min(_FEW_VALUES, report.shape[0] / 2)
+    if variables.is_table and (names := [c.name for c in columns if c.is_modelled and 0 < c.count < few]):
+        found.append(
+            f"Measured fewer than {_FEW_VALUES} times: {examples(names)}. The kind, mean and spread of "
+            "such a column are hardly known, so do not rely on its fills or their intervals."
+        )
+    found += [*_testing(assessment), *_held_at_zero(predictor)]
     if report.outliers:
         first = report.outliers[0]
         found.append(
-            f"Outliers were left out of the fit ({len(cells.target.outliers):,} in all), such as "
+            f"Outliers were left out of the fit ({outlier_count:,} in all), such as "
             f"{first.value:g} in row {first.row!r}, column {first.column!r}, where about "
             f"{first.expected:.3g} was expected. They stay in the filled matrix: check them."
         )
@@ -42,14 +47,14 @@ def cautions(cells: Cells, assessment: Assessment, report: Report) -> list[str]:
         )
     if report.method != "auto":
         found.append(
-            f"The intervals of {report.method!r} are the paper's. They take the subspaces for exact, and are "
+            f"The intervals of {report.method!r} are the paper's. They treat the subspaces as exact, and are "
             "too narrow."
         )
     return found
 
 
-def _empty_lines(report: Report, held_out: HeldOut | None) -> Iterator[str]:
-    never = [column.name for column in report.columns if column.note == NEVER_MEASURED]
+def _unobserved(report: Report, never: list[str], held_out: HeldOut | None) -> Iterator[str]:
+    """Warn about the rows and columns that have no observation."""
     unknown = set(map(str, report.unknown_columns))
     if alone := [name for name in never if name in unknown]:
         yield (
@@ -59,46 +64,36 @@ def _empty_lines(report: Report, held_out: HeldOut | None) -> Iterator[str]:
         )
     if helped := [name for name in never if name not in unknown]:
         yield (
-            f"Never measured, and filled from the sites: {examples(helped)}. The level and spread there "
+            f"Never measured, and filled from the sites: {examples(helped)}. The mean and spread there "
             "are the dictionary's, and could not be checked."
         )
     sides = (
-        ("rows", Kind.EMPTY_ROW, report.unknown_rows),
-        ("columns", Kind.EMPTY_COLUMN, report.unknown_columns),
+        ("rows", GapKind.EMPTY_ROW, report.unknown_rows),
+        ("columns", GapKind.EMPTY_COLUMN, report.unknown_columns),
     )
-    for name, kind, lines in sides[: 1 if never else 2]:
-        if lines and not (held_out and _is_told_by_neighbours(held_out, kind)):
+    for name, kind, labels in sides[: 1 if never else 2]:
+        if labels and not (held_out and _is_predictable(held_out, kind)):
             yield (
-                f"Nothing is known about {len(lines):,} of the {name} ({examples(map(str, lines))}): they "
+                f"Nothing is known about {len(labels):,} of the {name} ({examples(map(str, labels))}): they "
                 "have no observation and no help from the sites. Their values are little more than the "
                 f"other {name}' mean."
             )
 
 
-def _is_told_by_neighbours(held_out: HeldOut, kind: Kind) -> bool:
-    """As in a series, where time says much about a row that is empty."""
-    own = held_out.kinds == kind
+def _is_predictable(held_out: HeldOut, kind: GapKind) -> bool:
+    """Say whether empty rows or columns were predicted well, as they are in a series."""
+    own = held_out.folds.kinds == kind
     error, by_means = (
         np.linalg.norm((m.mean - held_out.values)[own]) for m in (held_out.result, held_out.baseline)
     )
-    return bool(error < _TELLING * by_means)
-
-
-def _seldom_measured(cells: Cells) -> Iterator[str]:
-    variables, height = cells.target.variables, cells.target.observations.shape[0]
-    columns = variables.coding.columns if variables.coding and variables.is_table else []
-    if names := [c.name for c in columns if c.is_modelled and 0 < c.count < min(_FEW_VALUES, height / 2)]:
-        yield (
-            f"Measured fewer than {_FEW_VALUES} times: {examples(names)}. The kind, level and spread of "
-            "such a column are hardly known, so do not rely on its fills or their intervals."
-        )
+    return bool(error < _INFORMATIVE * by_means)
 
 
 def _testing(assessment: Assessment) -> Iterator[str]:
     if (held_out := assessment.held_out) is None:
         return
-    shares = np.bincount(held_out.gaps, held_out.weights)
-    # Kish's effective number, since a few gaps may stand for most of the target's.
+    shares = np.bincount(held_out.folds.gaps, held_out.folds.weights)
+    # This is Kish's effective sample size, since a few held-out gaps may carry most of the weight.
     if (count := round(1 / float(shares @ shares))) < _FEW_GAPS:
         yield (
             f"Too few cells could be held out to tell the error well (about {count} separate gaps). Take the "
@@ -111,29 +106,24 @@ def _testing(assessment: Assessment) -> Iterator[str]:
         )
 
 
-def _held_at_zero(cells: Cells) -> Iterator[str]:
-    target, decoder = cells.target, cells.decoder
-    (height, width), columns = target.observations.shape, target.places[1]
-    if not decoder.bounds.assumed.any():
+def _held_at_zero(predictor: Predictor) -> Iterator[str]:
+    """Warn if fills were raised to a lower bound of zero that nobody declared."""
+    observations, encoder, decoder = predictor.observations, predictor.encoder, predictor.decoder
+    (height, width), columns = observations.shape, encoder.column_places
+    if not encoder.bounds.assumed.any():
         return
-    lines = slice(0, min(height, max(1, _LOOKED_AT // width)))
-    asked = (
-        next(cells.row_blocks())[1]
-        if lines.stop == height
-        else cells.ask(np.arange(lines.stop)[:, None], np.arange(width))
-    )
-    lines = slice(0, len(asked.rows))
-    is_gap = np.isnan(cells.overlaid(lines, np.full((lines.stop, width), np.nan)))
-    spreads = decoder.numbers(columns, np.ones(target.variables.width), bounded=False)
-    spreads -= decoder.numbers(columns, np.zeros(target.variables.width), bounded=False)
-    is_held = is_gap & decoder.bounds.assumed[columns]
-    is_held &= decoder.numbers(columns, asked.moments.mean, bounded=False) < -_NOTICEABLE * spreads
-    if is_held.any():
-        names = (
-            str(label_or_position(target.observations, "columns", k))
-            for k in np.flatnonzero(is_held.any(axis=0)).tolist()
-        )
-        where = "" if lines.stop == height else f" of the first {lines.stop:,} rows"
+    if height <= (count := max(1, _EXAMINED // width)):
+        count, cells = height, next(predictor.row_blocks())[1]
+    else:
+        cells = predictor.predict(np.arange(count)[:, None], np.arange(width))
+    is_gap = np.isnan(predictor.with_observed(slice(0, count), np.full((count, width), np.nan)))
+    spreads = decoder.numbers(columns, np.ones(encoder.variables.width), bounded=False)
+    spreads -= decoder.numbers(columns, np.zeros(encoder.variables.width), bounded=False)
+    is_held = is_gap & encoder.bounds.assumed[columns]
+    is_held &= decoder.numbers(columns, cells.moments.mean, bounded=False) < -_NOTICEABLE * spreads
+    if positions := np.flatnonzero(is_held.any(axis=0)).tolist():
+        names = (str(label_or_position(observations, "columns", k)) for k in positions)
+        where = "" if count == height else f" of the first {count:,} rows"
         yield (
             f"{np.count_nonzero(is_held):,} of the fills{where} were held at zero, in columns that are never "
             f"negative ({examples(names)}). If they can be, as a temperature can, give {option('lower')}."

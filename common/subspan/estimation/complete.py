@@ -1,6 +1,5 @@
-"""`complete`: fill a matrix or a table, with the sites' help."""
+"""The `complete` function, which checks its arguments, fits a model, and applies it to the same data."""
 
-from collections.abc import Callable
 from functools import partial
 
 from subspan.arguments import check_choice, check_kind, check_number, check_whole, per_side
@@ -9,17 +8,11 @@ from subspan.data.conversion import Data, as_observations
 from subspan.data.declared import as_declared
 from subspan.data.observations import Observations
 from subspan.errors import InputError
-from subspan.estimation.cells import Cells
 from subspan.estimation.completion import Completion
-from subspan.estimation.ensemble.assessment import Assessment
-from subspan.estimation.ensemble.members import Member
-from subspan.estimation.ensemble.mixture import Mixture
-from subspan.estimation.ensemble.published import assess
-from subspan.estimation.ensemble.screening import fit_screened
-from subspan.estimation.models.published import Published
-from subspan.estimation.report import Report
-from subspan.estimation.reporting import Circumstances, build_report
-from subspan.estimation.target import prepare_target
+from subspan.estimation.encoder import fit_encoder
+from subspan.estimation.fitting import fit_default, fit_published
+from subspan.estimation.models.published import PublishedEstimator
+from subspan.estimation.reporting import ReportContext, build_report
 from subspan.integration.members import NotAMemberError, without_member
 from subspan.integration.representation import Representation
 from subspan.settings import Method, Settings
@@ -45,11 +38,11 @@ def complete(
     Args:
         data: An array with NaN, a DataFrame or Series, a polars frame, an Arrow table, a sparse array, or
             what `read` returns.
-        representation: What `integrate` made of the sites' summaries. None completes the target alone.
+        representation: The result of `integrate`. With None, the target is completed alone.
         method: "auto", which needs no setting; or "nora" (Algorithm 2) or "oracle" (Algorithm 1) of He, Li,
             Liu, Qin and Xie, "Representational Transfer Learning for Matrix Completion".
-        own: The target's own summary, if it is in the representation. It is taken out again, since it has
-            seen the cells that the result is tested on. A coordinator does that by itself.
+        own: The target's own summary, if it is in the representation. It is removed, because it has
+            seen the cells that the result is tested on. A coordinator does this automatically.
         settings: The transform, bounds and dictionary. Those left unset are the representation's.
         rank: For "nora" and "oracle": the rank of the target's own fit. By default chosen from the data.
         delta: For "nora": how many of the target's own directions the sites may lack and still be used. One
@@ -84,7 +77,7 @@ def complete(
             f"{option('own')} is taken out of a representation, but none is given. Leave it out."
         )
     version = representation.version if representation else None
-    representation, notes, is_told = _of_the_others(representation, own)
+    representation, notes, is_removed = _without_own(representation, own)
     if method == "oracle" and representation is None:
         raise InputError(
             "The method 'oracle' always uses the sites. Give a representation, or another method."
@@ -93,21 +86,18 @@ def complete(
     progress = progress or unwatched
     with serial_blas():
         row_wise = None if method == "auto" else False
-        target, priors, warnings = prepare_target(observations, representation, settings, row_wise=row_wise)
-        circumstances = Circumstances(representation, version, priors, method, [*notes, *warnings], is_told)
+        encoder, training = fit_encoder(observations, representation, settings, row_wise=row_wise)
         if method == "auto":
-            target, (mixture, assessment) = fit_screened(target, priors, seed, progress)
-            cells = Cells(target, mixture)
-            result = Completion(cells, partial(build_report, circumstances, cells, assessment))
+            fit = fit_default(encoder, training, seed, progress)
         else:
-            estimator = Published(method == "oracle", rank, (left, right), target.zero, seed)
-            core = estimator.fit(target.sample, priors)
-            cells = Cells(target, Mixture.of(Member(core), target.sample.shape))
-            # Cross-validation costs many times the fit, so it waits until the report is asked for.
-            assessed = partial(assess, estimator, target.sample, priors, core)
-            result = Completion(cells, partial(_late_report, circumstances, cells, assessed))
+            estimator = PublishedEstimator(method == "oracle", rank, (left, right), encoder.zero, seed)
+            fit = fit_published(encoder, training, estimator)
+    predictor = fit.model.apply(observations)
+    context = ReportContext(
+        representation, version, training.priors, method, notes + training.warnings, is_removed
+    )
     progress(1.0)
-    return result
+    return Completion(predictor, partial(build_report, context, predictor, fit))
 
 
 def _checked_rank(observations: Observations, method: Method, rank: int | None, delta: object) -> int | None:
@@ -123,10 +113,10 @@ def _checked_rank(observations: Observations, method: Method, rank: int | None, 
     return rank
 
 
-def _of_the_others(
+def _without_own(
     representation: Representation | None, own: Summary | None
 ) -> tuple[Representation | None, list[str], bool]:
-    """The representation without `own`, any warning, and whether the target's summary is known to be out."""
+    """Remove `own` from the representation. Also return any warnings, and whether it was removed."""
     if representation is None or own is None:
         return representation, [], False
     try:
@@ -136,21 +126,17 @@ def _of_the_others(
     return others, [] if others else ["No other site is in the representation, so none could help."], True
 
 
-def _late_report(circumstances: Circumstances, cells: Cells, assessed: Callable[[], Assessment]) -> Report:
-    return build_report(circumstances, cells, assessed())
-
-
 def study_settings(given: Settings | None, representation: Representation | None) -> Settings:
-    """The representation's settings, with those that are `given` on top. A dictionary adds to the study's."""
+    """Override the representation's settings with the `given` ones. The two dictionaries are merged."""
     if given is None or representation is None:
         return given or (representation.settings if representation else Settings())
     made = representation.settings
     changes = {name: getattr(given, name) for name in given.without_axes().model_dump(exclude_defaults=True)}
     for name in (name for name, meaning in Settings.meanings().items() if meaning.agreed):
-        # What the sites merely found out does not bind a target that says otherwise.
-        is_found = name == "standardize" and made.detect_units
+        # A setting that the sites only detected does not bind a target that declares otherwise.
+        was_detected = name == "standardize" and made.detect_units
         if name in given.model_fields_set and getattr(given, name) != getattr(made, name):
-            if not is_found:
+            if not was_detected:
                 raise InputError(
                     f"The representation was made with {option(name, getattr(made, name))}. Leave "
                     f"{option(name)} out, or make it again."

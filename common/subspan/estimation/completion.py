@@ -1,6 +1,7 @@
-"""The result of `complete`."""
+"""The result of `complete`: filled values, intervals, contrasts and imputations, computed on demand."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
@@ -14,10 +15,9 @@ from subspan.data.conversion import labelled_like
 from subspan.data.lookup import locate
 from subspan.data.observations import Observations
 from subspan.errors import InputError
-from subspan.estimation.cells import Cells
 from subspan.estimation.contrasts import Contrast, contrast_of
-from subspan.estimation.draws import Draw, draw_copies
 from subspan.estimation.ensemble.mixture import IntervalKind
+from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
 from subspan.presentation import notebook
 from subspan.threads import serial_blas
@@ -25,15 +25,46 @@ from subspan.threads import serial_blas
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_CELLS = 2**28  # All the imputations together may take 2 GiB.
+
 
 class Prediction(NamedTuple):
+    """The estimates of some cells, with their intervals."""
+
     estimate: Floats
     lower: Floats
     upper: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """One imputation of the data, which `subspan.write` accepts like a result."""
+
+    _predictor: Predictor
+    values: Floats
+
+    def __repr__(self) -> str:
+        return f"Draw(shape={self.values.shape})"
+
+    @property
+    def observations(self) -> Observations:
+        return self._predictor.observations
+
+    @property
+    def filled(self) -> Any:
+        return labelled_like(self.observations, self.values)
+
+    def blocks(self, level: float | None = None) -> Iterator[Block]:
+        """Yield the values in blocks of rows, with the intervals of the result that they were drawn from."""
+        if level is None:
+            yield Block(0, self.values)
+            return
+        for rows, cells in self._predictor.row_blocks(spread=True):
+            yield Block(rows.start, self.values[rows], *self._predictor.interval(cells, level, "observation"))
+
+
 class Completion:
-    """A completed matrix or table, held as its models. `complete` makes one.
+    """A completed matrix or table, as returned by `complete`.
 
     Whole matrices are built on demand. They come in the input's own kind of container: a DataFrame if it was
     one or had labels, and otherwise an array.
@@ -48,8 +79,8 @@ class Completion:
         (20, True)
     """
 
-    def __init__(self, cells: Cells, report: Callable[[], Report]) -> None:
-        self._cells, self._report = cells, report
+    def __init__(self, predictor: Predictor, report: Callable[[], Report]) -> None:
+        self._predictor, self._report = predictor, report
 
     def __repr__(self) -> str:
         return f"Completion(shape={self.observations.shape})"
@@ -59,8 +90,8 @@ class Completion:
 
     @property
     def observations(self) -> Observations:
-        """The input."""
-        return self._cells.target.observations
+        """The observed cells of the input."""
+        return self._predictor.observations
 
     @cached_property
     def report(self) -> Report:
@@ -70,25 +101,22 @@ class Completion:
 
     @cached_property
     def estimate(self) -> Any:
-        """The model's value in every cell: in a binary column a probability, in a category a level."""
+        """The model's value for every cell. A binary column holds a probability, and a category a level."""
         matrix = np.empty(self.observations.shape)
-        for lines, asked in self._cells.row_blocks():
-            matrix[lines] = self._cells.values(asked, expected=True)
+        for rows, cells in self._predictor.row_blocks():
+            matrix[rows] = self._predictor.values(cells, expected=True)
         return labelled_like(self.observations, matrix, "estimate")
 
     @cached_property
     def filled(self) -> Any:
-        """The observed cells as they were (a repeated cell's mean), and in each gap a value it can hold."""
-        matrix = np.empty(self.observations.shape)
-        for block in self.blocks():
-            matrix[block.start : block.start + len(block.filled)] = block.filled
-        return labelled_like(self.observations, matrix)
+        """The data with every gap filled. Observed cells are unchanged, and a repeated cell has its mean."""
+        return labelled_like(self.observations, self._predictor.filled())
 
     def interval(self, level: float = 0.95, kind: IntervalKind = "observation") -> tuple[Any, Any]:
-        """Bounds for every cell.
+        """Compute an interval for every cell.
 
         Args:
-            level: The share of the cells that they are to cover, between 0 and 1.
+            level: The confidence level, between 0 and 1.
             kind: "observation" for a value that would be measured, or "mean" for the true entry.
 
         Returns:
@@ -99,11 +127,10 @@ class Completion:
         """
         level = _checked(level, kind)
         lower, upper = np.empty(self.observations.shape), np.empty(self.observations.shape)
-        for lines, asked in self._cells.row_blocks(spread=True):
-            lower[lines], upper[lines] = self._cells.interval(asked, level, kind)
-        return labelled_like(self.observations, lower, "bound"), labelled_like(
-            self.observations, upper, "bound"
-        )
+        for rows, cells in self._predictor.row_blocks(spread=True):
+            lower[rows], upper[rows] = self._predictor.interval(cells, level, kind)
+        observations = self.observations
+        return labelled_like(observations, lower, "bound"), labelled_like(observations, upper, "bound")
 
     @overload
     def predict(self, rows: Any, columns: Any) -> Floats: ...
@@ -116,8 +143,8 @@ class Completion:
 
         Args:
             rows: Labels or positions. Integers are positions, unless the labels are whole numbers.
-            columns: Likewise. Either may be a single one.
-            level: Asks for bounds too; see `interval`, also for `kind`.
+            columns: Labels or positions, as for `rows`. Either may be a single value.
+            level: The confidence level, if intervals are wanted. See `interval`, which also explains `kind`.
 
         Returns:
             An array of estimates, or with a `level` the arrays (estimate, lower, upper). A category is given
@@ -130,13 +157,15 @@ class Completion:
         wanted = locate(self.observations, "rows", rows), locate(self.observations, "columns", columns)
         if len(wanted[0]) != len(wanted[1]) and 1 not in map(len, wanted):
             raise InputError(
-                f"There are {len(wanted[0])} rows and {len(wanted[1])} columns. Give one of each a cell."
+                f"There are {len(wanted[0])} rows and {len(wanted[1])} columns. Give one of each per cell."
             )
         if not all(map(len, wanted)):
             return np.empty(0) if level is None else Prediction(*np.empty((3, 0)))
-        asked = self._cells.ask(*np.broadcast_arrays(*wanted), spread=level is not None)
-        estimate = self._cells.values(asked, expected=True)
-        return estimate if level is None else Prediction(estimate, *self._cells.interval(asked, level, kind))
+        cells = self._predictor.predict(*np.broadcast_arrays(*wanted), spread=level is not None)
+        estimate = self._predictor.values(cells, expected=True)
+        return (
+            estimate if level is None else Prediction(estimate, *self._predictor.interval(cells, level, kind))
+        )
 
     def contrast(self, u: ArrayLike, v: ArrayLike, level: float = 0.95) -> Contrast:
         """Estimate u' Θ v, a weighted sum of the true entries Θ.
@@ -145,8 +174,8 @@ class Completion:
 
         Args:
             u: One weight for each row. A pandas Series is aligned by its labels.
-            v: One for each column that is not carried.
-            level: Of the interval.
+            v: One weight for each column that is not carried.
+            level: The confidence level of the interval.
 
         Returns:
             The named tuple (estimate, standard_error, lower, upper).
@@ -154,37 +183,48 @@ class Completion:
         Raises:
             InputError: The weights do not fit the matrix, or fall on a category.
         """
-        return contrast_of(self._cells, u, v, check_level(level))
+        return contrast_of(self._predictor, u, v, check_level(level))
 
     def draws(self, count: int, seed: int = 0) -> list[Any]:
-        """Completed copies for multiple imputation, which differ as much as the gaps are uncertain.
+        """Draw multiple imputations, which differ as much as the missing values are uncertain.
 
-        Each draws the model's parameters and then the gaps. Analyse every copy, and pool the answers by
-        Rubin's rules (Rubin, 1987, Multiple Imputation for Nonresponse in Surveys).
+        Each imputation draws the model's parameters and then the gaps. Analyse each one, and pool the answers
+        by Rubin's rules (Rubin, 1987, Multiple Imputation for Nonresponse in Surveys).
 
         Args:
-            count: How many. Twenty are usually enough.
-            seed: The same seed gives the same copies.
+            count: The number of imputations. Twenty are usually enough.
+            seed: The same seed gives the same imputations, and a larger `count` leaves the first unchanged.
 
         Returns:
-            A list of `count` copies, each like `filled`.
+            A list of `count` imputations, each like `filled`.
 
         Raises:
-            InputError: `count` is below 1, or the copies would not fit in memory.
+            InputError: `count` is below 1, or the imputations would not fit in memory.
         """
         return [draw.filled for draw in self.draw_results(count, seed)]
 
     def draw_results(self, count: int, seed: int = 0) -> list[Draw]:
-        """The same copies as `draws`, each as a result that `subspan.write` takes."""
-        return draw_copies(
-            self._cells, check_whole("count", count, least=1), check_whole("seed", seed, least=0)
-        )
+        """Draw the same imputations as `draws`, each as a result that `subspan.write` accepts."""
+        count, seed = check_whole("count", count, least=1), check_whole("seed", seed, least=0)
+        predictor, (height, width), draws = self._predictor, self.observations.shape, []
+        if count * height * width > _MOST_CELLS:
+            raise InputError(
+                f"{count:,} imputations of {height:,} x {width:,} cells would not fit in memory. Draw fewer "
+                "at a time, each time with another seed."
+            )
+        cells = predictor.predict(np.arange(height)[:, None], np.arange(width))
+        for rng in np.random.default_rng(seed).spawn(count):
+            with serial_blas():
+                working = cells.mixture.draw(rng)[cells.places]
+            values = predictor.decoder.drawn(predictor.encoder.column_places, working, cells.moments, rng)
+            draws.append(Draw(predictor, predictor.with_observed(slice(0, height), values)))
+        return draws
 
     def plot(self, level: float = 0.95) -> "Figure":
         """Draw the result: lines for a series, a panel for each column of a table, or else heat maps.
 
         Args:
-            level: Of the intervals that are shown.
+            level: The confidence level of the intervals that are shown.
 
         Returns:
             A Matplotlib figure. A notebook shows it, and `savefig` writes it to a file.
@@ -197,11 +237,12 @@ class Completion:
         return result_figure(self, level)
 
     def blocks(self, level: float | None = None) -> Iterator[Block]:
-        """`filled` a few rows at a time, with the bounds at `level`, for a result too large to hold."""
-        level, cells = None if level is None else check_level(level), self._cells
-        for lines, asked in cells.row_blocks(spread=level is not None):
-            bounds = () if level is None else cells.interval(asked, level, "observation")
-            yield Block(lines.start, cells.overlaid(lines, cells.values(asked, expected=False)), *bounds)
+        """Yield `filled` a few rows at a time, with any intervals, for a result that is too large to hold."""
+        level, predictor = None if level is None else check_level(level), self._predictor
+        for rows, cells in predictor.row_blocks(spread=level is not None):
+            bounds = () if level is None else predictor.interval(cells, level, "observation")
+            values = predictor.values(cells, expected=False)
+            yield Block(rows.start, predictor.with_observed(rows, values), *bounds)
 
 
 def _checked(level: float, kind: IntervalKind) -> float:

@@ -1,11 +1,11 @@
-"""Did the sites help, and how far can the result be trusted?"""
+"""The report on a completion, which says whether the sites helped and how far to trust the result."""
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from subspan.presentation import notebook
 from subspan.settings import ColumnKind, Method, SideName
 
-_MOST_SHOWN = 40  # columns, in plain words
+_MOST_SHOWN = 40  # The printed report shows this many columns: those with the most gaps.
 
 
 class SideReport(BaseModel):
@@ -21,7 +21,7 @@ class SideReport(BaseModel):
 
 
 class ColumnReport(BaseModel):
-    """One column. Its errors are root mean squares in its own unit; for levels, the share that was wrong."""
+    """One column's errors: root mean squares in its own unit, or for levels the share that was wrong."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -30,9 +30,9 @@ class ColumnReport(BaseModel):
     gaps: int = Field(description="The number of its cells without a value.")
     error: float | None = Field(None, description="The held-out error of this result.")
     error_alone: float | None = Field(None, description="The held-out error without the sites.")
-    error_mean: float | None = Field(None, description="That of the column's mean, or its commonest level.")
+    error_mean: float | None = Field(None, description="The error of its mean, or of its commonest level.")
     levels: list[str] | None = Field(
-        None, description="Its levels. A binary estimate is the chance of the last."
+        None, description="Its levels. A binary estimate is the probability of the last."
     )
     note: str | None = Field(None, description="Why it is carried, or stays empty.")
 
@@ -59,7 +59,7 @@ class Outlier(BaseModel):
 
 
 class Report(BaseModel):
-    """An account of one completion. `print(report)` gives it in plain words.
+    """The report on one completion. `print(report)` gives it in plain words.
 
     Errors are root mean squares on observed cells that were held out of the fit, in the shapes of the
     target's own gaps. They are None where there are too few observations to hold any out.
@@ -69,7 +69,7 @@ class Report(BaseModel):
         helped: Whether the sites lowered the error: by more than chance on the held-out cells, or by any
             amount while making the observed cells some 50 times as likely.
         error: In the data's units; `error_alone` is without the sites. In a table, see `columns` instead.
-        relative_error: In each column's standard deviations, for a table; likewise `relative_error_alone`.
+        relative_error: In each column's standard deviations, for a table. So is `relative_error_alone`.
         columns: Each column's name, kind, gaps and errors. Empty for a matrix of more than 1,000.
 
     Example:
@@ -92,14 +92,14 @@ class Report(BaseModel):
     observations: int
     representation: str | None = Field(description="The version of the representation behind the result.")
     sides: dict[SideName, SideReport]
-    unknown_rows: list[int | str] = Field(description="Rows that neither the data nor the sites speak of.")
+    unknown_rows: list[int | str] = Field(description="Rows with no observation and no help from sites.")
     unknown_columns: list[int | str]
     outliers: list[Outlier]
     warnings: list[str]
     relative_error: float | None = Field(
         None, description="For a table: `error` in columns' standard deviations."
     )
-    relative_error_alone: float | None = Field(None, description="Likewise `error_alone`.")
+    relative_error_alone: float | None = Field(None, description="The same without the sites.")
     columns: list[ColumnReport] = Field([], description="Each column's kind, gaps and errors.", repr=False)
 
     def __str__(self) -> str:

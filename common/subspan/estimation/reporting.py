@@ -1,33 +1,40 @@
-"""Write the report on a completion."""
+"""Write the report on a completion: the held-out errors in the data's units, and the verdict on the sites."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.annotations import CarryReason
+from subspan.data.kinds import ColumnSchema
+from subspan.data.labels import label_text
 from subspan.data.lookup import label_or_position
 from subspan.estimation.cautions import cautions
-from subspan.estimation.cells import Cells
-from subspan.estimation.ensemble.assessment import Assessment
-from subspan.estimation.figures import Errors, column_reports, root_mean_square
-from subspan.estimation.models.prior import Priors
-from subspan.estimation.report import Outlier, Report, SideReport
-from subspan.estimation.target import PreparedTarget
+from subspan.estimation.decoding import Decoder
+from subspan.estimation.ensemble.members import CellMoments
+from subspan.estimation.ensemble.selection import Assessment, HeldOut
+from subspan.estimation.fitting import FitOutcome
+from subspan.estimation.models.prior import Prior, Priors
+from subspan.estimation.predictor import Predictor
+from subspan.estimation.report import ColumnReport, Outlier, Report, SideReport
 from subspan.integration.recognition import seems_member
 from subspan.integration.representation import Representation
 from subspan.settings import SIDE_NAMES, Method, SideName
 from subspan.wording import option
 
-_MOST_OUTLIERS = 10_000
-_NO_BETTER = 0.95  # of the mean's error
-_ENOUGH = 1_000_000  # values to tell their spread from
+_MOST_OUTLIERS, _MOST_COLUMNS = 10_000, 1000  # Listing more than these would make the report too large.
+_NO_BETTER = 0.95  # An error above this share of the mean's error is no real improvement on the mean.
+_SPREAD_VALUES = 1_000_000  # This many values are enough to estimate their standard deviation.
+_FEWEST_HELD_OUT = 4  # A column with fewer held-out cells gets no error figure.
 
 
-class Circumstances(NamedTuple):
+class ReportContext(NamedTuple):
     """What a completion was made with.
 
     Attributes:
-        representation: The one that was used, which may be that of the others; `version` is the given one's.
-        is_without_own: Whether the target's own summary is known not to be in it.
+        representation: The one that was used, after removing the target's own summary.
+        version: The version of the representation that was given.
+        is_without_own: Whether the target's own summary is known not to be in the representation.
     """
 
     representation: Representation | None
@@ -38,18 +45,18 @@ class Circumstances(NamedTuple):
     is_without_own: bool
 
 
-def build_report(circumstances: Circumstances, cells: Cells, assessment: Assessment) -> Report:
-    target, representation = cells.target, circumstances.representation
-    observations, is_table = target.observations, target.variables.is_table
-    errors = assessment.held_out and Errors(cells.decoder, assessment.held_out)
+def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) -> Report:
+    """Report on a fit, given its predictor for the training rows."""
+    observations, is_table = predictor.observations, predictor.encoder.variables.is_table
+    representation, assessment = context.representation, fit.assess()
+    errors = assessment.held_out and _HeldOutErrors(predictor.decoder, assessment.held_out)
     in_units = errors.in_units() if errors else None
     judged = errors.relative() if errors and is_table else in_units
-    # The evidence was weighed in working units, which a transform can contradict.
+    # The evidence was weighed in working units, and under a transform the data's own units can disagree.
     helped = assessment.helped and judged is not None and judged[0] < judged[1]
-    unknown = {
-        name: _unknown(target, circumstances.priors, assessment, k) for k, name in enumerate(SIDE_NAMES)
-    }
-    spread = _spread(target)
+    unknown = [_unknown(predictor, context.priors[k] if assessment.used[k] else None, k) for k in (0, 1)]
+    outliers = _outlier_positions(predictor, fit.outlying)
+    spread = _spread(observations.values, outliers)
     report = Report(
         verdict=_verdict(assessment, representation, judged, None if is_table else spread, helped=helped),
         helped=helped,
@@ -58,48 +65,77 @@ def build_report(circumstances: Circumstances, cells: Cells, assessment: Assessm
         relative_error=judged[0] if judged and is_table else None,
         relative_error_alone=judged[1] if judged and is_table else None,
         spread=spread,
-        method=circumstances.method,
+        method=context.method,
         models=assessment.weights,
         shape=observations.shape,
         observations=len(observations.values),
-        representation=circumstances.version,
+        representation=context.version,
         sides=_sides(representation, assessment) if representation else {},
-        unknown_rows=unknown["rows"],
-        unknown_columns=unknown["columns"],
-        outliers=_outliers(cells),
-        columns=column_reports(cells.decoder, errors),
+        unknown_rows=unknown[0],
+        unknown_columns=unknown[1],
+        outliers=_outliers(predictor, outliers[:_MOST_OUTLIERS]),
+        columns=_column_reports(predictor, errors),
         warnings=[],
     )
-    warnings = [*circumstances.warnings, *observations.annotations.notes]
-    warnings += [
-        *(representation.explanations() if representation else ()),
-        *cautions(cells, assessment, report),
-    ]
-    changes: dict[str, object] = {"warnings": warnings}
-    is_suspect = any(assessment.used) and not circumstances.is_without_own
-    if representation and is_suspect and seems_member(observations, representation):
-        warnings.insert(
-            0,
-            "The target's own summary seems to be in the representation. It has seen the held-out cells, "
-            f"so the errors are too low and the intervals too narrow. Give that summary as {option('own')}.",
-        )
-        changes |= {"helped": False, "verdict": f"The sites' help cannot be judged: {_FLATTERED}"}
-    return report.model_copy(update=changes)
+    warnings = [*context.warnings, *observations.annotations.notes]
+    warnings += representation.explanations() if representation else ()
+    warnings += cautions(predictor, assessment, report, len(outliers))
+    is_suspect = any(assessment.used) and not context.is_without_own
+    if not (representation and is_suspect and seems_member(observations, representation)):
+        return report.model_copy(update={"warnings": warnings})
+    warning = (
+        "The target's own summary seems to be in the representation. It has seen the held-out cells, "
+        f"so the errors are too low and the intervals too narrow. Give that summary as {option('own')}."
+    )
+    verdict = (
+        "The sites' help cannot be judged: the target's own summary seems to be among theirs, which "
+        "flatters every figure. See the warning."
+    )
+    return report.model_copy(update={"warnings": [warning, *warnings], "helped": False, "verdict": verdict})
 
 
-_FLATTERED = (
-    "the target's own summary seems to be among theirs, which flatters every figure. See the warning."
-)
+def _root_mean_square(values: Floats, weights: Floats | None = None) -> float:
+    largest = float(np.abs(values).max())  # Dividing by the largest value keeps the squares finite.
+    return largest * float(np.sqrt(np.average((values / largest) ** 2, weights=weights))) if largest else 0.0
 
 
-def _spread(target: PreparedTarget) -> float:
-    values = target.observations.values
-    if not len(values):
-        return 0.0
-    values = values[
-        np.setdiff1d(np.arange(0, len(values), len(values) // _ENOUGH + 1), target.outliers, True)
-    ]
-    return root_mean_square(values - values.mean())
+class _HeldOutErrors:
+    """Each method gives three errors: of the result, of the target alone, and of the columns' means."""
+
+    def __init__(self, decoder: Decoder, held: HeldOut) -> None:
+        coding, columns, weights = decoder.encoder.variables.coding, held.columns, held.folds.weights
+        if coding is not None:
+            # A category's indicators make up one cell, which its first indicator stands for.
+            is_first = coding.offsets[columns] == 0
+            columns = coding.fields[columns[is_first]]
+            weights = weights[is_first] * coding.widths[columns]
+        truth = decoder.values(columns, CellMoments(held.values), expected=False)
+        numbers = decoder.numbers(columns, held.values, bounded=False)
+        found = np.array([decoder.values(columns, moments, expected=False) for moments in held.predictions])
+        self._held, self._columns, self._weights, self._is_number = held, columns, weights, ~np.isnan(numbers)
+        self._errors = np.where(self._is_number, found - numbers, found != truth)
+
+    def in_units(self) -> list[float]:
+        """Return the errors over the continuous columns, or over all if no continuous column has gaps."""
+        kept = self._is_number if self._weights[self._is_number].sum() else slice(None)
+        return [_root_mean_square(own[kept], self._weights[kept]) for own in self._errors]
+
+    def relative(self) -> list[float]:
+        """Return the errors in working units, in which a table's columns count equally."""
+        held = self._held
+        return [_root_mean_square(own.mean - held.values, held.folds.weights) for own in held.predictions]
+
+    def of_column(self, column: int, *, has_levels: bool) -> list[float]:
+        """Return one column's errors, if it has any. With levels, they are the shares of wrong levels."""
+        if (own := self._columns == column).sum() < _FEWEST_HELD_OUT:
+            return []
+        weights = self._weights[own] if self._weights[own].sum() else None
+        return [_root_mean_square(part[own], weights) ** (2 if has_levels else 1) for part in self._errors]
+
+
+def _spread(values: Floats, outliers: Integers) -> float:
+    kept = values[np.setdiff1d(np.arange(0, len(values), len(values) // _SPREAD_VALUES + 1), outliers, True)]
+    return _root_mean_square(kept - kept.mean()) if len(kept) else 0.0
 
 
 def _verdict(
@@ -110,36 +146,31 @@ def _verdict(
     *,
     helped: bool,
 ) -> str:
-    """`spread` is None for a table, whose errors are in its columns' standard deviations."""
+    """Write the verdict. `spread` is None for a table, whose errors are in standard deviations."""
     if errors is None:
-        result = (
-            "The estimate is their mean." if "mean" in assessment.weights else "The estimate is untested."
+        estimate = "their mean" if "mean" in assessment.weights else "untested"
+        return (
+            "The observed values are too few, or all the same, to test a model on. "
+            f"The estimate is {estimate}."
         )
-        return f"The observed values are too few, or all the same, to test a model on. {result}"
     error, alone, by_means = errors
     if spread is None:
         scale = f"that is in each column's standard deviations, and the columns' means give {by_means:.3g}"
+        scale += ", which is about as good" if error > _NO_BETTER * by_means else ""
     else:
         scale = f"the observed values' standard deviation is {spread:.3g}"
-    if error > _NO_BETTER * (by_means if spread is None else spread):
-        scale += (
-            ", so this is little or no better than their mean"
-            if spread is not None
-            else ", which is about as good"
-        )
+        scale += ", so this is little or no better than their mean" if error > _NO_BETTER * spread else ""
     if representation is None:
         return f"Completed from the target alone. The error on held-out cells is {error:.3g}; {scale}."
-    figures = f"{error:.3g} with them and {alone:.3g} without"
+    figures = f"the error on held-out cells is {error:.3g} with them and {alone:.3g} without"
     sites, withheld = "The sites", ""
     for name in representation.withheld:
         sites = f"The sites' {'rows' if name == 'columns' else 'columns'}"
         withheld = f" Their {name} were withheld, and might have helped: see the warnings."
     if helped:
-        gain = f"{1 - error / alone:.0%} less"
-        return f"{sites} helped: the error on held-out cells is {figures} ({gain}); {scale}.{withheld}"
+        return f"{sites} helped: {figures} ({1 - error / alone:.0%} less); {scale}.{withheld}"
     if any(assessment.used):
-        verdict = f"{sites} did not help beyond chance"
-        return f"{verdict}: the error on held-out cells is {figures}; {scale}.{withheld}"
+        return f"{sites} did not help beyond chance: {figures}; {scale}.{withheld}"
     return (
         f"{sites} did not help, so the target was completed alone. "
         f"Its error on held-out cells is {error:.3g}; {scale}.{withheld}"
@@ -161,33 +192,83 @@ def _sides(representation: Representation, assessment: Assessment) -> dict[SideN
     return reports
 
 
-def _unknown(target: PreparedTarget, priors: Priors, assessment: Assessment, side: int) -> list[int | str]:
-    size, coding = target.observations.shape[side], target.variables.coding
-    known = np.bincount(target.cells[side], minlength=size) > 0
-    if (prior := priors[side]) is not None and assessment.used[side]:
-        if side and coding:
-            known[coding.fields[prior.known]] = True
-        else:
-            known |= prior.known[target.places[side]]
+def _unknown(predictor: Predictor, prior: Prior | None, side: int) -> list[int | str]:
+    """Name the rows or columns that have neither an observation nor a place in the prior that was used."""
+    observations, encoder, coding = (
+        predictor.observations,
+        predictor.encoder,
+        predictor.encoder.variables.coding,
+    )
+    known = np.bincount(predictor.cells[side], minlength=observations.shape[side]) > 0
     if side and coding:
         known |= [column.kind == "carried" for column in coding.columns]
-    return [
-        label_or_position(target.observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()
-    ]
+        known[coding.fields[prior.known] if prior else []] = True
+    elif prior:
+        known |= prior.known[encoder.column_places if side else encoder.row_places]
+    return [label_or_position(observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()]
 
 
-def _outliers(cells: Cells) -> list[Outlier]:
-    observations, places = cells.target.observations, cells.target.outliers[:_MOST_OUTLIERS]
-    if not len(places):
+def _outlier_positions(predictor: Predictor, outlying: Booleans) -> Integers:
+    """Find the observations that the fit left out, either by the encoder's fences or as `outlying`."""
+    if (fences := predictor.encoder.variables.fences) is None:
+        return np.flatnonzero(outlying)
+    _, columns, values = predictor.cells.where(slice(len(predictor.observations.values)))
+    return np.flatnonzero(fences.outside(columns, values))
+
+
+def _outliers(predictor: Predictor, positions: Integers) -> list[Outlier]:
+    if not len(positions):
         return []
-    rows, columns = observations.rows[places], observations.columns[places]
-    expected = cells.values(cells.ask(rows, columns), expected=True)
+    observations = predictor.observations
+    rows, columns = observations.rows[positions], observations.columns[positions]
+    expected = predictor.values(predictor.predict(rows, columns), expected=True)
     return [
         Outlier(
             row=label_or_position(observations, "rows", rows[k]),
             column=label_or_position(observations, "columns", columns[k]),
-            value=observations.values[place],
+            value=observations.values[position],
             expected=expected[k],
         )
-        for k, place in enumerate(places)
+        for k, position in enumerate(positions)
     ]
+
+
+def _column_reports(predictor: Predictor, errors: _HeldOutErrors | None) -> list[ColumnReport]:
+    """Report on each column in the input's order, including the carried ones."""
+    observations, coding = predictor.observations, predictor.encoder.variables.coding
+    (height, width), annotations = observations.shape, observations.annotations
+    if width > _MOST_COLUMNS and coding is None:
+        return []
+    rows, columns, _ = predictor.cells
+    if ((cells := rows * width + columns)[1:] <= cells[:-1]).any():
+        columns = np.unique(cells) % width  # A cell that was measured twice counts once.
+    gaps, reports = height - np.bincount(columns, minlength=width), []
+    for position, place in enumerate(predictor.encoder.column_places.tolist()):
+        column = coding.columns[position] if coding else None
+        levels = column.levels if column else ()
+        figures = (
+            errors.of_column(place, has_levels=bool(levels)) if errors and width <= _MOST_COLUMNS else []
+        )
+        levels = annotations.levels[position].names if position in annotations.levels else levels
+        reports.append(
+            ColumnReport(
+                name=str(label_or_position(observations, "columns", position)),
+                kind=column.kind if column else "continuous",
+                gaps=int(gaps[position]),
+                levels=list(map(label_text, levels)) or None,
+                note=column and _note(column),
+                **dict(zip(("error", "error_alone", "error_mean"), figures, strict=False)),
+            )
+        )
+    for carried in annotations.carried:
+        if carried.reason is not CarryReason.REPEATED_INDEX:
+            empty = 0 if carried.cells is None else sum(cell is None for cell in carried.cells)
+            reports.append(ColumnReport(name=carried.name, kind="carried", gaps=empty, note=carried.reason))
+    names = {name: place for place, name in enumerate(annotations.field_names)}
+    return sorted(reports, key=lambda report: names.get(report.name, len(names)))
+
+
+def _note(column: ColumnSchema) -> str | None:
+    if column.kind == "continuous" and column.is_steps and column.declared.kind is None:
+        return "declare it ordinal for whole numbers"
+    return column.reason or (None if column.count else "never measured")

@@ -174,8 +174,8 @@ def test_a_target_follows_its_own_scales_where_the_study_chose_badly():
 
 
 def test_a_tall_table_is_learned_from_some_rows_and_filled_in_all(monkeypatch):
-    monkeypatch.setattr("subspan.estimation.target.learned_rows", lambda width: 400)
-    monkeypatch.setattr("subspan.estimation.cells._TALL_BLOCK_CELLS", 3000)
+    monkeypatch.setattr("subspan.estimation.models.rows.learned_rows", lambda width: 400)
+    monkeypatch.setattr("subspan.estimation.predictor._TALL_BLOCK_CELLS", 3000)
     truth = patients(3, 2000)
     target = with_gaps(truth, 3)
     target.loc[1999, "weight"] = 7800

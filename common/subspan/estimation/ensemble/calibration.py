@@ -1,4 +1,4 @@
-"""Rescale a model's variances so that its held-out residuals are covered.
+"""Rescale the ensemble's variances so that its intervals have the right coverage on held-out cells.
 
 A residual r in column j, where the model has the mean m, the variance v and the noise σ², has the score
 
@@ -9,47 +9,53 @@ the model as it is. An interval is m ± the scores' quantile times that divisor,
 with normalised residuals (Lei and others, 2018, Journal of the American Statistical Association 113, 1094).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from subspan.arrays import TINY, Floats, Integers
-from subspan.estimation.ensemble.members import Moments
+from subspan.estimation.ensemble.members import CellMoments
 
-_INFLATION_SPREAD, _SLOPE_SPREAD = 0.3, 0.3  # the priors' standard deviations
-_LEAST_INFLATION = 0.5
-_NORMAL_SQUARES = 2.0  # the variance of a standard normal's square
-_CUSHION = 0.25  # of the mean score. It is added before taking logarithms, lest a tiny residual dominate.
-_UNCUSHIONED = 1.4  # d log(scale) / d E log(z + cushion), for normal residuals
-_SPAN = (0.02, 0.98)  # the quantiles of the mean between which the slope is trusted
-_FEWEST_EACH = 8  # residuals in the typical column, before columns are told apart
-_TAIL_CELLS = 4  # with this many residuals beyond a level, their own quantile counts for half
+_INFLATION_SPREAD, _SLOPE_SPREAD = 0.3, 0.3  # These are the standard deviations of the priors on a and b.
+_LEAST_INFLATION = 0.5  # Lucky residuals may at most halve a variance.
+_NORMAL_SQUARES = 2.0  # This is the variance of the square of a standard normal.
+_CUSHION = 0.25  # This share of the mean score is added before taking logarithms, to tame tiny residuals.
+_UNCUSHIONED = 1.4  # This undoes the cushion: it is d log(scale) / d E log(z + cushion) for normal residuals.
+_SPAN = (0.02, 0.98)  # The slope is trusted between these quantiles of the mean.
+_FEWEST_EACH = 8  # Columns get their own factors only if they have this many residuals on average.
+_TAIL_CELLS = 4  # With this many scores beyond a confidence level, their own quantile gets half the weight.
+# The priors and the weights were also learned from the held-out cells, which makes a few dozen residuals too
+# small. Empirically, that costs about this many degrees of freedom.
 _LEARNED = 6
-"""The priors and the weights were learned from the held-out cells too, which makes a few dozen residuals too
-small by about this many degrees of freedom. Empirical."""
+# The scores are stored as quantiles at these probabilities, which are densest in the upper tail.
+_PROBABILITIES = np.append(1 - np.geomspace(1, 1e-5, 255), 1)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The default leaves a model's Gaussian intervals as they are.
+    """The corrections for one kind of gap. The defaults leave a model's Gaussian intervals as they are.
 
     Attributes:
-        inflation: a.
-        slope: b, for a mean that is clipped to `span` and taken from its middle.
-        factors: c, or None where the columns are alike.
-        scores: The held-out z, sorted.
+        inflation: The factor a.
+        slope: The slope b, for a mean that is clipped to `span` and measured from the middle of it.
+        factors: The factors c, or None if the columns are alike.
+        count: The number of scores. `typical` is their root mean square, and `quantiles` their distribution.
+        widening: The root mean square of the residuals, in the model's own uncorrected standard deviations.
     """
 
     inflation: float = 1.0
     slope: float = 0.0
     span: tuple[float, float] = (0.0, 0.0)
     factors: Floats | None = None
-    scores: Floats = field(default_factory=lambda: np.empty(0))
+    count: int = 0
+    typical: float = 1.0
+    quantiles: Floats | None = None
+    widening: float = 1.0
 
     @classmethod
     def of(
-        cls, residuals: Floats, moments: Moments, columns: Integers, gaps: Integers, width: int
+        cls, residuals: Floats, moments: CellMoments, columns: Integers, gaps: Integers, width: int
     ) -> "Calibration":
         totals = moments.total + TINY
         squares, shares = residuals**2 / totals, moments.variance / totals
@@ -64,41 +70,32 @@ class Calibration:
 
         # Counts and concentrations scatter more where they are large.
         lowest, highest = np.quantile(moments.mean, _SPAN).tolist()
-        levels = np.clip(moments.mean, lowest, highest) - (lowest + highest) / 2
-        logs, centred = _logs(scores), levels - levels.mean()
-        slope = _UNCUSHIONED * float(
-            centred @ logs / (centred @ centred + logs.var() / _SLOPE_SPREAD**2 + TINY)
-        )
-        return cls(inflation, slope, (lowest, highest), factors, np.sort(scores / np.exp(slope * levels)))
+        means = np.clip(moments.mean, lowest, highest) - (lowest + highest) / 2
+        logs, centred = _logs(scores), means - means.mean()
+        precision = centred @ centred + logs.var() / _SLOPE_SPREAD**2 + TINY
+        slope = _UNCUSHIONED * float(centred @ logs / precision)
+        scores = scores / np.exp(slope * means)
+        typical, widening = float(np.sqrt(np.mean(scores**2))), float(np.sqrt(squares.mean()))
+        quantiles = np.quantile(scores, _PROBABILITIES)
+        return cls(inflation, slope, (lowest, highest), factors, len(scores), typical, quantiles, widening)
 
     def mean_margin(self, level: float, variances: Floats) -> Floats:
-        """Half the width of an interval for a true entry, or a contrast."""
+        """Return half the width of the interval for a true entry."""
         return np.asarray(-ndtri((1 - level) / 2) * np.sqrt(self.inflation * variances))
 
-    def observation_margin(self, level: float, moments: Moments, columns: Integers) -> Floats:
-        """Likewise for a value that would be observed."""
-        return self._quantile(level) * self._divisor(moments, columns)
-
-    def deviation(self, moments: Moments, columns: Integers) -> Floats:
-        """The standard deviation of such a value."""
-        return self._typical * self._divisor(moments, columns)
-
-    @property
-    def _typical(self) -> float:
-        return float(np.sqrt(np.mean(self.scores**2))) if len(self.scores) else 1.0
-
-    def _divisor(self, moments: Moments, columns: Integers) -> Floats:
-        levels = np.clip(moments.mean, *self.span) - sum(self.span) / 2
-        divisor = np.sqrt(self.inflation * moments.variance + moments.noise) * np.exp(self.slope * levels)
-        return np.asarray(divisor if self.factors is None else divisor * self.factors[columns])
+    def observation_margin(self, level: float, moments: CellMoments, columns: Integers) -> Floats:
+        """Return half the width of the interval for a measurement."""
+        means = np.clip(moments.mean, *self.span) - sum(self.span) / 2
+        divisor = np.sqrt(self.inflation * moments.variance + moments.noise) * np.exp(self.slope * means)
+        return self._quantile(level) * (divisor if self.factors is None else divisor * self.factors[columns])
 
     def _quantile(self, level: float) -> float:
-        """The scores' own quantile, leaning on Student's t where few of them lie beyond it."""
-        count = len(self.scores)
-        if not count:
+        """Return the scores' quantile, moved towards that of Student's t if few scores lie beyond it."""
+        if self.quantiles is None:
             return float(-ndtri((1 - level) / 2))
-        student = -stdtrit(count, (1 - level) / 2) * self._typical
-        own = np.quantile(self.scores, min(level * (count + 1) / count, 1))
+        count = self.count
+        student = -stdtrit(count, (1 - level) / 2) * self.typical
+        own = np.interp(level * (count + 1) / count, _PROBABILITIES, self.quantiles)
         trust = count * (1 - level) / (count * (1 - level) + _TAIL_CELLS)
         return float(trust * own + (1 - trust) * student) * (1 + _LEARNED / count)
 
@@ -108,7 +105,7 @@ def _logs(scores: Floats) -> Floats:
 
 
 def _column_factors(scores: Floats, columns: Integers, gaps: Integers, width: int) -> Floats | None:
-    """Random effects on the logarithm of the score: a column keeps the share τ² / (τ² + its own error²)."""
+    """Fit random effects to the log scores. A column keeps the share τ² / (τ² + error²) of its effect."""
     if len(scores) < _FEWEST_EACH * width or width < 2:
         return None
     counts = np.bincount(columns, minlength=width)

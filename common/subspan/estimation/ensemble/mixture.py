@@ -1,161 +1,162 @@
-"""The fitted ensemble: its models, their weights for each kind of cell, and its calibration."""
+"""The fitted `Ensemble`, and the `Mixture` of posteriors that it gives for a sample."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from subspan.arrays import TINY, Booleans, Floats, Integers
 from subspan.estimation.ensemble.calibration import Calibration
-from subspan.estimation.ensemble.gaps import Gaps, Kind
-from subspan.estimation.ensemble.members import Member, Moments, blend
-from subspan.estimation.models.candidates import BASELINE
+from subspan.estimation.ensemble.gaps import GapClassifier, GapKind, GapMap
+from subspan.estimation.ensemble.members import CellMoments, EnsembleMember, MemberPosterior, blend
 from subspan.estimation.models.sample import Sample
 
 IntervalKind = Literal["observation", "mean"]
-STRATA = 2 * len(Kind)
-_BLOCK_CELLS = 1_000_000
-_TOO_SURE = 1.1
-"""Draws are widened only where the held-out residuals exceed the models' own spread by more than this. A fold
-has more gaps than the target, so a right model shows a few percent."""
+STRATA = 2 * len(GapKind)
+_BLOCK_CELLS = 1_000_000  # Contrasts are summed over this many cells at a time, to bound the memory.
+# Imputations are widened only if the held-out residuals exceed the models' own spread by more than this
+# factor. A fold has more gaps than the target, so even a correct model shows a few percent.
+_OVERCONFIDENT = 1.1
+
+
+class Strata(NamedTuple):
+    """Cells share a stratum if they are in the same kind of gap, and are alike in being known to the sites.
+
+    Attributes:
+        unknown: For each side, which rows or columns the sites lack. None if they lack none.
+    """
+
+    gaps: GapClassifier = GapClassifier()
+    unknown: tuple[Booleans | None, Booleans | None] = (None, None)
+
+    def of(self, rows: Integers, columns: Integers, kinds: Integers) -> Integers:
+        """Number the cells' strata: twice the kind of gap, plus 1 if the sites lack the row or column."""
+        lacking: Booleans = np.zeros((), bool)
+        for unknown, positions in zip(self.unknown, (rows, columns), strict=True):
+            lacking = lacking if unknown is None else lacking | unknown[positions]
+        return 2 * kinds + lacking
+
+    @property
+    def has_unknown(self) -> bool:
+        return any(unknown is not None for unknown in self.unknown)
+
+    def stand_ins(self) -> Integers:
+        """Map each stratum to itself, or to one that does occur if no cell can be in it."""
+        return np.add.outer(2 * self.gaps.stand_ins(), [0, self.has_unknown]).ravel()
 
 
 @dataclass(frozen=True)
-class Strata:
-    """Cells are weighted alike if they are in one kind of gap, and the sites have their lines or do not.
+class Ensemble:
+    """Fitted models with their weights and calibration. If all are row-wise, it holds no training row.
 
     Attributes:
-        unknown: For each side, the lines that the sites lack. None if there are none.
+        weights: An array of shape (strata, members), whose rows sum to 1.
+        calibrations: The calibration of each kind of gap that was tested.
     """
 
-    gaps: Gaps | None = None
-    unknown: tuple[Booleans | None, Booleans | None] = (None, None)
+    members: list[EnsembleMember]
+    weights: Floats = field(default_factory=lambda: np.ones((STRATA, 1)))
+    strata: Strata = field(default_factory=Strata)
+    calibrations: dict[GapKind, Calibration] = field(
+        default_factory=lambda: {GapKind.SCATTERED: Calibration()}
+    )
 
-    def of(self, rows: Integers, columns: Integers, kinds: Integers | None = None) -> Integers:
-        """2 × the kind of gap, plus 1 where the sites lack the row or the column. It may be one number."""
-        if kinds is None:
-            kinds = np.zeros((), int) if self.gaps is None else self.gaps.kinds(rows, columns)
-        lacking: Booleans = np.zeros((), bool)
-        for unknown, lines in zip(self.unknown, (rows, columns), strict=True):
-            lacking = lacking if unknown is None else lacking | unknown[lines]
-        return 2 * kinds + lacking
+    def refit(self, sample: Sample) -> "Ensemble":
+        return replace(self, members=[member.refit(sample) for member in self.members])
 
-    def stand_ins(self) -> Integers:
-        """Each stratum; or in place of one that no cell can be in, one that some can."""
-        kinds = [Kind.SCATTERED] if self.gaps is None else list(self.gaps.patterns)
-        lacks = any(unknown is not None for unknown in self.unknown)
-        return np.array(
-            [2 * (kind if kind in kinds else kinds[0]) + (k and lacks) for kind in Kind for k in (0, 1)]
-        )
+    def given(self, sample: Sample) -> "Mixture":
+        """Condition on a sample, which must be the training sample unless every member is row-wise."""
+        posteriors = [member.given(sample) for member in self.members]
+        return Mixture(self, posteriors, self.strata.gaps.locate(sample), sample.shape)
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """The weighted mean of some models.
+    """The weighted mixture of the members' posteriors for one sample."""
 
-    Attributes:
-        weights: (strata, members).
-        calibrations: For each kind of gap that was tested.
-        widenings: Likewise, the factor on a draw's distance from the mean.
-    """
-
-    members: list[Member]
-    weights: Floats
+    ensemble: Ensemble
+    posteriors: list[MemberPosterior]
+    gaps: GapMap
     shape: tuple[int, int]
-    strata: Strata = Strata()
-    calibrations: dict[Kind, Calibration] = field(default_factory=lambda: {Kind.SCATTERED: Calibration()})
-    widenings: dict[Kind, float] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, member: Member, shape: tuple[int, int]) -> "Mixture":
-        return cls([member], np.ones((STRATA, 1)), shape)
+    def _strata(self, rows: Integers, columns: Integers) -> Integers:
+        return self.ensemble.strata.of(rows, columns, self.gaps.kinds(rows, columns))
 
-    def at(self, rows: Integers) -> tuple["Mixture", Integers]:
-        """The mixture that answers for these rows, and their places in it."""
-        return self, rows
-
-    def refit(self, sample: Sample) -> "Mixture":
-        return replace(self, members=[member.refit(sample) for member in self.members])
-
-    def given(self, sample: Sample) -> "Mixture":
-        """For other rows. Every member must be row-wise."""
-        gaps = self.strata.gaps and self.strata.gaps.of_other_rows(sample)
-        members = [member.given(sample) for member in self.members]
-        return replace(self, members=members, shape=sample.shape, strata=Strata(gaps, self.strata.unknown))
-
-    def moments(self, rows: Integers, columns: Integers, *, spread: bool = True) -> Moments:
-        strata = self.strata.of(rows, columns)
+    def moments(self, rows: Integers, columns: Integers, *, spread: bool = True) -> CellMoments:
+        """Return the cells' means, and their variances and class probabilities if `spread` is set."""
+        strata, weights = self._strata(rows, columns), self.ensemble.weights
         present = np.flatnonzero(np.bincount(strata.ravel())) if strata.size else [0]
-        parts: list[tuple[Floats | float, Moments]] = [
-            (self.weights[strata, k], self.members[k].moments(rows, columns, spread=spread))
-            for k in np.flatnonzero(self.weights[present].any(axis=0))
+        parts = [
+            (weights[strata, k], self.posteriors[k].moments(rows, columns, spread=spread))
+            for k in np.flatnonzero(weights[present].any(axis=0))
         ]
         return blend(parts, spread=spread)
 
     def margins(
-        self, rows: Integers, columns: Integers, moments: Moments, level: float, kind: IntervalKind
+        self, rows: Integers, columns: Integers, moments: CellMoments, level: float, kind: IntervalKind
     ) -> Floats:
-        """Half the width of each cell's interval."""
+        """Return half the width of each cell's interval."""
 
-        def margin(calibration: Calibration) -> Floats:
+        def margin(gap_kind: GapKind) -> Floats:
+            calibration = self.ensemble.calibrations[gap_kind]
             wide = calibration.observation_margin(level, moments, columns)
-            return (
-                np.minimum(wide, calibration.mean_margin(level, moments.variance)) if kind == "mean" else wide
-            )
+            if kind == "observation":
+                return wide
+            return np.minimum(wide, calibration.mean_margin(level, moments.variance))
 
-        first, *others = self.calibrations
-        margins, kinds = margin(self.calibrations[first]), self.strata.of(rows, columns) // 2 if others else 0
+        first, *others = self.ensemble.calibrations
+        margins, kinds = margin(first), self.gaps.kinds(rows, columns) if others else first
         for other in others:
             if np.any(kinds == other):
-                margins = np.where(kinds == other, margin(self.calibrations[other]), margins)
+                margins = np.where(kinds == other, margin(other), margins)
         return margins
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
-        """The mean and calibrated variance of u' Θ v. Each stratum counts by its share of |u| |v|'."""
-        is_plain = all(member.warp is None for member in self.members)
-        is_plain &= len(self.calibrations) == 1 and all(unknown is None for unknown in self.strata.unknown)
-        mean, shares = 0.0, np.eye(STRATA)[2 * min(self.calibrations)]
-        if not is_plain and u.any() and v.any():
+        """Return the mean and calibrated variance of u' Θ v. A stratum counts by its share of |u| |v|'."""
+        ensemble, calibrations = self.ensemble, self.ensemble.calibrations
+        is_linear = all(member.plan.transform is None for member in ensemble.members)
+        is_linear &= len(calibrations) == 1 and not ensemble.strata.has_unknown
+        mean, shares = 0.0, np.eye(STRATA)[2 * min(calibrations)]
+        if not is_linear and u.any() and v.any():
             mean, shares = self._summed(u, v)
-        weights = shares @ self.weights
-        used = [(weight, member) for weight, member in zip(weights, self.members, strict=True) if weight]
-        found = [(weight, member, *member.contrast(u, v)) for weight, member in used]
-        mean = sum(weight * own for weight, _, own, _ in found) if is_plain else mean
+        used = zip(shares @ ensemble.weights, self.posteriors, strict=True)
+        found = [(weight, member, *member.contrast(u, v)) for weight, member in used if weight]
+        mean = sum(weight * own for weight, _, own, _ in found) if is_linear else mean
         variance = sum(
-            weight * (own_variance + (0 if member.warp else own - mean) ** 2)
+            weight * (own_variance + (0 if member.plan.transform else own - mean) ** 2)
             for weight, member, own, own_variance in found
         )
-        inflation = sum(
-            shares[2 * kind : 2 * kind + 2].sum() * c.inflation for kind, c in self.calibrations.items()
-        )
+        inflation = sum(shares[2 * k : 2 * k + 2].sum() * c.inflation for k, c in calibrations.items())
         return float(mean), float(inflation * variance)
 
     def _summed(self, u: Floats, v: Floats) -> tuple[float, Floats]:
+        """Sum the mean of u' Θ v cell by cell, and find each stratum's share of the absolute weights."""
         used, columns = np.flatnonzero(u), np.flatnonzero(v)[None]
         mean, shares = 0.0, np.zeros(STRATA)
         for rows in np.array_split(used, len(used) * columns.size // _BLOCK_CELLS + 1):
             weights = np.outer(u[rows], v[columns])
             mean += np.vdot(weights, self.moments(rows[:, None], columns, spread=False).mean)
-            strata = np.broadcast_to(self.strata.of(rows[:, None], columns), weights.shape)
+            strata = np.broadcast_to(self._strata(rows[:, None], columns), weights.shape)
             shares += np.bincount(strata.ravel(), np.abs(weights).ravel(), STRATA)
         return mean, shares / (shares.sum() + TINY)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """A measurement of every cell, from one model in each stratum, which is chosen by its weight.
+        """Draw a measurement of every cell, using one model in each stratum, chosen by its weight.
 
-        The baseline is passed over: its draws would ignore the other columns, and so weaken every relation.
+        The baseline is skipped if possible: its draws ignore the other columns, and weaken every association.
         """
         rows, columns = np.ix_(*map(np.arange, self.shape))
-        strata = np.broadcast_to(self.strata.of(rows, columns), self.shape)
-        is_model = np.array([member.candidate != BASELINE for member in self.members])
-        weights = self.weights * is_model if is_model.any() else self.weights.copy()
+        strata = np.broadcast_to(self._strata(rows, columns), self.shape)
+        is_model = np.array([not member.plan.is_baseline for member in self.posteriors])
+        weights = self.ensemble.weights * (is_model if is_model.any() else 1)
         weights[~weights.any(axis=1)] = is_model
         bounds = np.cumsum(weights, axis=1)
         chosen = np.argmax(bounds > rng.random() * bounds[:, -1:], axis=1)[strata]
-        drawn = np.empty(self.shape)
+        drawn, factors = np.empty(self.shape), np.ones(len(GapKind))
         for k in np.flatnonzero(np.bincount(chosen.ravel())):
-            np.copyto(drawn, self.members[k].draw(self.shape, rng), where=chosen == k)
-        factors = np.array([max(self.widenings.get(kind, 1) / _TOO_SURE, 1) for kind in Kind])
+            np.copyto(drawn, self.posteriors[k].draw(rng), where=chosen == k)
+        for kind, calibration in self.ensemble.calibrations.items():
+            factors[kind] = max(calibration.widening / _OVERCONFIDENT, 1)
         if factors.max() > 1:
             drawn += (factors[strata // 2] - 1) * (drawn - self.moments(rows, columns, spread=False).mean)
         return drawn

@@ -1,10 +1,10 @@
-"""The weights of the models in the estimate.
+"""Find the weights of the models in the estimate.
 
 With e_k the held-out errors of model k, stacking (Breiman, 1996, Machine Learning 24, 49) finds
 
     w = argmin |Σ_k w_k e_k|²,   w ≥ 0,   Σ_k w_k = 1.
 
-Weights that draw on the sites are then shrunk towards those of the target alone, by how sure their gain is.
+Weights that use the sites are then shrunk towards those of the target alone, unless their gain is clear.
 """
 
 import numpy as np
@@ -16,16 +16,16 @@ from subspan.arrays import TINY, Floats, Integers
 CLEAR = 2.0
 """A gain of this many standard errors is more than chance."""
 
-_NEGLIGIBLE = 0.03  # a weight that is not worth its model's time
-_FEW = 200  # held-out cells, at which the likelihood counts as much as least squares. Empirical.
-_FLOOR = 0.05  # of the mean variance. It is added to each, so that no cell counts more than twenty others.
-_TRIFLING = 0.02  # a gain in error that nobody would notice
+_NEGLIGIBLE = 0.03  # A model with less weight than this is not worth its time.
+_FEW = 200  # Empirically, with this many held-out cells the likelihood should count as much as least squares.
+_FLOOR = 0.05  # This share of the mean variance is added to each, so that no cell outweighs twenty others.
+_TRIFLING = 0.02  # Nobody would notice a relative gain in error as small as this.
 
 
 def least_squares_weights(errors: Floats) -> Floats:
-    """For `errors` of shape (cells, models).
+    """Solve the stacking problem for `errors` of shape (cells, models).
 
-    min |E w|² + (1′w − 1)² over w ≥ 0 has the constrained problem's solution, up to its scale.
+    Minimising |E w|² + (1′w − 1)² over w ≥ 0 gives the solution of the constrained problem, up to its scale.
     """
     errors = errors / (np.linalg.norm(errors, axis=0).min() + np.sqrt(TINY))
     system = np.vstack([np.linalg.qr(errors, mode="r"), np.ones(errors.shape[1])])
@@ -34,10 +34,10 @@ def least_squares_weights(errors: Floats) -> Floats:
 
 
 def stacked_weights(errors: Floats, variances: Floats, importance: Floats) -> Floats:
-    """Weighted least squares, lest the few cells that are least certain decide for all.
+    """Stack by weighted least squares, so that the few least certain cells do not decide the weights.
 
-    On few cells that is mostly luck, so the weights also lean to the models' Laplace likelihoods, with each
-    model's own variances at their best overall scale. The likeliest model's variances weigh the cells.
+    With few cells the solution is mostly luck, so it is blended with the models' Laplace likelihoods, each
+    using its own variances at their best overall scale. The likeliest model's variances weight the cells.
     """
     deviations = np.sqrt(variances + TINY)
     scores = -np.log(np.mean(np.abs(errors) / deviations, axis=0) + TINY) - np.log(deviations).mean(axis=0)
@@ -50,7 +50,7 @@ def stacked_weights(errors: Floats, variances: Floats, importance: Floats) -> Fl
 
 
 def shrunk(weights: Floats, fallback: Floats, trust: float) -> Floats:
-    """`weights` at a trust of 1 or more, `fallback` at 0 or less, and in proportion between."""
+    """Interpolate from `fallback`, at a trust of 0 or less, to `weights`, at a trust of 1 or more."""
     trust = min(max(trust, 0), 1)
     return _pruned(trust * weights + (1 - trust) * fallback)
 
@@ -61,10 +61,10 @@ def _pruned(weights: Floats) -> Floats:
 
 
 def evidence_of_gain(errors: Floats, others: Floats, gaps: Integers) -> float:
-    """By how many standard errors `errors` are smaller than the `others`, beyond a trifle.
+    """Measure by how many standard errors `errors` are smaller than the `others`, beyond a trifling gain.
 
-    Absolute errors, because a few large squares would hide a gain that holds in nearly every cell. The
-    standard error treats each held-out gap, not each cell, as independent.
+    It compares absolute errors, because a few large squares would hide a gain that holds in nearly every
+    cell. The standard error treats the held-out gaps as independent, but not the cells within a gap.
     """
     if errors @ errors >= others @ others:
         return 0.0

@@ -1,6 +1,11 @@
-"""What every fitted model can answer."""
+"""The contract between a model and the ensemble.
 
-from typing import Protocol
+All values are in working units. Cells are given as two flat index arrays, or as an `np.ix_` pair.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -9,38 +14,97 @@ from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.sample import Sample
 
 
-class Model(Protocol):
-    """A posterior over the matrix, in working units. Cells are two flat index arrays, or an `np.ix_` pair."""
+class Posterior(Protocol):
+    """The distribution of a matrix, given its observed cells."""
 
     @property
     def noise(self) -> float:
         """The variance of a measurement about its true entry."""
 
-    def mean(self, rows: Integers, columns: Integers) -> Floats: ...
+    def mean(self, rows: Integers, columns: Integers) -> Floats:
+        """Return the means of the true entries."""
 
     def variance(self, rows: Integers, columns: Integers) -> Floats:
-        """Of the true entries."""
-
-    def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
-        """The mean and variance of u' Θ v."""
+        """Return the variances of the true entries."""
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """One joint draw of all the true entries from the posterior."""
+        """Draw the whole matrix. `Candidate.draws_include_noise` says whether the noise is included."""
 
 
-class Learner(Model, Protocol):
-    """A model that the default estimator can try."""
+@runtime_checkable
+class HasContrasts(Protocol):
+    """An optional part of a posterior. Without it, a contrast's variance is estimated from draws."""
 
-    @classmethod
-    def fit(cls, sample: Sample, priors: Priors) -> "Learner | None":
-        """Learn its parameters and its posterior. None where it does not apply, or cannot win."""
-
-    def refit(self, sample: Sample) -> "Learner":
-        """The posterior given other cells of the same matrix, keeping what is costly to learn."""
+    def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
+        """Return the mean and variance of u' Θ v, where Θ holds the true entries."""
 
 
-class RowWise(Learner, Protocol):
-    """A model that takes each row on its own, and so can fill rows that it has not seen."""
+@runtime_checkable
+class HasProbabilities(Protocol):
+    """An optional part of a posterior. Without it, class probabilities are derived from the moments."""
 
-    def given(self, sample: Sample) -> "RowWise":
-        """The posterior of other rows, under the same parameters."""
+    def probabilities(self, rows: Integers, columns: Integers) -> Floats:
+        """Return the probability that each binary variable or indicator is 1. Other cells are ignored."""
+
+
+class MatrixModel(Posterior, Protocol):
+    """A model that relates rows to each other, and so is the posterior of the matrix it was fitted to."""
+
+    def refit(self, sample: Sample) -> "MatrixModel":
+        """Fit to other cells of the same matrix, reusing whatever is costly to learn."""
+
+
+@runtime_checkable
+class RowWiseModel(Protocol):
+    """A model of independent rows. It holds parameters only, and no training row."""
+
+    def refit(self, sample: Sample) -> "RowWiseModel":
+        """Fit to other cells of the same table, reusing whatever is costly to learn."""
+
+    def given(self, sample: Sample) -> Posterior:
+        """Return the posterior of any rows with the same columns, without changing the parameters."""
+
+
+Model = MatrixModel | RowWiseModel
+
+
+class ModelClass(Protocol):
+    """The class of a model, which has `fit` as a class method."""
+
+    def fit(self, sample: Sample, priors: Priors) -> Model | None:
+        """Fit the model. Return None if the fit itself shows that the model is of no use."""
+
+
+class Cost(Enum):
+    """What a fit costs. Cheap models are tried both with and without a power transform."""
+
+    LOW = auto()
+    HIGH = auto()
+
+
+class Candidate(NamedTuple):
+    """A model that the ensemble may try, and what the routing needs to know about it.
+
+    Attributes:
+        name: The model's name in the report.
+        model: The class whose `fit` method fits it.
+        applies: Says whether the model is worth fitting to a sample with these priors.
+        draws_include_noise: Whether `draw` returns measurements. Otherwise the ensemble adds the noise.
+        uses_sites: Whether the model is fitted a second time, with the sites' priors.
+        evidence: Returns a fitted model's log marginal likelihood, if that is comparable between priors.
+        prefers_root: Whether the model fits mildly skewed counts better after a square root.
+    """
+
+    name: str
+    model: ModelClass
+    applies: Callable[[Sample, Priors], bool]
+    cost: Cost
+    draws_include_noise: bool = False
+    uses_sites: bool = True
+    evidence: Callable[[Any], float] | None = None
+    prefers_root: bool = False
+
+    @property
+    def fills_unseen_rows(self) -> bool:
+        """Whether this is a `RowWiseModel`. Only those are tried on a table of independent rows."""
+        return isinstance(self.model, RowWiseModel)

@@ -1,74 +1,77 @@
-"""The baseline: each column's mean, shrunk towards the overall one."""
+"""The baseline model: each column's mean, shrunk towards the overall mean."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from subspan.arrays import TINY, Floats, Integers
-from subspan.estimation.models.prior import Priors
+from subspan.estimation.models.prior import NO_PRIORS, Priors
 from subspan.estimation.models.sample import Sample
 
+# Seeing n equal values is only some evidence that the rest are equal too. Their variance is taken to be at
+# least n⁻⁴, which is 1 for one value and negligible for a dozen. The exponent is empirical.
 _CERTAINTY = 4.0
-"""Equal values have no spread, but n of them are only some evidence that the rest are equal too. Their
-variance is taken to be at least n⁻⁴, which is 1 for one value and negligible for a dozen. Empirical."""
 
 
 @dataclass(frozen=True)
-class Means:
+class ColumnMeans:
     """One-way random effects: y_ij = m + b_j + e_ij, with variances τ² and σ² by the method of moments.
 
-    A column of n cells keeps the share n τ² / (n τ² + σ²) of its own mean. Any of the spread about it may be
-    real, so that counts towards the variance, and there is no noise.
+    A column of n cells keeps the share n τ² / (n τ² + σ²) of its own mean.
 
     Attributes:
-        levels: Each column's posterior mean; `uncertainties` are their variances.
+        means: Each column's posterior mean. `uncertainties` holds their variances.
         spread: σ².
     """
 
-    levels: Floats
+    means: Floats
     uncertainties: Floats
     spread: float
-    height: int
-    noise = 0.0
 
     @classmethod
-    def fit(cls, sample: Sample, priors: Priors) -> "Means":
-        return cls.refit(sample)
-
-    @classmethod
-    def refit(cls, sample: Sample) -> "Means":
+    def fit(cls, sample: Sample, priors: Priors) -> "ColumnMeans":
         total, mean, width = len(sample), float(sample.values.mean()), sample.shape[1]
         counts = np.bincount(sample.columns, minlength=width)
         effects = np.bincount(sample.columns, sample.values - mean, width) / np.maximum(counts, 1)
         spread, between, seen = float(sample.values.var()), 0.0, np.count_nonzero(counts)
         if 1 < seen < total - 1:
             within = np.square(sample.values - mean - effects[sample.columns]).sum() / (total - seen)
-            between = max(
-                float(counts @ effects**2 - (seen - 1) * within) / (total - counts @ counts / total), 0
-            )
+            excess = float(counts @ effects**2 - (seen - 1) * within)
+            between = max(excess / (total - counts @ counts / total), 0)
             spread = within if between else spread
         spread = max(spread, total**-_CERTAINTY)
+        if sample.is_table:
+            # A table's columns were centred using the held-out cells too, so shrinking would leak them.
+            return cls((mean + effects) * (counts > 0), spread / np.maximum(counts, 1), spread)
         kept = counts * between / (counts * between + spread + TINY)
-        if sample.fields is not None:
-            # A table's columns were centred on all their cells, the held-out ones too.
-            return cls(
-                (mean + effects) * (counts > 0), spread / np.maximum(counts, 1), spread, sample.shape[0]
-            )
-        return cls(mean + kept * effects, (1 - kept) * between + spread / total, spread, sample.shape[0])
+        return cls(mean + kept * effects, (1 - kept) * between + spread / total, spread)
 
-    def given(self, sample: Sample) -> "Means":
-        return Means(self.levels, self.uncertainties, self.spread, sample.shape[0])
+    def refit(self, sample: Sample) -> "ColumnMeans":
+        return self.fit(sample, NO_PRIORS)
+
+    def given(self, sample: Sample) -> "ColumnMeansPosterior":
+        return ColumnMeansPosterior(self, sample.shape)
+
+
+@dataclass(frozen=True)
+class ColumnMeansPosterior:
+    """The model cannot tell noise from real variation, so all of σ² counts towards the true entries."""
+
+    model: ColumnMeans
+    shape: tuple[int, int]
+    noise = 0.0
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
-        return self.levels[columns] + np.zeros(rows.shape)
+        return self.model.means[columns] + np.zeros(rows.shape)
 
     def variance(self, rows: Integers, columns: Integers) -> Floats:
-        return self.uncertainties[columns] + self.spread + np.zeros(rows.shape)
+        return self.model.uncertainties[columns] + self.model.spread + np.zeros(rows.shape)
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
-        levels = u.sum() ** 2 * max(v**2 @ self.uncertainties, v.sum() ** 2 * self.uncertainties.min())
-        return float(u.sum() * (v @ self.levels)), float(self.spread * (u @ u) * (v @ v) + levels)
+        model = self.model
+        of_means = u.sum() ** 2 * max(v**2 @ model.uncertainties, v.sum() ** 2 * model.uncertainties.min())
+        return float(u.sum() * (v @ model.means)), float(model.spread * (u @ u) * (v @ v) + of_means)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        levels = rng.normal(self.levels, np.sqrt(self.uncertainties))
-        return np.asarray(rng.normal(levels, np.sqrt(self.spread), (self.height, len(levels))))
+        means = rng.normal(self.model.means, np.sqrt(self.model.uncertainties))
+        return np.asarray(rng.normal(means, np.sqrt(self.model.spread), self.shape))

@@ -13,21 +13,21 @@ from subspan.factorization.embedding import resampled
 from subspan.integration.representation import Representation, SharedSide
 from subspan.settings import SIDE_NAMES, SideName
 
-_DEPENDENT = 1e-14  # what is left of a direction that the earlier ones span, by rounding
-_NEARLY_LEVEL = 0.1  # the root mean square by which the sites' level may differ from 1. Empirical.
-_ROUNDING = 1e-9  # standard deviations
+_DEPENDENT = 1e-14  # A direction this much shorter than the longest is only rounding error.
+_NEARLY_CONSTANT = 0.1  # The sites' baseline may differ from 1 by this root mean square. It is empirical.
+_ROUNDING = 1e-9  # A difference of this many standard deviations is rounding error.
 
 
 @dataclass(frozen=True)
 class Prior:
-    """One side's barycenter on the target's lines.
+    """The sites' merged subspace for one side, aligned with the target's rows or columns.
 
     Attributes:
-        vectors: (lines, m). Orthonormal only if the target has just the study's lines.
+        vectors: One direction in each column. They are orthonormal only if the target has the study's labels.
         spectrum: The share of the sites that have each direction.
         dimension: How many directions the sites have in common.
-        known: Which lines the sites have. `vectors` is zero on the others.
-        of_amounts: Whether the target's values are never negative, so that their zero is a true one.
+        known: Which rows or columns the sites have. `vectors` is zero on the others.
+        of_amounts: Whether the target's values are never negative, so that their zero is meaningful.
     """
 
     vectors: Floats
@@ -37,24 +37,24 @@ class Prior:
     of_amounts: bool = False
 
     @cached_property
-    def level(self) -> Floats:
-        """1 on each line, or for amounts its projection on the common directions, if that is nearly the same.
+    def baseline(self) -> Floats:
+        """The shape of the mean: all ones, or for amounts their projection on the common directions.
 
-        The two hardly differ on ordinary lines, but the sites know of a holiday that the target missed.
+        The two hardly differ on ordinary days, but the sites know about a holiday that the target missed.
         """
-        level = np.ones(len(self.known))
+        baseline = np.ones(len(self.known))
         if self.of_amounts:
             common = self.vectors[self.known, : self.dimension]
-            fitted = common @ np.linalg.lstsq(common, level[self.known])[0]
-            if np.mean((fitted - 1) ** 2) < _NEARLY_LEVEL**2:
-                level[self.known] = fitted / fitted.mean()
-        return level
+            fitted = common @ np.linalg.lstsq(common, baseline[self.known])[0]
+            if np.mean((fitted - 1) ** 2) < _NEARLY_CONSTANT**2:
+                baseline[self.known] = fitted / fitted.mean()
+        return baseline
 
     def in_order(self, order: Integers) -> "Prior":
         return Prior(self.vectors[order], self.spectrum, self.dimension, self.known[order])
 
     def in_scales(self, deviations: Floats) -> "Prior":
-        """For lines that are divided by `deviations`. Gram-Schmidt keeps the directions in their order."""
+        """Adapt to columns that are divided by `deviations`. QR keeps the directions in their order."""
         vectors, triangle = np.linalg.qr(self.vectors / deviations[:, None])
         sizes, width = np.abs(triangle.diagonal()), vectors.shape[1]
         vectors *= self.known[:, None] * (sizes > _DEPENDENT * sizes.max())
@@ -65,7 +65,8 @@ Priors = tuple[Prior | None, Prior | None]
 NO_PRIORS: Priors = (None, None)
 
 
-def with_levels(priors: Priors, sample: Sample) -> Priors:
+def with_baselines(priors: Priors, sample: Sample) -> Priors:
+    """Let the priors shape the mean, if the sample is never negative."""
     if sample.values.min() < sample.origin - _ROUNDING:
         return priors
     left, right = (prior and replace(prior, of_amounts=True) for prior in priors)
@@ -73,14 +74,14 @@ def with_levels(priors: Priors, sample: Sample) -> Priors:
 
 
 def priors_for(axes: Axes, representation: Representation) -> tuple[Priors, list[str]]:
-    """Align each side with the target's, and warn of what could not be aligned."""
+    """Align each side with the target's, and return warnings about what could not be aligned."""
     sides = {name: side for name in SIDE_NAMES if (side := representation.side(name)) is not None}
     shared = {
         name: Axis(len(side.vectors), side.labels, representation.settings.is_grid(name))
         for name, side in sides.items()
     }
     faults = misfits(axes, shared, "the target", "the sites")
-    # New labels on one side are new patients or new days. A new size without labels is more likely a slip.
+    # New labels on one side are new patients or days. A new size without labels is more likely a mistake.
     if len(faults) == len(sides) or any(axes[name].labels is None for name in faults):
         raise InputError(
             f"{' '.join(faults.values())} Give the target the sites' labels, or their size where there are "

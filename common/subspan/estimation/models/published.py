@@ -5,7 +5,9 @@ has p rows, q columns and n measurements with noise of variance σ². U and V ar
 rows and columns, and the core G minimises Σ (value − u_row' G v_column)².
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,14 +21,14 @@ from subspan.factorization.embedding import orthonormal
 from subspan.factorization.factors import products
 from subspan.source.rank import rank_of_partial
 
-_LARGEST_CORE = 8000  # entries; its normal equations take half a gigabyte
+_LARGEST_CORE = 8000  # The normal equations for this many entries take half a gigabyte.
 
 
 @dataclass(frozen=True)
-class Core:
+class CorePosterior:
     """Θ = `zero` + U G V', with the paper's variance (pq/n) σ² |U'u|² |V'v|² for u'Θv.
 
-    That variance takes U and V for exact. Where they are blank, the data's mean and spread stand in.
+    That variance treats U and V as exact. Where they are zero, the data's mean and variance are used.
     """
 
     row_basis: Floats
@@ -36,6 +38,7 @@ class Core:
     noise: float
     count: int
     transferred: tuple[bool, bool]
+    refit: Callable[[Sample], "CorePosterior"]
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
         fitted = self.zero + products(self.row_basis @ self.core, self.column_basis, rows, columns)
@@ -52,7 +55,7 @@ class Core:
         return float(self.zero * total + left @ self.core @ right), float(variance)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """The core's entries are independent, each with the variance (pq/n) σ²."""
+        """Draw the core's entries independently, each with the variance (pq/n) σ²."""
         rows, columns = np.ix_(range(len(self.row_basis)), range(len(self.column_basis)))
         drawn = replace(self, core=rng.normal(self.core, np.sqrt(self._unit_variance))).mean(rows, columns)
         return np.where(self._leverage(rows, columns) > 0, drawn, rng.standard_normal(drawn.shape))
@@ -68,10 +71,11 @@ class Core:
 
 
 @dataclass(frozen=True)
-class Published:
+class PublishedEstimator:
     """Algorithm 2 with thresholds `deltas` (None: half the rank), or Algorithm 1 if `always`.
 
-    A side that the sites do not share, or that fails the gate, is taken from the target's own fit.
+    A side that the sites do not share, or that differs too much from the target, is taken from the target's
+    own fit.
     """
 
     always: bool
@@ -80,7 +84,7 @@ class Published:
     zero: float
     seed: int
 
-    def fit(self, sample: Sample, priors: Priors) -> Core:
+    def fit(self, sample: Sample, priors: Priors) -> CorePosterior:
         repeats = sample.repeats.astype(int)
         rows, columns = np.repeat(sample.rows, repeats), np.repeat(sample.columns, repeats)
         values = np.repeat(sample.values - self.zero, repeats)
@@ -100,29 +104,25 @@ class Published:
         core = least_squares_core(rows, columns, values, left, right)
         residuals = values - products(left @ core, right, rows, columns)
         noise = float(residuals @ residuals + sample.scatter) / len(values)
-        return Core(
-            left, core, right, self.zero, noise, len(values), (shared[0] is not None, shared[1] is not None)
-        )
+        transferred, refit = (shared[0] is not None, shared[1] is not None), partial(self.fit, priors=priors)
+        return CorePosterior(left, core, right, self.zero, noise, len(values), transferred, refit)
 
     def _own_bases(self, rows: Integers, columns: Integers, values: Floats, sample: Sample) -> list[Floats]:
         rank = self.rank or rank_of_partial(rows, columns, values, sample.shape, self.seed)
         left, right = leading_bases(rows, columns, values, sample.shape, rank)
-        seen = [np.bincount(sample.lines(side), minlength=sample.shape[side]) > 0 for side in range(2)]
+        seen = [np.bincount(sample.positions(side), minlength=sample.shape[side]) > 0 for side in range(2)]
         return [
             orthonormal(basis * has[:, None]) * has[:, None]
             for basis, has in zip((left, right), seen, strict=True)
         ]
 
     def _gated(self, shared: Floats | None, own: Floats, delta: float | None) -> Floats | None:
-        """The shared basis if tr(P_own P_shared) ≥ r − δ, for the two projectors and the own fit's rank r.
+        """Return the shared basis if tr(P_own P_shared) ≥ r − δ, where r is the rank of the target's fit.
 
-        So δ is how many of the target's own directions the sites may lack.
+        The P are projectors, so δ is how many of the target's own directions the sites may lack.
         """
         if shared is None or self.always:
             return shared
         rank = own.shape[1]
-        return (
-            shared
-            if np.square(own.T @ shared).sum() >= rank - (rank / 2 if delta is None else delta)
-            else None
-        )
+        allowed = rank / 2 if delta is None else delta
+        return shared if np.square(own.T @ shared).sum() >= rank - allowed else None

@@ -1,4 +1,4 @@
-"""A target's observations as the models take them."""
+"""The observed cells that a model learns from, in working units."""
 
 from dataclasses import dataclass, replace
 
@@ -9,26 +9,26 @@ from subspan.data.coding import Measurements, dense
 from subspan.data.times.ordering import Arrangement
 from subspan.data.transforms import PowerTransform
 
-_FEWEST_MIRRORS, _STRAY_MIRRORS = 10, 0.02  # pairs that must agree, and the share that may be slips
-_ROUNDING, _MIRROR_SLACK = 1e-10, 1e-6  # standard deviations: of double precision, and of single
-_NEAR_ZERO = 5  # standard deviations
+# A matrix is symmetric if this many pairs of mirrored cells agree, and at most this share of them differ.
+_FEWEST_MIRRORS, _STRAY_MIRRORS = 10, 0.02
+_ROUNDING, _MIRROR_SLACK = 1e-10, 1e-6  # These are the rounding errors of double and of single precision.
+_NEAR_ZERO = 5  # The data's zero is used as the origin if it is within this many standard deviations.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Distinct cells in row-major order, each with the mean of its measurements and their number.
+    """Distinct cells in row-major order. Each has the mean of its measurements, and their number of repeats.
 
     Attributes:
-        scatter: The sum of squares of the repeats about their cells' means: pure noise.
+        scatter: The sum of squares of the repeated measurements about their cells' means, which is all noise.
         extra: The degrees of freedom of `scatter`.
-        origin: The value that the matrix is most likely low rank about.
+        origin: The constant whose removal most likely leaves a low-rank matrix.
         symmetric: Whether the matrix is its own transpose. Each cell's mirror is then in the sample too.
-        axes: What is known of the rows and of the columns, such as their times. None if nothing is.
-        fields: In a table, the input's column behind each column here: a category has an indicator for each
-            level. Columns are then standardised, and their order means nothing. None in a matrix.
-        discrete: Which columns hold levels or their indicators. None if none does.
-        exchangeable: Whether the rows are known to be in no order that matters, as patients are.
-        row_wise: Whether only the models that take each row on its own are tried.
+        axes: What is known about the rows and the columns, such as their times. None if nothing is.
+        fields: For a table, the input column that each variable comes from. None for a matrix.
+        discrete: Which variables hold levels or their indicators. None if the columns have no kinds.
+        exchangeable: Whether the order of the rows is known not to matter, as with patients.
+        row_wise: Whether only models that treat each row independently are tried.
     """
 
     rows: Integers
@@ -50,7 +50,7 @@ class Sample:
     def of(
         cls, rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int], zero: float
     ) -> "Sample":
-        """From centred and scaled measurements, in whose units the data's own zero is `zero`."""
+        """Merge repeated measurements into a sample. `zero` is the data's own zero in working units."""
         cells, scatter, extra, weights = rows * shape[1] + columns, 0.0, 0.0, np.ones(len(values))
         if (cells[1:] <= cells[:-1]).any():
             cells, places, repeats = np.unique(cells, return_inverse=True, return_counts=True)
@@ -74,23 +74,32 @@ class Sample:
             repeats=self.repeats[keep],
         )
 
-    def warped(self, warp: PowerTransform) -> "Sample":
-        zero = 0.0 if self.fields is not None else float(warp.forward(np.zeros(1, int), warp.origins[:1])[0])
-        return replace(self, values=warp.forward(self.columns, self.values), origin=_origin(zero))
+    def transformed(self, transform: PowerTransform) -> "Sample":
+        zero = 0.0 if self.is_table else float(transform.forward(np.zeros(1, int), transform.origins[:1])[0])
+        return replace(self, values=transform.forward(self.columns, self.values), origin=_origin(zero))
 
     def dense(self) -> Floats:
-        """The matrix, with NaN in its gaps."""
+        """Return the matrix, with NaN in its gaps."""
         return dense(Measurements(self.rows, self.columns, self.values), self.shape)
 
     @property
-    def density(self) -> float:
-        return len(self) / (self.shape[0] * self.shape[1])
+    def is_table(self) -> bool:
+        """Whether the variables were standardised separately, so that their order means nothing."""
+        return self.fields is not None
 
-    def lines(self, side: int) -> Integers:
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def density(self) -> float:
+        return len(self) / self.size
+
+    def positions(self, side: int) -> Integers:
         return self.columns if side else self.rows
 
     def mirrored(self) -> "Sample":
-        """The sample with its mirror image, if all the cells that were seen on both sides agree."""
+        """Add the mirror image of each cell, if the cells observed on both sides of the diagonal agree."""
         if (size := self.shape[0]) != self.shape[1]:
             return self
         cells, mirrors = self.rows * size + self.columns, self.columns * size + self.rows
@@ -109,5 +118,5 @@ class Sample:
 
 
 def _origin(zero: float) -> float:
-    """The sites describe their matrices about zero. Far from it, their first direction is the constant."""
+    """Choose the origin. Sites do not centre their matrices, so it is zero unless that is far away."""
     return zero if abs(zero) < _NEAR_ZERO else 0.0

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from subspan.estimation.ensemble.folds import held_out_folds, untested_share
-from subspan.estimation.ensemble.gaps import Gaps, Kind
+from subspan.estimation.ensemble.gaps import GapKind, GapSurvey
 from subspan.estimation.models.sample import Sample
 
 
 def folded(missing, **known):
     rows, columns = np.nonzero(~missing)
     sample = replace(Sample.of(rows, columns, np.zeros(len(rows)), missing.shape, 0), **known)
-    gaps = Gaps.of(sample)
+    gaps = GapSurvey.of(sample)
     return sample, gaps, held_out_folds(sample, gaps, 0)
 
 
@@ -23,7 +23,7 @@ def scattered(shape, share):
 
 @pytest.mark.parametrize("share", [0, 0.05, 0.5, 0.93])
 def test_chance_alone_makes_only_scattered_gaps(share):
-    assert list(folded(scattered((200, 30), share))[1].patterns) == [Kind.SCATTERED]
+    assert list(folded(scattered((200, 30), share))[1].patterns) == [GapKind.SCATTERED]
 
 
 def test_each_kind_is_held_out_in_its_shape_and_counts_by_its_share():
@@ -32,12 +32,14 @@ def test_each_kind_is_held_out_in_its_shape_and_counts_by_its_share():
         missing[start : start + 6], missing[start + 50 : start + 110, start // 100] = True, True
     sample, gaps, folds = folded(missing)
     shares = np.bincount(folds.kinds, folds.weights)
-    assert shares[[Kind.SCATTERED, Kind.DOWN, Kind.EMPTY_ROW]] == pytest.approx([1 / 3] * 3, abs=0.03)
-    for kind, extent in ((Kind.SCATTERED, (1, 1)), (Kind.DOWN, (60, 1)), (Kind.EMPTY_ROW, (6, 10))):
+    assert shares[[GapKind.SCATTERED, GapKind.DOWN, GapKind.EMPTY_ROW]] == pytest.approx(
+        [1 / 3] * 3, abs=0.03
+    )
+    for kind, extent in ((GapKind.SCATTERED, (1, 1)), (GapKind.DOWN, (60, 1)), (GapKind.EMPTY_ROW, (6, 10))):
         members = [folds.cells[folds.gaps == gap] for gap in np.unique(folds.gaps[folds.kinds == kind])]
         spans = [[np.ptp(lines[cells]) + 1 for lines in (sample.rows, sample.columns)] for cells in members]
         assert np.median(spans, axis=0) == pytest.approx(extent, abs=1)
-    assert gaps.kinds(np.array([22, 80]), np.array([0, 0])).tolist() == [Kind.EMPTY_ROW, Kind.DOWN]
+    assert gaps.map.kinds(np.array([22, 80]), np.array([0, 0])).tolist() == [GapKind.EMPTY_ROW, GapKind.DOWN]
     assert untested_share(sample, gaps, folds) == 0
 
 
@@ -45,7 +47,7 @@ def test_a_hole_is_held_out_as_a_hole():
     missing = np.zeros((100, 100), bool)
     missing[30:42, 50:65] = True
     _, gaps, folds = folded(missing)
-    assert list(gaps.patterns) == [Kind.PATCH]
+    assert list(gaps.patterns) == [GapKind.PATCH]
     assert np.median(np.bincount(folds.gaps)) > 100
 
 

@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import minimize
 
 from subspan.estimation.ensemble.calibration import Calibration
-from subspan.estimation.ensemble.members import Moments
-from subspan.estimation.ensemble.scales import Scales
+from subspan.estimation.ensemble.members import CellMoments
 from subspan.estimation.ensemble.stacking import evidence_of_gain, least_squares_weights
 from subspan.estimation.models.sample import Sample
+from subspan.estimation.routing import choose_transform
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -37,7 +37,7 @@ def test_copies_of_an_error_within_one_gap_are_no_more_evidence():
 
 def calibrated(deviations, means, columns, draw=np.random.Generator.standard_normal):
     """Of residuals with these `deviations`, where the model claims a variance of 1 and no noise."""
-    moments = Moments(means, np.ones(len(means)), np.zeros(()))
+    moments = CellMoments(means, np.ones(len(means)), np.zeros(()))
     residuals = deviations * draw(np.random.default_rng(1), len(means))
     return Calibration.of(residuals, moments, columns, np.arange(len(means)), columns.max() + 1), moments
 
@@ -74,4 +74,4 @@ def test_values_without_skew_get_a_root_only_if_they_spread_with_their_level(is_
     values = (random.poisson(means) if is_counted else random.normal(means, 2)).ravel()
     zero = -values.mean() / values.std()
     sample = Sample.of(*np.nonzero(means), values / values.std() + zero, means.shape, zero)
-    assert (Scales.of(sample, np.full(60, zero), np.ones(60, bool)).warp is not None) == is_counted
+    assert (choose_transform(sample, np.full(60, zero), np.ones(60, bool))[0] is not None) == is_counted

@@ -7,8 +7,7 @@ from scipy import stats
 from subspan.data.censoring import expected_beyond
 from subspan.data.transforms import PowerTransform, yeo_johnson
 from subspan.estimation.models.prior import NO_PRIORS
-from subspan.estimation.models.rows.model import RowModel
-from subspan.estimation.models.rows.prior import log_marginals
+from subspan.estimation.models.rows import RowModel, log_marginals
 from subspan.estimation.models.sample import Sample
 from subspan.factorization.normal import Normal, Wishart, draw_normal
 
@@ -75,7 +74,8 @@ def test_drawn_parameters_have_the_conjugate_posteriors_moments():
 def test_a_contrast_of_one_gap_is_its_mean_and_nearly_its_variance():
     values = rows(400)
     seen = np.nonzero(~np.isnan(values))
-    model = RowModel.fit(Sample.of(*seen, values[seen], values.shape, 0), NO_PRIORS)
+    sample = Sample.of(*seen, values[seen], values.shape, 0)
+    model = RowModel.fit(sample, NO_PRIORS).given(sample)
     np.testing.assert_allclose(model.normal.covariance, NORMAL.covariance, atol=0.2 * NORMAL.covariance.max())
     row, column = (lines[:1] for lines in np.nonzero(np.isnan(values)))
     mean, variance = model.contrast(np.eye(400)[row[0]], np.eye(5)[column[0]])

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from subspan.data.times.ordering import Arrangement
-from subspan.estimation.models.gaussian_process.model import Kronecker
 from subspan.estimation.models.prior import NO_PRIORS, Prior
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.models.series.channels import TimeGrid, grouped
@@ -14,6 +13,7 @@ from subspan.estimation.models.series.direction import is_series_of_sensors, rep
 from subspan.estimation.models.series.gaps import GapPosterior
 from subspan.estimation.models.series.mean import find_periods
 from subspan.estimation.models.series.model import SeriesModel
+from subspan.estimation.routing import CANDIDATES
 
 
 def sample_of(matrix, **parts):
@@ -140,8 +140,9 @@ def test_only_a_series_is_fitted_and_either_side_may_be_its_time():
 
 def test_the_kronecker_model_leaves_long_series_and_unordered_tables_alone():
     random = np.random.default_rng(8)
-    assert Kronecker.fit(sample_of(wandering(random, (6000, 4))), NO_PRIORS) is None
-    assert Kronecker.fit(sample_of(random.normal(size=(200, 4)), fields=np.arange(4)), NO_PRIORS) is None
+    kronecker = next(candidate for candidate in CANDIDATES if candidate.name == "kronecker")
+    assert not kronecker.applies(sample_of(wandering(random, (6000, 4))), NO_PRIORS)
+    assert not kronecker.applies(sample_of(random.normal(size=(200, 4)), fields=np.arange(4)), NO_PRIORS)
 
 
 def test_a_tall_image_is_told_from_many_sensors():

@@ -157,7 +157,7 @@ class Components:
         shares = prior.spectrum
         spectra = np.array([shares, shares**3, *(shares / (pole - shares) for pole in _POLES)])
         variances = spectra @ np.square(prior.vectors).sum(axis=0) / prior.known.sum()
-        return cls(by_distance, prior, spectra / np.maximum(variances, TINY)[:, None], prior.level)
+        return cls(by_distance, prior, spectra / np.maximum(variances, TINY)[:, None], prior.baseline)
 
     @property
     def kinds(self) -> list[str]:

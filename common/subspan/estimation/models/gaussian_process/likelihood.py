@@ -48,7 +48,7 @@ def learn_covariance(sample: Sample, sides: tuple[Components, Components]) -> tu
         penalty = float(prior_gradient @ (logs - start)) / 2
         return sum(losses) + penalty, sum(gradients) * np.exp(logs) + prior_gradient
 
-    empty = max(1 - len(np.unique(sample.lines(side))) / sample.shape[side] for side in range(2))
+    empty = max(1 - len(np.unique(sample.positions(side))) / sample.shape[side] for side in range(2))
     evaluations, flat = _THOROUGH if empty >= _MANY_EMPTY else _QUICK
     losses: list[float] = []
 
@@ -84,7 +84,7 @@ class Tile:
     """A block of neighbouring measurements, whose likelihood is computed exactly."""
 
     def __init__(self, sample: Sample, members: Integers, sides: tuple[Components, Components]) -> None:
-        distinct = [np.unique(sample.lines(side)[members], return_inverse=True) for side in range(2)]
+        distinct = [np.unique(sample.positions(side)[members], return_inverse=True) for side in range(2)]
         self.places = [places.astype(np.uint32) for _, places in distinct]
         self.sizes = [len(used) for used, _ in distinct]
         self.components = [

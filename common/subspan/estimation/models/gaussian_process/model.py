@@ -15,19 +15,14 @@ from subspan.estimation.models.gaussian_process.likelihood import LEARNED_CELLS,
 from subspan.estimation.models.gaussian_process.posterior import Rectangle, Window, partition
 from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.models.series.direction import (
-    is_ordered,
-    is_series_of_sensors,
-)
 from subspan.threads import parallel_map
 
 # Each triple gives the largest sample that is solved whole, and for a larger one the measurements in a
 # rectangle and in its window. The sites' directions tie distant cells together. Without them, smaller
 # windows lose nothing. Empirical.
 _WITH_SITES, _ALONE = (2000, 900, 1300), (900, 450, 750)
-_MOST_CELLS = 2**24  # The mean of every cell is kept in memory.
 # With this many measurements and less smoothness, the low-rank model does as well for less. Empirical.
-_LARGE, _LEAST_SMOOTHNESS = 20_000, 0.05
+LARGE, _LEAST_SMOOTHNESS = 20_000, 0.05
 
 
 @dataclass(frozen=True)
@@ -50,19 +45,12 @@ class Kronecker:
 
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "Kronecker | None":
-        """Fit the model, or return None where it would cost much and add little.
-
-        That is so for a large matrix that is not smooth, a long series, and a table with unordered rows.
-        """
+        """Fit the model. Return None if a large matrix turns out not to be smooth."""
         height, width = sample.shape
-        if height * width > _MOST_CELLS or (len(sample) > _LARGE and is_series_of_sensors(sample)):
-            return None
-        if priors[0] is None and not is_ordered(sample, 0):
-            return None
         sides = Components.of(sample, 0, priors[0]), Components.of(sample, 1, priors[1])
         sample = _less_prior_means(sample, sides)
         covariance, log_likelihood = learn_covariance(sample, sides)
-        if len(sample) > _LARGE and covariance.smoothness < _LEAST_SMOOTHNESS:
+        if len(sample) > LARGE and covariance.smoothness < _LEAST_SMOOTHNESS:
             return None
         limit, core, count = _WITH_SITES if any(priors) else _ALONE
         core, count = (limit, limit) if len(sample) <= limit else (core, count)

@@ -87,7 +87,7 @@ class Window:
         )
         members = near[rectangle.nearest(sample.rows[near], sample.columns[near], count)]
         self.values, self.noises = sample.values[members], covariance.noise / sample.repeats[members]
-        cells = [sample.lines(side)[members] for side in range(2)]
+        cells = [sample.positions(side)[members] for side in range(2)]
         # From here on, rows and columns are numbered from the window's top left corner.
         self.starts = [int(cells[side].min(initial=rectangle[side].start)) for side in range(2)]
         stops = [int(cells[side].max(initial=rectangle[side].stop - 1)) + 1 for side in range(2)]

@@ -68,7 +68,7 @@ class Directions:
             keep = np.flatnonzero(spectrum >= _WEAKEST * spectrum[-1])[::-1]
             spectrum = np.maximum(spectrum[keep], _LEAST_EIGENVALUE)
             vectors = scaled @ (rotation[:, keep] / np.sqrt(spectrum))
-            _of_priors[id(prior)] = cls._with_baseline(prior.level, vectors, spectrum, prior.known)
+            _of_priors[id(prior)] = cls._with_baseline(prior.baseline, vectors, spectrum, prior.known)
             weakref.finalize(prior, _of_priors.pop, id(prior), None)
         return _of_priors[id(prior)]
 

@@ -22,7 +22,6 @@ from subspan.estimation.models.low_rank.factor import Factor
 from subspan.estimation.models.low_rank.factor_prior import Directions, FactorPrior
 from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.models.series.direction import is_long_series
 from subspan.factorization.factors import products
 from subspan.factorization.svd import truncated_svd
 
@@ -54,14 +53,12 @@ class LowRank:
     count: int
 
     @classmethod
-    def fit(cls, sample: Sample, priors: Priors) -> "LowRank | None":
+    def fit(cls, sample: Sample, priors: Priors) -> "LowRank":
         """Fit the model, adding components for as long as all of them are useful.
 
         They are added at least once, because EM can switch off a weak component before the strong ones have
-        settled. A long series is left to the series model, and gives None.
+        settled.
         """
-        if is_long_series(sample):
-            return None
         limit, directions = _highest_rank(sample), _directions(sample, priors)
         part, part_directions = thin(sample, directions)
         model = _first_fit(part, part_directions, limit, _ROUNDS)
@@ -211,7 +208,7 @@ def thin(
     if not is_long(sample):
         return sample, directions
     side = int(sample.shape[1] > sample.shape[0])
-    long, short = sample.lines(side), sample.lines(1 - side)
+    long, short = sample.positions(side), sample.positions(1 - side)
     counts = np.bincount(short)
     # All the rare columns together may add as many rows again as the common columns need.
     rare = int(np.count_nonzero((counts > 0) & (counts < counts.max() / _LEAST_SAVING)))

@@ -28,7 +28,7 @@ _SHORTEST_PERIOD, _FEWEST_PAIRS, _LEAST_DIP = 3, 3, 0.1
 
 def arrangement(sample: Sample, side: int) -> Arrangement:
     """Return what is known about a side's order. A table's columns have none, unless they are times."""
-    if sample.axes is None or (side == 1 and sample.fields is not None and not sample.axes[1].timed):
+    if sample.axes is None or (side == 1 and sample.is_table and not sample.axes[1].timed):
         return Arrangement.plain(sample.shape[side])
     return sample.axes[side]
 
@@ -46,7 +46,7 @@ def time_side(sample: Sample) -> int | None:
             continue
         if axis.timed and length >= min(width, _MANY_TIMES):
             return side
-        may_be_ordered = side == 0 or sample.fields is None
+        may_be_ordered = side == 0 or not sample.is_table
         if may_be_ordered and length >= max(_FEWEST_UNTIMED, _LONG * width) and is_serial(sample, side):
             return side
     return None
@@ -57,7 +57,7 @@ def is_long_series(sample: Sample) -> bool:
     side = time_side(sample) if len(sample) > _MANY_CELLS else None
     if side is None or sample.shape[1 - side] > WIDEST:
         return False
-    counts = np.bincount(sample.lines(1 - side), minlength=sample.shape[1 - side])
+    counts = np.bincount(sample.positions(1 - side), minlength=sample.shape[1 - side])
     return bool(counts.min() > _DENSE * sample.shape[side])
 
 
@@ -104,7 +104,7 @@ def stretch(sample: Sample, side: int) -> Floats:
 
 def is_ordered(sample: Sample, side: int) -> bool:
     """Test whether neighbours along a side may be alike. In a matrix they may, but a table must show it."""
-    if sample.fields is None or arrangement(sample, side).timed:
+    if not sample.is_table or arrangement(sample, side).timed:
         return True
     return side == 0 and not sample.exchangeable and is_serial(sample, side)
 

@@ -56,9 +56,9 @@ class SeriesModel:
 
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "SeriesModel | None":
-        """Fit the model. Return None if there is no series, or if no prior is on its times."""
+        """Fit the model. Return None if there is no series, or if no channel has enough values."""
         side = time_side(sample)
-        if side is None or (any(priors) and priors[side] is None):
+        if side is None:
             return None
         width = sample.shape[1 - side]
         grid = TimeGrid.of(arrangement(sample, side), width)
@@ -73,7 +73,7 @@ class SeriesModel:
         parts: list[Integers] = [channels[part] for part in grouped(guesses)]
         groups = [(part, ChannelGroup.fit(design, lags, values[:, part])) for part in parts]
         # A panel's columns recur in each unit's channels, whereas a matrix holds a single quantity.
-        is_one = side == 1 or (sample.fields is None and grid.width == width)
+        is_one = side == 1 or (not sample.is_table and grid.width == width)
         return cls(side, grid, values, groups, np.arange(grid.width) % (1 if is_one else width))
 
     def refit(self, sample: Sample) -> "SeriesModel":
@@ -153,7 +153,7 @@ class SeriesModel:
 
 def _on_grid(grid: TimeGrid, sample: Sample, side: int) -> Floats:
     values = np.full((len(grid), grid.width), np.nan)
-    values[grid.cells(sample.lines(side), sample.lines(1 - side))] = sample.values
+    values[grid.cells(sample.positions(side), sample.positions(1 - side))] = sample.values
     return values
 
 

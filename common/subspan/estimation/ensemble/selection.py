@@ -1,0 +1,220 @@
+"""Fit the ensemble: test every planned model on held-out cells, weight the models, and calibrate them."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from subspan.arrays import Booleans, Floats, Integers, Progress
+from subspan.estimation.ensemble.calibration import Calibration
+from subspan.estimation.ensemble.folds import Folds, held_out_folds, untested_share
+from subspan.estimation.ensemble.gaps import GapKind, GapSurvey
+from subspan.estimation.ensemble.members import CellMoments, EnsembleMember, blend
+from subspan.estimation.ensemble.mixture import STRATA, Ensemble, Strata
+from subspan.estimation.ensemble.stacking import CLEAR, evidence_of_gain, shrunk, stacked_weights
+from subspan.estimation.ensemble.trials import Trial, cross_validated, run_trials
+from subspan.estimation.models.means import ColumnMeans
+from subspan.estimation.models.prior import NO_PRIORS, Priors, with_baselines
+from subspan.estimation.models.sample import Sample
+from subspan.estimation.routing import BASELINE, Plan
+
+_FEWEST_CELLS = 8  # With fewer cells than this, nothing is held out or estimated separately.
+_FEWEST_TO_CALIBRATE = 40  # A kind of gap with fewer residuals is calibrated together with the others.
+_FEW_GAPS = 20  # Empirically, fewer held-out gaps than this cannot tell two good models apart.
+_DECISIVE = 4.0  # This log likelihood ratio corresponds to odds of about 50 to 1.
+
+
+class HeldOut(NamedTuple):
+    """The held-out cells in working units, as predicted by the result, the target alone and the baseline."""
+
+    folds: Folds
+    columns: Integers
+    values: Floats
+    result: CellMoments
+    alone: CellMoments
+    baseline: CellMoments
+
+    @property
+    def predictions(self) -> tuple[CellMoments, ...]:
+        return self.result, self.alone, self.baseline
+
+
+class Assessment(NamedTuple):
+    """The outcome of cross-validation, which the report is written from.
+
+    Attributes:
+        weights: Each model's weight in the estimate, averaged over the gaps.
+        used: Whether the estimate uses the sites' row subspace, and their column subspace.
+        helped: Whether the sites lowered the error by more than chance.
+        held_out: None if there were too few cells to hold any out.
+        untested: The share of the gaps that are unlike any that could be held out.
+    """
+
+    weights: dict[str, float]
+    used: tuple[bool, bool] = (False, False)
+    helped: bool = False
+    held_out: HeldOut | None = None
+    untested: float = 0.0
+
+
+def fit_ensemble(
+    sample: Sample, priors: Priors, plans: list[Plan], seed: int, progress: Progress
+) -> tuple[Ensemble, Assessment]:
+    """Fit and combine the plans, the last of which is the baseline.
+
+    Without evidence that the sites help, the result is exactly that of the target alone.
+    """
+    if not _can_hold_out(sample) or np.ptp(sample.values) == 0:
+        baseline = EnsembleMember(Plan(BASELINE), ColumnMeans.fit(sample, NO_PRIORS))
+        return Ensemble([baseline]), Assessment({BASELINE.name: 1.0})
+    gaps = GapSurvey.of(sample)
+    folds = held_out_folds(sample, gaps, seed)
+    trials = run_trials(sample, with_baselines(priors, sample), plans, folds, progress)
+
+    left, right = (None if prior is None or prior.known.all() else ~prior.known for prior in priors)
+    strata = Strata(gaps.map.classifier, (left, right))
+    columns, values = sample.columns[folds.cells], sample.values[folds.cells]
+    held_strata = strata.of(sample.rows[folds.cells], columns, folds.kinds)
+    weights, alone, helped = _weigh(trials, values, folds, held_strata)
+    blends = (_blended(trials, table[held_strata]) for table in (weights, alone))
+    held_out = HeldOut(folds, columns, values, next(blends), next(blends), trials[-1].held_out)
+
+    weights = weights[strata.stand_ins()]
+    kept = _needed(trials, weights, values)
+    members = [trials[k].member for k in kept]
+    ensemble = Ensemble(members, weights[:, kept], strata, _calibrations(sample, held_out))
+
+    shares: Counter[str] = Counter()
+    for trial, weight in zip(trials, folds.weights @ weights[held_strata], strict=True):
+        shares[trial.plan.name] += weight
+    is_used = any(member.plan.with_sites for member in members)
+    used = is_used and priors[0] is not None, is_used and priors[1] is not None
+    by_name = {name: float(share) for name, share in shares.items() if share}
+    return ensemble, Assessment(by_name, used, helped, held_out, untested_share(sample, gaps, folds))
+
+
+def assess_plan(plan: Plan, sample: Sample, priors: Priors, used: tuple[bool, bool], seed: int) -> Assessment:
+    """Cross-validate a single model with and without the sites, for the report on a published method."""
+    if not _can_hold_out(sample):
+        return Assessment({plan.name: 1.0}, used)
+    gaps = GapSurvey.of(sample)
+    folds = held_out_folds(sample, gaps, seed)
+
+    def predicted(plan: Plan) -> CellMoments:
+        return cross_validated(plan, sample, priors, folds)
+
+    values, alone = sample.values[folds.cells], predicted(plan._replace(with_sites=False))
+    result = predicted(plan) if plan.with_sites else alone
+    helped = evidence_of_gain(result.mean - values, alone.mean - values, folds.gaps) >= CLEAR
+    held_out = HeldOut(folds, sample.columns[folds.cells], values, result, alone, predicted(Plan(BASELINE)))
+    return Assessment({plan.name: 1.0}, used, helped, held_out, untested_share(sample, gaps, folds))
+
+
+def _can_hold_out(sample: Sample) -> bool:
+    return len(sample) >= _FEWEST_CELLS * (1 + sample.symmetric)
+
+
+def _weigh(
+    trials: list[Trial], values: Floats, folds: Folds, strata: Integers
+) -> tuple[Floats, Floats, bool]:
+    """Stack the models for each kind of gap, and shrink towards the simpler answer where evidence is weak.
+
+    Let z be a gain in standard errors. The models keep the share ½ + z/2 against the baseline. The sites keep
+    the share z − 1 against the target alone, or L/2 − 1 for their log likelihood ratio L if that is more.
+    Cells that the sites lack are judged by their own z, as are empty rows and columns if enough are held out.
+
+    Returns:
+        The (strata, trials) weights of the result and of the target alone, and whether the sites helped.
+    """
+    errors = np.column_stack([trial.held_out.mean for trial in trials]) - values[:, None]
+    variances = np.column_stack([trial.held_out.total for trial in trials])
+    with_sites = np.array([trial.plan.with_sites for trial in trials])
+    # Every cell counts for something, since a column with few gaps still tells which model is better.
+    shares, counts = np.bincount(folds.kinds, folds.weights), np.bincount(folds.kinds)
+    importance = folds.weights + shares[folds.kinds] / counts[folds.kinds]
+
+    def stacked(cells: Booleans, models: Booleans) -> Floats:
+        weights, models = np.zeros(len(trials)), models & [trial.tested[cells].all() for trial in trials]
+        chosen = np.ix_(cells, models)
+        weights[models] = stacked_weights(errors[chosen], variances[chosen], importance[cells])
+        return weights
+
+    def evidence(cells: Booleans, weights: Floats, others: Floats) -> float:
+        first, second = (np.sum(errors[cells] * table[strata[cells]], axis=1) for table in (weights, others))
+        return evidence_of_gain(first, second, folds.gaps[cells]) if cells.any() else 0.0
+
+    everything, baseline = np.ones(len(values), bool), np.tile(np.eye(len(trials))[-1], (STRATA, 1))
+    alone = np.tile(stacked(everything, ~with_sites), (STRATA, 1))
+    for kind in np.unique(folds.kinds):
+        own = folds.kinds == kind
+        cells = own if own.sum() >= _FEWEST_CELLS else everything
+        alone[2 * kind : 2 * kind + 2] = stacked(cells, ~with_sites)
+        trust = 0.5 + evidence(cells, alone, baseline) / CLEAR
+        alone[2 * kind : 2 * kind + 2] = shrunk(alone[2 * kind], baseline[0], trust)
+    if not with_sites.any():
+        return alone, alone, False
+
+    together, likelihood = alone.copy(), _likelihood_gain(trials)
+    is_few = [len(np.unique(folds.gaps[strata == stratum])) < _FEW_GAPS for stratum in range(STRATA)]
+    for stratum in np.flatnonzero(np.bincount(strata) >= _FEWEST_CELLS):
+        # A model with the sites includes its twin without them, so a few gaps cannot overrule the likelihood.
+        is_settled = is_few[stratum] and likelihood >= _DECISIVE and not stratum % 2
+        together[stratum] = stacked(strata == stratum, ~(_have_twins(trials, strata == stratum) & is_settled))
+    shared = evidence(strata % 2 == 0, together, alone)
+    result = alone.copy()
+    for stratum in np.unique(strata):
+        own = evidence(strata == stratum, together, alone) / CLEAR
+        # Sites that share the columns' pattern raise the likelihood, but may know nothing of an empty row.
+        is_separate = stratum % 2 or (stratum // 2 >= GapKind.EMPTY_ROW and not is_few[stratum])
+        confidence = own if is_separate else max(own, shared / CLEAR, likelihood / _DECISIVE)
+        if confidence > 0.5:
+            result[stratum] = shrunk(together[stratum], alone[stratum], 2 * confidence - 1)
+    overall = evidence(everything, together, alone)
+    return result, alone, max(overall, shared) >= CLEAR or (overall > 0 and likelihood >= _DECISIVE)
+
+
+def _have_twins(trials: list[Trial], cells: Booleans) -> Booleans:
+    """Mark the models without the sites whose twin with the sites was tested on all these cells."""
+    names = {t.plan.candidate.name for t in trials if t.plan.with_sites and t.tested[cells].all()}
+    return np.array([not t.plan.with_sites and t.plan.candidate.name in names for t in trials])
+
+
+def _likelihood_gain(trials: list[Trial]) -> float:
+    """Return the largest log likelihood ratio for the sites, which is informative even on few cells."""
+    pairs: dict[tuple[str, bool], dict[bool, float]] = {}
+    for trial in trials:
+        candidate, with_sites, transform = trial.plan
+        if candidate.evidence:
+            pair = pairs.setdefault((candidate.name, transform is None), {})
+            pair[with_sites] = candidate.evidence(trial.member.model)
+    return max((pair[True] - pair[False] for pair in pairs.values() if len(pair) == 2), default=0.0)
+
+
+def _needed(trials: list[Trial], weights: Floats, values: Floats) -> list[int]:
+    """List the trials that have weight. If only the baseline has, add the best other one for imputations."""
+    kept: list[int] = np.flatnonzero(weights.any(axis=0)).tolist()
+    errors = {
+        k: float(np.mean((trial.held_out.mean - values)[trial.tested] ** 2))
+        for k, trial in enumerate(trials[:-1])
+        if not trial.plan.with_sites
+    }
+    return [min(errors, key=lambda k: errors[k]), *kept] if kept == [len(trials) - 1] and errors else kept
+
+
+def _blended(trials: list[Trial], weights: Floats) -> CellMoments:
+    return blend([(weights[:, k], trial.held_out) for k, trial in enumerate(trials) if weights[:, k].any()])
+
+
+def _calibrations(sample: Sample, held_out: HeldOut) -> dict[GapKind, Calibration]:
+    """Calibrate each kind of gap, using only continuous variables if there are enough of their cells."""
+    folds, columns, residuals = held_out.folds, held_out.columns, held_out.values - held_out.result.mean
+    usable = np.ones(len(columns), bool) if sample.discrete is None else ~sample.discrete[columns]
+    usable = usable if usable.sum() >= _FEWEST_CELLS else np.ones(len(columns), bool)
+    calibrations = {}
+    for kind in map(GapKind, np.unique(folds.kinds)):
+        own = usable & (folds.kinds == kind)
+        own = own if own.sum() >= _FEWEST_TO_CALIBRATE else usable
+        calibrations[kind] = Calibration.of(
+            residuals[own], held_out.result.where(own), columns[own], folds.gaps[own], sample.shape[1]
+        )
+    return calibrations

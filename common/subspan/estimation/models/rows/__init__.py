@@ -1,1 +1,0 @@
-"""The row model: each row is a draw from one multivariate normal."""
