@@ -113,7 +113,8 @@ def _held_at_zero(predictor: Predictor) -> Iterator[str]:
     if not encoder.bounds.assumed.any():
         return
     if height <= (count := max(1, _EXAMINED // width)):
-        count, cells = height, next(predictor.row_blocks())[1]
+        rows, cells = next(predictor.row_blocks())  # The predictor keeps this block, so it costs nothing.
+        count = rows.stop
     else:
         cells = predictor.predict(np.arange(count)[:, None], np.arange(width))
     is_gap = np.isnan(predictor.with_observed(slice(0, count), np.full((count, width), np.nan)))

@@ -150,7 +150,7 @@ def test_a_frame_keeps_its_labels_and_order_with_fewer_and_more_than_the_sites(s
         (lambda s, r: r.interval(95), "between 0 and 1"),
         (lambda s, r: r.interval(kind="true"), "kind must be one of"),
         (lambda s, r: r.predict([30], [0]), "30"),
-        (lambda s, r: r.predict([1, 2], [0, 1, 2]), "one of each a cell"),
+        (lambda s, r: r.predict([1, 2], [0, 1, 2]), "one of each per cell"),
         (lambda s, r: r.contrast(np.ones(20), np.ones(30)), "each of the 30 rows"),
     ],
 )

@@ -103,7 +103,7 @@ def test_a_row_wise_candidate_fills_and_draws_each_unseen_row_on_its_own(candida
 
 
 def curved(seed, count):
-    """Return a table in which cost is a parabola in age, which a linear model cannot follow, and its truth."""
+    """Return a table in which cost is a parabola in age, with gaps and without."""
     random = np.random.default_rng(seed)
     x, noise, other = random.normal(size=(3, count))
     truth = pd.DataFrame(

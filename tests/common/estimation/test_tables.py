@@ -215,7 +215,7 @@ def test_a_column_of_two_values_gets_a_warning_and_no_error(target):
 
 
 @pytest.mark.parametrize(
-    ("names", "words"), [(NUMBERS, "seem to have their own"), (slice(None), "all the same")]
+    ("names", "words"), [(NUMBERS, "seem to have their own"), (slice(None), "as a table anyway")]
 )
 def test_a_table_that_is_said_to_have_one_unit_gets_a_warning(target, names, words):
     report = subspan.complete(target[names], settings=Settings(standardize=False)).report
