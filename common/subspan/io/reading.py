@@ -15,7 +15,15 @@ from subspan.data.labels import quoted
 from subspan.data.observations import Observations, as_floats
 from subspan.errors import InputError, LimitError
 from subspan.io import parts
-from subspan.io.formats.base import Beside, Decoded, FileOrigin, Input, codec_of, nothing_beside, origin_of
+from subspan.io.formats.base import (
+    Beside,
+    Decoded,
+    FileOrigin,
+    InputFile,
+    codec_of,
+    nothing_beside,
+    origin_of,
+)
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.places import FilePath, Place, content_of, locate
@@ -146,7 +154,7 @@ def decode(
     is_custom = extension[1:].isalnum() and extension not in EXTENSIONS and not (found.recognises or packing)
     if extension not in found.extensions and not is_custom:
         extension = found.extensions[0]
-    decoded = codec_of(found).read(Input(content, found, options, limits, beside=beside))
+    decoded = codec_of(found).read(InputFile(content, found, options, limits, beside=beside))
     return decoded, FileOrigin(found.name, extension + packing, decoded.form, member=member)
 
 
@@ -269,6 +277,6 @@ def _read_mask(content: bytes | None, limits: Limits) -> Booleans | None:
         if found.holds != "image" and found.name != "npy":
             raise InputError("It is not an image or an .npy array. Give one of those.")
         values = as_floats(
-            codec_of(found).read(Input(content, found, ReadOptions(), limits, as_mask=True)).found
+            codec_of(found).read(InputFile(content, found, ReadOptions(), limits, as_mask=True)).found
         )
     return np.asarray(np.isnan(values) | (values != 0))

@@ -17,7 +17,7 @@ from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.atomic import finish, replacing
 from subspan.io.formats.arrays import check_numbers
-from subspan.io.formats.base import Output, codec_of, origin_of
+from subspan.io.formats.base import OutputFile, codec_of, origin_of
 from subspan.io.places import FilePath
 from subspan.io.registry import EXTENSIONS, FORMATS, PACKINGS, known_extensions, split_extension
 from subspan.io.unpacking import packed
@@ -37,7 +37,7 @@ class Download(NamedTuple):
 class _File:
     """An output, with its format's extension and its compression's, such as ".csv" and ".gz"."""
 
-    output: Output
+    output: OutputFile
     extension: str
     packing: str
 
@@ -178,7 +178,7 @@ def _file_for(result: Completed, name: str) -> _File:
         raise InputError(
             f"Subspan reads {extension} files, but cannot write them. Write {chosen.written_as} or .csv."
         )
-    return _File(Output(result, chosen), extension, packing)
+    return _File(OutputFile(result, chosen), extension, packing)
 
 
 def _with_intervals(file: _File, level: float) -> _File:

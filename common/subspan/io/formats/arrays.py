@@ -10,13 +10,13 @@ from subspan.data.blocks import Block
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
 from subspan.errors import InputError
-from subspan.io.formats.base import Input, Output, listed
+from subspan.io.formats.base import InputFile, OutputFile, listed
 from subspan.wording import option
 
 LABEL_NAMES = (("row_labels", "rows", "index"), ("column_labels", "columns", "cols"))
 
 
-def choose_array(names: list[str], source: Input) -> str:
+def choose_array(names: list[str], source: InputFile) -> str:
     """Return the name of the array to read: the one that the user named, or else the only one."""
     name = source.options.values or (names[0] if len(names) == 1 else "values")
     if not names:
@@ -41,7 +41,7 @@ def result_type(array: Any) -> str:
     return "<f4" if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else "<f8"
 
 
-def check_numbers(output: Output) -> None:
+def check_numbers(output: OutputFile) -> None:
     """Refuse a result that has text or censored values, because an array cannot hold them."""
     _level_numbers(output)
     censored = output.observations.annotations.censored
@@ -50,7 +50,7 @@ def check_numbers(output: Output) -> None:
         raise _not_numeric_error(output, f"{cell} is known only to lie beyond a limit")
 
 
-def number_blocks(output: Output) -> Iterator[Block]:
+def number_blocks(output: OutputFile) -> Iterator[Block]:
     """Yield the result in blocks of rows, with each level's code replaced by its numeric value."""
     levels, known = _level_numbers(output), output.observations
     for block in output.result.blocks(output.level):
@@ -66,7 +66,7 @@ def number_blocks(output: Output) -> Iterator[Block]:
         )  # type: ignore[arg-type]
 
 
-def named_arrays(output: Output, name: str = "values") -> dict[str, Iterator[Any]]:
+def named_arrays(output: OutputFile, name: str = "values") -> dict[str, Iterator[Any]]:
     """Return the blocks of rows of each array to write: the matrix as `name`, or else the two bounds."""
     if output.matrix:
         return {name: (block.filled for block in number_blocks(output))}
@@ -76,7 +76,7 @@ def named_arrays(output: Output, name: str = "values") -> dict[str, Iterator[Any
     }
 
 
-def number_matrix(output: Output) -> Floats:
+def number_matrix(output: OutputFile) -> Floats:
     """Return the whole result as one array, for libraries that cannot write in blocks."""
     matrix = np.empty(output.observations.shape)
     for block in number_blocks(output):
@@ -84,7 +84,7 @@ def number_matrix(output: Output) -> Floats:
     return matrix
 
 
-def gap_mask(output: Output) -> Booleans:
+def gap_mask(output: OutputFile) -> Booleans:
     """Return a mask that is true for the cells that were missing in the input."""
     gaps = np.ones(output.observations.shape, bool)
     gaps[output.observations.rows, output.observations.columns] = False
@@ -103,13 +103,13 @@ def as_stored(values: Floats, dtype: Any) -> Any:
     return np.round(values).clip(np.iinfo(dtype).min, largest).astype(dtype)
 
 
-def smallest_exact_type(output: Output, dtypes: Iterable[str]) -> str | None:
+def smallest_exact_type(output: OutputFile, dtypes: Iterable[str]) -> str | None:
     """Return the first of `dtypes` that holds every observed value exactly, if any does."""
     values = output.observations.values
     return next((dtype for dtype in dtypes if np.array_equal(values, as_stored(values, dtype))), None)
 
 
-def _level_numbers(output: Output) -> dict[int, Floats]:
+def _level_numbers(output: OutputFile) -> dict[int, Floats]:
     numbers = {}
     for column, levels in output.observations.annotations.levels.items():
         try:
@@ -129,7 +129,7 @@ def _with_level_numbers(part: Floats, levels: dict[int, Floats]) -> Floats:
     return part
 
 
-def _not_numeric_error(output: Output, problem: str) -> InputError:
+def _not_numeric_error(output: OutputFile, problem: str) -> InputError:
     return InputError(
         f"A {output.format.extensions[0]} file holds only numbers, and {problem}. "
         "Write a table, such as .csv, .xlsx or .parquet."

@@ -60,7 +60,7 @@ class FileOrigin(Rereadable):
 
 
 @dataclass(frozen=True, repr=False)
-class Input:
+class InputFile:
     """A file to read, which has already been decompressed.
 
     Attributes:
@@ -95,7 +95,7 @@ class Decoded(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Output:
+class OutputFile:
     """A file to write. It holds the completed `matrix`, the intervals at confidence `level`, or both."""
 
     result: Completed
@@ -141,10 +141,10 @@ class Codec(NamedTuple):
         charset: Returns the name of a text format's encoding, for the Content-Type of a download.
     """
 
-    read: Callable[[Input], Decoded]
-    write: Callable[[Output, IO[bytes]], None]
-    check: Callable[[Output], object] | None = None
-    charset: Callable[[Output], str] | None = None
+    read: Callable[[InputFile], Decoded]
+    write: Callable[[OutputFile, IO[bytes]], None]
+    check: Callable[[OutputFile], object] | None = None
+    charset: Callable[[OutputFile], str] | None = None
 
 
 def codec_of(file_format: Format) -> Codec:
@@ -178,7 +178,7 @@ class Revision(NamedTuple):
     changes: dict[int, Any]
 
 
-def revisions(output: Output) -> Iterator[Revision]:
+def revisions(output: OutputFile) -> Iterator[Revision]:
     """Yield every line of a result as changes, so that a writer can leave all other cells untouched."""
     edits, layout, done = output.sheet().edits, output.origin.layout, 0
     assert edits is not None
@@ -190,7 +190,7 @@ def revisions(output: Output) -> Iterator[Revision]:
     yield from (Revision(line, {}) for line in range(done, len(layout.table.widths)))
 
 
-def revised_columns(output: Output, columns: list[list[Any]]) -> list[list[Any]]:
+def revised_columns(output: OutputFile, columns: list[list[Any]]) -> list[list[Any]]:
     """Apply the changes and the new lines to the input's `columns`, which stood below a one-line header."""
     rows: list[int | None] = []
     changed = []

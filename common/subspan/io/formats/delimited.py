@@ -24,7 +24,7 @@ import pyarrow.compute as pc
 from subspan.data.labels import label_text
 from subspan.errors import InputError
 from subspan.io.encoding import encoding_warnings, find_encoding
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.tables.numbers import glance
@@ -78,7 +78,7 @@ class Dialect:
         return io.TextIOWrapper(file, self.encoding, newline="")
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     content, options, limits = source.content, source.options, source.limits
     limits.check("values", content.count(b"\n"))
     encoding, mark = find_encoding(content, options.encoding)
@@ -213,7 +213,7 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
     return max(",;\t", key="".join(lines).count)
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     sheet, dialect = output.sheet(), _dialect(output)
     file.write(dialect.mark)
     text, formatter = io.TextIOWrapper(file, dialect.encoding, newline=""), _LineFormatter(dialect)
@@ -231,14 +231,14 @@ def write(output: Output, file: IO[bytes]) -> None:
         text.detach()
 
 
-def charset(output: Output) -> str:
+def charset(output: OutputFile) -> str:
     dialect = _dialect(output)
     if dialect.encoding.startswith("utf-"):
         return dialect.encoding[:6].rstrip("-") if dialect.mark else dialect.encoding.replace("6-", "6")
     return dialect.encoding.replace("cp125", "windows-125")
 
 
-def _dialect(output: Output) -> Dialect:
+def _dialect(output: OutputFile) -> Dialect:
     """Return the input's dialect if the result keeps its format, or else the standard dialect."""
     origin = output.origin
     if origin.format != output.format.name or origin.form is None or origin.layout is None:

@@ -14,7 +14,7 @@ from pydicom.pixels.utils import pixel_array
 
 from subspan.errors import InputError
 from subspan.io.formats.arrays import as_stored, number_matrix, smallest_exact_type
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.images import IN_COLOUR, Depth
 from subspan.io.formats.libraries import parsing, silenced
 from subspan.io.unpacking import check_deflated
@@ -37,7 +37,7 @@ class _DicomDetails(NamedTuple):
     geometry: tuple[tuple[str, list[float]], ...] = ()
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     with _quiet():
         _check_deflated(source)
         # pydicom parses an attribute only when it is accessed, so every access is inside `parsing`.
@@ -61,7 +61,7 @@ def read(source: Input) -> Decoded:
     return Decoded(pixels, Depth("float64", details, stored.dtype.name))
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     """Write a derived image that is linked to no patient, study or series."""
     dtype, details = _storage(output)
     image = pydicom.Dataset()
@@ -91,7 +91,7 @@ def _quiet() -> contextlib.AbstractContextManager[None]:
     return silenced(*map(logging.getLogger, names))
 
 
-def _check_deflated(source: Input) -> None:
+def _check_deflated(source: InputFile) -> None:
     """Check the decompressed size of a deflated file, because pydicom decompresses it without a limit."""
     content = source.content
     start = 132 if content[128:132] == b"DICM" else 0
@@ -143,7 +143,7 @@ def _details(image: Any) -> _DicomDetails:
     return _DicomDetails(*scales.pop(), photometric, tuple(geometry))
 
 
-def _storage(output: Output) -> tuple[str, _DicomDetails]:
+def _storage(output: OutputFile) -> tuple[str, _DicomDetails]:
     """Choose how to store the pixels: as the input did, or else in the smallest type that is exact."""
     form = output.form
     if form is not None and (form.stored or form.dtype) in _DEPTHS:

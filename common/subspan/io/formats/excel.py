@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from subspan.data.labels import label_text, quoted
 from subspan.errors import InputError
-from subspan.io.formats.base import Codec, Decoded, Input, Output, listed
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile, listed
 from subspan.io.formats.excel_editing import COMPLETED, INTERVAL_SHEET, patched_workbook
 from subspan.io.formats.libraries import parsed, parsing, silenced
 from subspan.io.limits import Limits
@@ -51,11 +51,11 @@ class _WorkbookForm:
     part: str = ""
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     return _read_xls(source) if source.format.name == "xls" else _read_xlsx(source)
 
 
-def _read_xlsx(source: Input) -> Decoded:
+def _read_xlsx(source: InputFile) -> Decoded:
     import openpyxl
 
     content, options, limits = source.content, source.options, source.limits
@@ -108,7 +108,7 @@ def _refuse_uncomputed(archive: zipfile.ZipFile, part: str) -> None:
         )
 
 
-def _read_xls(source: Input) -> Decoded:
+def _read_xls(source: InputFile) -> Decoded:
     import xlrd
 
     with parsing("Excel"):
@@ -187,7 +187,7 @@ def _holds_numbers(tab: _Worksheet, options: ReadOptions) -> bool:
     return int((~words).sum()) >= _FEWEST_NUMBERS
 
 
-def check(output: Output) -> None:
+def check(output: OutputFile) -> None:
     for sheet in _sheets(output).values():
         if sheet.shape[0] > _LARGEST_SHEET[0] or sheet.shape[1] > _LARGEST_SHEET[1]:
             raise InputError(
@@ -196,7 +196,7 @@ def check(output: Output) -> None:
             )
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     """Write the input's workbook with its gaps filled where that is possible, or else a new workbook."""
     form: _WorkbookForm | None = output.form
     if not (form and form.content and (parts := patched_workbook(output, form.content, form.part))):
@@ -207,7 +207,7 @@ def write(output: Output, file: IO[bytes]) -> None:
             archive.writestr(name, content)
 
 
-def _sheets(output: Output) -> dict[str, Sheet]:
+def _sheets(output: OutputFile) -> dict[str, Sheet]:
     sheets, title = {}, output.form and output.form.title
     if output.matrix:
         sheets[title if title and title.lower() != INTERVAL_SHEET else "completed"] = output.sheet()

@@ -12,9 +12,9 @@ from typing import Any
 from xml.sax.saxutils import escape
 
 from subspan.data.labels import label_text
-from subspan.io.formats.base import Output, revisions
+from subspan.io.formats.base import OutputFile, revisions
 from subspan.io.tables.sheet import interval_sheet
-from subspan.io.tables.wide_layout import WideLayout
+from subspan.io.tables.wide import WideLayout
 
 INTERVAL_SHEET = "intervals"
 COMPLETED = "SubspanCompleted"
@@ -33,7 +33,7 @@ class _NotEditableError(Exception):
     """The workbook cannot safely be edited in place."""
 
 
-def patched_workbook(output: Output, content: bytes, part: str) -> dict[str, bytes] | None:
+def patched_workbook(output: OutputFile, content: bytes, part: str) -> dict[str, bytes] | None:
     """Return the parts of the input's workbook, with the sheet at the path `part` filled.
 
     The result is None if the workbook has macros or unusual XML, or if rows were added, because new rows
@@ -61,7 +61,7 @@ def patched_workbook(output: Output, content: bytes, part: str) -> dict[str, byt
     return parts | {name: text.encode() for name, text in texts.items()}
 
 
-def _filled(sheet: str, output: Output) -> str:
+def _filled(sheet: str, output: OutputFile) -> str:
     changes: dict[int, dict[int, Any]] = {}
     for line, row_changes in revisions(output):
         if line is None:

@@ -11,7 +11,7 @@ from PIL.PngImagePlugin import PngImageFile
 from subspan.arrays import Floats
 from subspan.errors import InputError
 from subspan.io.formats.arrays import as_stored, number_matrix, smallest_exact_type
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.libraries import parsing
 from subspan.wording import option
 
@@ -45,7 +45,7 @@ class Depth(NamedTuple):
     stored: str | None = None
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     with parsing(source.format.title):
         image = _PILLOW_FORMATS[source.format.name].opener(io.BytesIO(source.content))
     # Pillow would silently drop the low byte of each pixel.
@@ -63,12 +63,12 @@ def read(source: Input) -> Decoded:
     return Decoded(pixels, Depth(dtype))
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     image = Image.fromarray(as_stored(number_matrix(output), _depth(output)))
     image.save(file, output.format.title, **_PILLOW_FORMATS[output.format.name].save_options)
 
 
-def grey_pixels(image: Any, source: Input) -> tuple[Floats, str]:
+def grey_pixels(image: Any, source: InputFile) -> tuple[Floats, str]:
     """Return the pixels of a Pillow image, turned upright and with NaN where missing, and their type."""
     with parsing(source.format.title):
         image = ImageOps.exif_transpose(image)
@@ -86,7 +86,7 @@ def grey_pixels(image: Any, source: Input) -> tuple[Floats, str]:
     return np.where(opaque, np.asarray(image.convert("L"), dtype=np.float64), np.nan), "uint8"
 
 
-def _depth(output: Output) -> str:
+def _depth(output: OutputFile) -> str:
     """Choose the type of the pixels: the input's, or else the smallest that holds the observed values."""
     depths, form = _PILLOW_FORMATS[output.format.name].depths, output.origin.form
     if isinstance(form, Depth) and form.dtype in depths:

@@ -13,7 +13,7 @@ from typing import IO, Any, Literal
 from subspan.data.labels import label_text
 from subspan.errors import InputError
 from subspan.io.encoding import encoding_warnings, find_encoding
-from subspan.io.formats.base import Codec, Decoded, Input, Output, revised_columns, revisions
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile, revised_columns, revisions
 from subspan.io.limits import Limits, parse_json
 from subspan.io.registry import is_json_lines
 from subspan.io.tables.sheet import Sheet
@@ -49,7 +49,7 @@ class _JsonForm:
     body: Any = None
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     encoding, mark = find_encoding(source.content, source.options.encoding)
     text = source.content[len(mark) :].decode(encoding)
     notes = encoding_warnings(source.content, encoding, source.options.encoding)
@@ -167,7 +167,7 @@ def _labelled_rows(
     return chain([[""] * (rows is not None) + columns], lines), implied | {"header": True}
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     labels: list[Any] = []
     form = output.form
     if form is None:
@@ -219,7 +219,7 @@ def _unlabelled(lines: Iterable[list[Any]], left: int, labels: list[Any]) -> Ite
         yield line[left:]
 
 
-def _revised_rows(output: Output, form: _JsonForm, labels: list[Any]) -> Iterator[list[Any]]:
+def _revised_rows(output: OutputFile, form: _JsonForm, labels: list[Any]) -> Iterator[list[Any]]:
     header, left = int(form.column_key is not None), int(form.row_key is not None)
     input_labels = form.outer[form.row_key] if form.row_key else []
 
@@ -232,7 +232,7 @@ def _revised_rows(output: Output, form: _JsonForm, labels: list[Any]) -> Iterato
     return _unlabelled(lines(), left, labels)
 
 
-def _revised_records(output: Output, form: _JsonForm, labels: list[Any]) -> Iterator[dict[str, Any]]:
+def _revised_records(output: OutputFile, form: _JsonForm, labels: list[Any]) -> Iterator[dict[str, Any]]:
     paths = list(dict.fromkeys(path for record in form.body for path in _flattened(record)))
     for line, changes in islice(revisions(output), 1, None):
         record = dict.fromkeys(path[0] for path in paths) if line is None else dict(form.body[line - 1])
@@ -246,11 +246,11 @@ def _revised_records(output: Output, form: _JsonForm, labels: list[Any]) -> Iter
         yield record
 
 
-def _revised_lists(output: Output, form: _JsonForm, labels: list[Any]) -> dict[str, Any]:
+def _revised_lists(output: OutputFile, form: _JsonForm, labels: list[Any]) -> dict[str, Any]:
     return dict(zip(form.body, revised_columns(output, list(form.body.values())), strict=True))
 
 
-def _revised_keyed_columns(output: Output, form: _JsonForm, labels: list[Any]) -> dict[str, Any]:
+def _revised_keyed_columns(output: OutputFile, form: _JsonForm, labels: list[Any]) -> dict[str, Any]:
     keys = list(dict.fromkeys(key for cells in form.body.values() for key in cells))
     originals = [[cells.get(key) for key in keys] for cells in form.body.values()]
     keys, *columns = revised_columns(output, [keys, *originals])

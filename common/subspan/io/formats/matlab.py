@@ -23,7 +23,7 @@ from subspan.io.formats.arrays import (
     number_matrix,
     result_type,
 )
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.libraries import damaged, needing, parsing, silenced
 from subspan.io.unpacking import check_deflated
 
@@ -48,7 +48,7 @@ class _MatlabForm:
     around: tuple[bytes, bytes] | None = None
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     with silenced():
         form, labels = _read_hdf5(source) if source.content[512:516] == b"\x89HDF" else _read_classic(source)
     if form.array.dtype.kind not in "iuf":
@@ -58,7 +58,7 @@ def read(source: Input) -> Decoded:
     return Decoded(np.moveaxis(form.array, 2, 0) if form.array.ndim == 3 else form.array, form, labels)
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     """Write the input's variables with the array filled, or else "values", or "lower" and "upper"."""
     form = output.form
     if form is not None:
@@ -77,7 +77,7 @@ def write(output: Output, file: IO[bytes]) -> None:
     file.write(_spliced(whole.getvalue(), *form.around) if form and form.around else whole.getvalue())
 
 
-def check(output: Output) -> None:
+def check(output: OutputFile) -> None:
     if 8 * output.observations.shape[0] * output.observations.shape[1] >= 2**31:
         raise InputError("An array in a .mat file holds 2 GiB at most. Write the result as .npy or .nc.")
 
@@ -87,7 +87,7 @@ def _file(content: bytes = b"") -> Any:
     return io.BytesIO(content)
 
 
-def _filled(array: Any, output: Output) -> Any:
+def _filled(array: Any, output: OutputFile) -> Any:
     matrix = number_matrix(output)
     if sparse.issparse(array):
         return sparse.csc_matrix(matrix)
@@ -149,7 +149,7 @@ def _matrices(shapes: dict[str, tuple[int, ...]]) -> list[str]:
     return [name for name, shape in shapes.items() if len(shape) in (2, 3) and min(shape[:2]) > 1]
 
 
-def _read_classic(source: Input) -> tuple[_MatlabForm, list[Any]]:
+def _read_classic(source: InputFile) -> tuple[_MatlabForm, list[Any]]:
     content, limits = source.content, source.limits
     order = {b"IM": "<", b"MI": ">"}.get(content[126:_HEADER]) if 0 not in content[:4] else None
     elements, size = list(_elements(content, _HEADER, order)) if order else [], 0
@@ -206,7 +206,7 @@ def _labels(array: Any, size: int) -> list[Any] | None:
     return [item.item().strip() if item.dtype.kind == "U" else item.item() for item in items]
 
 
-def _read_hdf5(source: Input) -> tuple[_MatlabForm, list[Any]]:
+def _read_hdf5(source: InputFile) -> tuple[_MatlabForm, list[Any]]:
     with needing("netcdf", "Files of MATLAB 7.3"):
         from subspan.io.formats.hdf5 import opened
 

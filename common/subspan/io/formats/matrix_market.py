@@ -9,14 +9,14 @@ from scipy.io import mminfo, mmread
 from subspan.data.conversion import as_observations
 from subspan.errors import InputError
 from subspan.io.formats.arrays import number_blocks, number_matrix
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.libraries import parsing
 
 _REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?|nan|inf(?:inity)?)"
 _HEAD = re.compile(rb"(?:[ \t\r]*+(?:%.*)?\n)*+.*")
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     """Read the matrix. Its form is the file's kind of storage, "coordinate" or "array"."""
     content, limits = source.content.removeprefix(b"\xef\xbb\xbf"), source.limits
     with parsing("Matrix Market"):
@@ -44,7 +44,7 @@ def _check_entries(content: bytes, storage: str, *, whole: bool) -> None:
         raise InputError(f"Line {line} should hold {wanted}. Fix that line.")
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     (height, width), storage = output.observations.shape, output.form or "coordinate"
     file.write(f"%%MatrixMarket matrix {storage} real general\n".encode())
     if storage == "array":

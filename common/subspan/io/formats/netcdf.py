@@ -27,7 +27,7 @@ from subspan.io.formats.arrays import (
     number_blocks,
     number_matrix,
 )
-from subspan.io.formats.base import Codec, Decoded, Input, Output, listed
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile, listed
 from subspan.io.formats.libraries import damaged, parsing, scratch_path, silenced
 from subspan.wording import option
 
@@ -51,7 +51,7 @@ class _NetcdfForm:
     order: tuple[int, ...] = ()
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     if not source.content.startswith(b"CDF"):
         with hdf5.opened(source.content, "NetCDF", source.limits):
             pass
@@ -68,7 +68,7 @@ def read(source: Input) -> Decoded:
         return _read_variable(name, variables[name], source)
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     """Write the input with its gaps filled, or else a new file with "values", or "lower" and "upper"."""
     form = output.form
     if form is None:
@@ -98,7 +98,7 @@ def _opened(content: bytes) -> Iterator[Any]:
             yield dataset
 
 
-def _values(variable: Any, source: Input) -> Floats:
+def _values(variable: Any, source: InputFile) -> Floats:
     source.limits.check_array(variable.shape, 8)
     # The classic formats are not compressed, and the library invents the values that a short file lacks.
     if source.content.startswith(b"CDF") and variable.size * variable.dtype.itemsize > len(source.content):
@@ -107,12 +107,12 @@ def _values(variable: Any, source: Input) -> Floats:
         return np.ma.filled(np.ma.asarray(variable[...]).astype(np.float64), np.nan)
 
 
-def _is_blank(variable: Any, source: Input) -> bool:
+def _is_blank(variable: Any, source: InputFile) -> bool:
     """Return whether a small variable holds no values. A large one is not read just to find out."""
     return math.prod(variable.shape) <= 2**16 and bool(np.isnan(_values(variable, source)).all())
 
 
-def _read_variable(name: str, variable: Any, source: Input) -> Decoded:
+def _read_variable(name: str, variable: Any, source: InputFile) -> Decoded:
     names, options = variable.dimensions, source.options
     sides = [
         [part.strip() for text in side for part in text.split(",")]
@@ -139,7 +139,7 @@ def _read_variable(name: str, variable: Any, source: Input) -> Decoded:
     return Decoded(pages if stacked else pages[0], form, labels, stack_dimension=stacked)
 
 
-def _read_series(variables: dict[str, Any], source: Input) -> Decoded:
+def _read_series(variables: dict[str, Any], source: InputFile) -> Decoded:
     """Read a station's file, in which the variables along the longest dimension are the columns."""
     use, ignore = (
         {name for text in names for name in text.split(",")}
@@ -184,7 +184,7 @@ def _replaced(content: bytes, stored: dict[str, Any]) -> bytes:
         return path.read_bytes()
 
 
-def _new_file(output: Output) -> bytes:
+def _new_file(output: OutputFile) -> bytes:
     sides = zip(("row", "column"), output.observations.shape, label_arrays(output.observations), strict=True)
     with _LIBRARY_LOCK:
         dataset = netCDF4.Dataset("output.nc", "w", memory=1)

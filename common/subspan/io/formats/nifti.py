@@ -10,7 +10,7 @@ import numpy as np
 
 from subspan.errors import InputError
 from subspan.io.formats.arrays import as_stored, gap_mask, number_matrix
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.images import Depth
 from subspan.io.formats.libraries import damaged, parsing, silenced
 
@@ -27,7 +27,7 @@ class _Volume:
     stored: Any
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     content = source.content
     kind: Any = nibabel.Nifti1Header if content[344:347] == b"n+1" else nibabel.Nifti2Header
     with silenced(nibabel.imageglobals.logger), parsing("NIfTI", private=True):
@@ -53,7 +53,7 @@ def read(source: Input) -> Decoded:
     return Decoded(slices[0] if len(slices) == 1 else slices, depth)
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     """Write the input's whole volume with one slice filled, or else a new image of one slice."""
     pixels = number_matrix(output)
     if output.form is None:

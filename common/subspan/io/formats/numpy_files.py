@@ -14,7 +14,7 @@ from subspan.data.conversion import as_observations
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.formats.arrays import LABEL_NAMES, choose_array, label_arrays, named_arrays, result_type
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.libraries import parsing
 from subspan.io.limits import Limits
 from subspan.io.unpacking import open_zip
@@ -30,14 +30,14 @@ class _NumpyForm:
     sparse: bool = False
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     if source.format.name == "npz":
         return _read_archive(source)
     array = _load_array(io.BytesIO(source.content), source.limits)
     return Decoded(array, _NumpyForm(result_type(array)))
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     """Write the matrix or its intervals. In an .npy file the lower bounds are stacked on the upper ones."""
     form, shape = output.form or _NumpyForm(), output.observations.shape
     if output.format.name == "npz":
@@ -47,7 +47,7 @@ def write(output: Output, file: IO[bytes]) -> None:
         _stream_array(file, shape if output.matrix else (2, *shape), form.dtype, blocks)
 
 
-def _read_archive(source: Input) -> Decoded:
+def _read_archive(source: InputFile) -> Decoded:
     archive = open_zip(source.content, source.limits, "NumPy")
     members = {name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")}
     shapes = {name: _read_header(archive.open(member))[0] for name, member in members.items()}
@@ -66,7 +66,7 @@ def _read_archive(source: Input) -> Decoded:
     return Decoded(array, form, [None if key is None else _as_labels(load(key)) for key in found])
 
 
-def _write_archive(output: Output, form: _NumpyForm, file: IO[bytes]) -> None:
+def _write_archive(output: OutputFile, form: _NumpyForm, file: IO[bytes]) -> None:
     height, width = shape = output.observations.shape
     with zipfile.ZipFile(file, "w") as archive:
         if form.sparse:
@@ -87,7 +87,7 @@ def _as_labels(array: Any) -> list[Any]:
     return list(array.astype("datetime64[us]").tolist() if array.dtype.kind == "M" else array.tolist())
 
 
-def _read_sparse(source: Input, shape: Any) -> Observations:
+def _read_sparse(source: InputFile, shape: Any) -> Observations:
     from scipy import sparse
 
     if shape.shape != (2,) or shape.dtype.kind not in "iu":

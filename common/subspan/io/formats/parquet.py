@@ -21,10 +21,10 @@ from subspan.data.annotations import Levels
 from subspan.data.column_types import MOST_LEVELS, level_key, names_an_identifier
 from subspan.data.labels import label_text
 from subspan.errors import InputError
-from subspan.io.formats.base import Codec, Decoded, Input, Output, Revision, revisions
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile, Revision, revisions
 from subspan.io.formats.libraries import parsed, parsing
 from subspan.io.tables.sheet import Sheet
-from subspan.io.tables.table import BATCH_CELLS, Kind, TableBuilder
+from subspan.io.tables.table import BATCH_CELLS, CellType, TableBuilder
 
 _TEXT = pa.large_string()
 _STRINGS = (pa.string(), _TEXT, pa.binary())
@@ -40,7 +40,7 @@ class _ParquetForm:
     header: bool
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     content, limits = source.content, source.limits
     with parsing("Parquet"):
         file = pq.ParquetFile(pa.BufferReader(content))
@@ -136,7 +136,7 @@ def _period_frequency(field: Any) -> str | None:
     return str(json.loads(metadata[b"ARROW:extension:metadata"])["freq"])
 
 
-def _as_texts(array: Any, frequency: str | None = None) -> tuple[Any, Kind]:
+def _as_texts(array: Any, frequency: str | None = None) -> tuple[Any, CellType]:
     """Return the text of each cell in a column, and the kind of cell that the column holds."""
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
@@ -147,24 +147,24 @@ def _as_texts(array: Any, frequency: str | None = None) -> tuple[Any, Kind]:
         periods = [
             None if count is None else str(pd.Period(ordinal=count, freq=frequency)) for count in counts
         ]
-        return pa.array(periods, _TEXT), Kind.TEXT
+        return pa.array(periods, _TEXT), CellType.TEXT
     kind, types = array.type, pa.types
     if types.is_floating(kind):
         array = array.cast(pa.float64())
-        return pc.if_else(pc.is_nan(array), None, array).cast(_TEXT), Kind.NUMBER
+        return pc.if_else(pc.is_nan(array), None, array).cast(_TEXT), CellType.NUMBER
     if types.is_integer(kind) or types.is_decimal(kind):
-        return array.cast(_TEXT), Kind.NUMBER
+        return array.cast(_TEXT), CellType.NUMBER
     if types.is_boolean(kind):
-        return array.cast(_TEXT), Kind.OTHER
+        return array.cast(_TEXT), CellType.OTHER
     if types.is_timestamp(kind) or types.is_date(kind):
-        return pc.replace_substring_regex(array.cast(_TEXT), r"( 00:00:00)?(\.0+)?$", ""), Kind.DATE
+        return pc.replace_substring_regex(array.cast(_TEXT), r"( 00:00:00)?(\.0+)?$", ""), CellType.DATE
     if kind in (pa.string(), _TEXT, pa.string_view(), pa.null()):
-        return array.cast(_TEXT), Kind.TEXT
+        return array.cast(_TEXT), CellType.TEXT
     texts = [None if item is None else label_text(item) for item in array.to_pylist()]
-    return pa.array(texts, _TEXT), Kind.TIME if types.is_time(kind) else Kind.TEXT
+    return pa.array(texts, _TEXT), CellType.TIME if types.is_time(kind) else CellType.TEXT
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     if output.form is None:
         _write_new(output, file)
         return
@@ -178,7 +178,7 @@ def write(output: Output, file: IO[bytes]) -> None:
             writer.write_table(_revised(table, batch, form))
 
 
-def _write_new(output: Output, file: IO[bytes]) -> None:
+def _write_new(output: OutputFile, file: IO[bytes]) -> None:
     sheet, sample, annotations = output.sheet(), output.sheet(), output.observations.annotations
     # The schema is written first. One line shows the types of a numeric matrix, but other tables are scanned.
     has_text = annotations.levels or annotations.carried or len(annotations.censored.rows)
@@ -201,7 +201,7 @@ def _batches(lines: Iterable[T], width: int) -> Iterator[list[T]]:
         yield batch
 
 
-def _fractional(output: Output, form: _ParquetForm, table: Any) -> set[int]:
+def _fractional(output: OutputFile, form: _ParquetForm, table: Any) -> set[int]:
     """Return the columns that must become floats: untyped ones, and integer ones with a fractional fill.
 
     A column with integers too large for a float keeps its type, and its fills are rounded.

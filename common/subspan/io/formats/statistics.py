@@ -20,7 +20,7 @@ from subspan.data.annotations import Levels
 from subspan.data.column_types import MOST_LEVELS, level_key
 from subspan.data.labels import label_text, quoted
 from subspan.errors import InputError
-from subspan.io.formats.base import Codec, Decoded, Input, Output, revised_columns
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile, revised_columns
 from subspan.io.formats.libraries import parsing, scratch_path, silenced
 from subspan.io.registry import Format
 from subspan.io.tables.sheet import Sheet
@@ -68,7 +68,7 @@ class _Contents(NamedTuple):
     metadata: Any = None
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     dataset, limits = (
         _StatisticsForm(source.format.name, source.content, source.options.encoding, {}),
         source.limits,
@@ -148,7 +148,7 @@ def _period_names(cells: list[Any], display: str | None) -> dict[Any, str]:
     return {cell: spelling.format(1960 + years, step + 1) for cell, (years, step) in periods.items()}
 
 
-def _value_labels(metadata: Any, source: Input) -> dict[str, dict[Any, str]]:
+def _value_labels(metadata: Any, source: InputFile) -> dict[str, dict[Any, str]]:
     """Return each variable's value labels. SAS keeps them in a separate catalog, keyed by format name."""
     catalog = source.beside(".sas7bcat") if source.format.title == "SAS" else None
     if catalog is None:
@@ -195,12 +195,12 @@ def _level_names(cells: list[Any], labels: dict[Any, str], *, is_scale: bool) ->
     }
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     variables = _new_variables(output.sheet()) if output.form is None else _revised(output, output.form)
     _save_variables(variables, output.format, file)
 
 
-def _revised(output: Output, dataset: _StatisticsForm) -> _Contents:
+def _revised(output: OutputFile, dataset: _StatisticsForm) -> _Contents:
     """Return the input's variables with their gaps filled. Dates remain the numbers that the file stores."""
     by_name, metadata = _load(dataset, disable_datetime_conversion=True)
     columns = revised_columns(output, list(by_name.values()))

@@ -13,7 +13,7 @@ from PIL.TiffImagePlugin import TiffImageFile
 from subspan.arrays import Floats
 from subspan.errors import InputError
 from subspan.io.formats.arrays import as_stored, number_matrix
-from subspan.io.formats.base import Codec, Decoded, Input, Output
+from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.images import IN_COLOUR, Depth, grey_pixels
 from subspan.io.formats.libraries import damaged, parsed, parsing, silenced
 
@@ -33,7 +33,7 @@ class _Tags(NamedTuple):
     extratags: tuple[Any, ...] = ()
 
 
-def read(source: Input) -> Decoded:
+def read(source: InputFile) -> Decoded:
     with silenced(logging.getLogger("tifffile")):
         with parsing("TIFF"):
             file = tifffile.TiffFile(io.BytesIO(source.content))
@@ -56,7 +56,7 @@ def read(source: Input) -> Decoded:
     return Decoded(planes[0] if len(planes) == 1 else np.stack(planes), _form(pages[0]))
 
 
-def write(output: Output, file: IO[bytes]) -> None:
+def write(output: OutputFile, file: IO[bytes]) -> None:
     form = output.origin.form
     dtype = form.dtype if isinstance(form, Depth) else "float32"
     tags = output.form.details if output.form else _Tags()
@@ -79,7 +79,7 @@ def _form(page: Any) -> Depth:
     return Depth("uint8" if _is_shallow(page) else page.dtype.name, tags)
 
 
-def _pixels(page: Any, source: Input) -> Floats:
+def _pixels(page: Any, source: InputFile) -> Floats:
     has_bands = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK and page.samplesperpixel > 2
     if _is_shallow(page) and not has_bands:
         pixels = grey_pixels(_by_pillow(page, source), source)[0]
@@ -91,14 +91,14 @@ def _pixels(page: Any, source: Input) -> Floats:
     return pixels
 
 
-def _by_pillow(page: Any, source: Input) -> Any:
+def _by_pillow(page: Any, source: InputFile) -> Any:
     with parsing("TIFF"):
         image = TiffImageFile(io.BytesIO(source.content))
         image.seek(page.index)
     return image
 
 
-def _deep_pixels(page: Any, source: Input) -> Floats:
+def _deep_pixels(page: Any, source: InputFile) -> Floats:
     if page.dtype is None or page.dtype.kind not in "iuf" or page.imagedepth != 1:
         raise InputError("The image does not hold a plane of real numbers. Save it as greyscale.")
     if not _can_decode(page):

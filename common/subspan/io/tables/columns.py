@@ -29,8 +29,8 @@ from subspan.io.tables.fields import Fields
 from subspan.io.tables.names import is_label_name, is_remark
 from subspan.io.tables.numbers import NotNumericError, Scan, missing_codes, read_numbers, scan
 from subspan.io.tables.row_keys import fields_before_times, is_counter
-from subspan.io.tables.stamps import holds_dates
-from subspan.io.tables.table import Kind
+from subspan.io.tables.table import CellType
+from subspan.io.tables.timestamps import holds_dates
 from subspan.wording import option
 
 _PADDED_CODE = re.compile(r"0\d{4,}")  # A postcode, or a station's number.
@@ -76,19 +76,21 @@ def read_columns(
     kept, column_of = np.flatnonzero(is_read), np.cumsum(is_read, dtype=np.int32) - 1
     is_read[list(coded)] = False
 
-    def name(at: int) -> str:
-        field, line = int(cell_fields[at]), int(lines[at])
+    def name(index: int) -> str:
+        field, line = int(cell_fields[index]), int(lines[index])
         column = quoted(fields.name(field)) if fields.names else column_of[field] + 1
         where = f"row {name_row(row_of[line])}, column {column} ({table.place(line)})"
-        return f"{quoted(texts[at].as_py())} in {where}"
+        return f"{quoted(texts[index].as_py())} in {where}"
 
     try:
         numbers = read_numbers(
-            found, is_read[cell_fields], table.kinds[span] == Kind.NUMBER, table, options, name
+            found, is_read[cell_fields], table.kinds[span] == CellType.NUMBER, table, options, name
         )
     except NotNumericError as error:
-        own = cell_fields == cell_fields[error.at]
-        fix = _fix_for_text(fields, int(cell_fields[error.at]), texts[error.at].as_py(), found.words[own])
+        in_field = cell_fields == cell_fields[error.index]
+        fix = _fix_for_text(
+            fields, int(cell_fields[error.index]), texts[error.index].as_py(), found.words[in_field]
+        )
         raise InputError(f"{error} {fix}") from None
     del found, forms
     # Arrow keeps what it has freed, which for a large table is hundreds of megabytes.
@@ -122,7 +124,7 @@ def _set_aside(
 ) -> dict[int, Carried]:
     """Find the fields that are carried whatever their cells hold."""
     described, carried = set(fields_before_times(fields)), {}
-    named = {candidates[at] for at in identifier_positions(list(map(fields.name, candidates)))}
+    named = {candidates[index] for index in identifier_positions(list(map(fields.name, candidates)))}
     for field in candidates:
         title, cells = fields.title(field), None
         if field in fields.ignored or (fields.used and field not in fields.used):
@@ -216,14 +218,18 @@ def _read_text(
     else:
         read = code_levels(column, stated, respell=True)
         if (is_unknown := read.values[rows] >= len(stated.names)).any():
-            at = int(np.argmax(is_unknown))
-            line = fields.table.place(int(fields.table.lines[cells[at]]))
+            index = int(np.argmax(is_unknown))
+            line = fields.table.place(int(fields.table.lines[cells[index]]))
             listed = ", ".join(quoted(label_text(name)) for name in stated.names[:12])
+            cell = f"{quoted(texts[indices[index]])} in column {quoted(fields.title(field))} ({line})"
             raise InputError(
-                f"{quoted(texts[indices[at]])} in column {quoted(fields.title(field))} ({line}) is none of "
-                f"its declared levels: {listed}. Correct it, declare it, or name it with {option('missing')}."
+                f"{cell} is none of its declared levels: {listed}. Fix the value, add it to the column's "
+                f"levels in the dictionary, or mark it as missing with {option('missing')}."
             )
-    if isinstance(read, Coded) and np.isin(fields.table.kinds[cells], [Kind.NUMBER, Kind.OTHER]).any():
+    if (
+        isinstance(read, Coded)
+        and np.isin(fields.table.kinds[cells], [CellType.NUMBER, CellType.OTHER]).any()
+    ):
         # Levels keep the type that the file gave them, so that a gap among booleans is filled with a boolean.
         stored = dict(zip(texts, fields.table.values(cells[examples]), strict=True))
         names = (

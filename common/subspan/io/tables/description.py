@@ -9,9 +9,9 @@ from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
 from subspan.data.schema import infer_schema
 from subspan.io.formats.base import origin_of
-from subspan.io.tables.fills import held_cells
 from subspan.io.tables.interpret import Layout
-from subspan.io.tables.long_layout import LongLayout
+from subspan.io.tables.long import LongLayout
+from subspan.io.tables.sheet import held_cells
 from subspan.settings import Settings, SideName
 
 
@@ -33,10 +33,10 @@ class Description:
     """What was found in a file.
 
     Attributes:
-        layout: "wide", "long", "folded", "array" or "image", and `details` the same in words.
-        own_units: Whether it is a table whose columns have their own units, and not a matrix in one unit.
-        row_labels: The first and the last, if the rows have labels; likewise `column_labels`.
-        set_aside: The columns and lines that are not part of the matrix, each with its reason.
+        layout: "wide", "long", "folded", "array" or "image". `details` describes it in words.
+        own_units: Whether it is a table whose columns have their own units, rather than a matrix in one unit.
+        row_labels: The first and last row labels, if there are any, and likewise `column_labels`.
+        set_aside: The columns and lines that are not part of the matrix, each with the reason.
     """
 
     layout: str
@@ -62,16 +62,13 @@ def describe(observations: Observations, settings: Settings) -> Description:
     limits = np.bincount(annotations.censored.columns, minlength=width)
     groups = by_column(observations.columns, observations.values, width)
     columns = []
-    for at in range(width):
-        levels = list(map(label_text, schema.columns[at].levels)) if own_units else []
-        ends = (
-            (None, None)
-            if levels or not len(groups[at])
-            else (float(groups[at].min()), float(groups[at].max()))
-        )
-        name = (schema.columns[at].name if schema.columns else labels[at]) if labels else str(at + 1)
-        kind = schema.columns[at].kind if own_units else "continuous"
-        columns.append(ColumnDescription(name, kind, height - int(held[at]), int(limits[at]), levels, *ends))
+    for j in range(width):
+        levels = list(map(label_text, schema.columns[j].levels)) if own_units else []
+        values = groups[j]
+        ends = (None, None) if levels or not len(values) else (float(values.min()), float(values.max()))
+        name = (schema.columns[j].name if schema.columns else labels[j]) if labels else str(j + 1)
+        kind = schema.columns[j].kind if own_units else "continuous"
+        columns.append(ColumnDescription(name, kind, height - int(held[j]), int(limits[j]), levels, *ends))
     warnings = list(annotations.notes)
     if annotations.doubtful_header:
         warnings.append("The line that was taken for the header looks like a row of values. Check it.")
@@ -104,23 +101,19 @@ def _layout(layout: Layout) -> tuple[str, list[str]]:
     names, table = layout.names, layout.table
 
     def listed(fields: list[int]) -> str:
-        return ", ".join(quoted(names[at]) if at in names else f"field {at + 1}" for at in fields)
+        return ", ".join(quoted(names[field]) if field in names else f"field {field + 1}" for field in fields)
 
     details = []
     if table.source != "records":
         details.append("no header" if layout.header is None else f"names on {table.place(layout.header)}")
     if table.delimiter:
-        parted = {"\t": "tabs", " ": "spaces"}.get(table.delimiter, repr(table.delimiter))
-        details += [f"fields parted by {parted}", f"decimal mark {layout.decimal!r}"]
+        separator = {"\t": "tabs", " ": "spaces"}.get(table.delimiter, repr(table.delimiter))
+        details += [f"fields separated by {separator}", f"decimal mark {layout.decimal!r}"]
     if not isinstance(layout, LongLayout):
         rows = f"rows labelled by {listed(layout.key)}" if layout.key else "rows without labels"
         added = [f"{len(layout.added):,} absent rows added"] * bool(layout.added)
         return "wide", [rows, *added, *details]
-    rows, columns, value = (
-        listed(layout.roles.rows),
-        listed(layout.roles.columns),
-        listed([layout.roles.value]),
-    )
+    rows, columns, value = map(listed, (layout.roles.rows, layout.roles.columns, [layout.roles.value]))
     if layout.folded:
         return "folded", [f"days and times of day from {rows}", f"values from {value}", *details]
     return "long", [f"rows from {rows}", f"columns from {columns}", f"values from {value}", *details]
@@ -131,7 +124,9 @@ def _set_aside(layout: Layout) -> list[str]:
     table, found = layout.table, []
     if isinstance(layout, LongLayout):
         taken = {*layout.roles.rows, *layout.roles.columns, layout.roles.value}
-        found = [f"{quoted(name)}: not asked for" for at, name in layout.names.items() if at not in taken]
+        found = [
+            f"{quoted(name)}: not asked for" for field, name in layout.names.items() if field not in taken
+        ]
     first, last = int(layout.lines[0]), int(layout.lines[-1])
     top = first if layout.header is None else layout.header
     parts = [(0, top, "above the table"), (top + 1, first, "below the names")]

@@ -10,8 +10,15 @@ from subspan.arrays import Integers
 from subspan.data.labels import label_keys, quoted
 from subspan.errors import InputError
 from subspan.io.options import ReadOptions
-from subspan.io.tables.guessing import Excerpt, Verdict, is_calendar, judge_header, take_sample
-from subspan.io.tables.headers import known_head, lines_below_names
+from subspan.io.tables.guessing import (
+    Excerpt,
+    Verdict,
+    is_calendar,
+    judge_header,
+    known_head,
+    lines_below_names,
+    take_sample,
+)
 from subspan.io.tables.names import declarations
 from subspan.io.tables.table import Table
 from subspan.settings import Settings
@@ -23,7 +30,7 @@ _NOTE = re.compile(r"(?is)(?:sources?|notes?|data sources?|last updated)\b.*[ :]
 
 
 @dataclass(frozen=True)
-class Extent:
+class TableExtent:
     """The part of a file that holds the table.
 
     Attributes:
@@ -48,7 +55,7 @@ class Extent:
     described: int = 0
 
 
-def find_extent(table: Table, options: ReadOptions, settings: Settings | None = None) -> Extent:
+def find_extent(table: Table, options: ReadOptions, settings: Settings | None = None) -> TableExtent:
     """Find the header and the body of the table, leaving out titles, units, comments and notes."""
     head = known_head(table) if options.header is not False else None
     head = head if head and options.skip in (None, head.above) else None
@@ -83,7 +90,7 @@ def find_extent(table: Table, options: ReadOptions, settings: Settings | None = 
     sampled = fields[fields < sample.texts.shape[1]]
     if not sampled.size:
         raise InputError("The first 500 columns are blank. Move the table to the left.")
-    return Extent(
+    return TableExtent(
         table,
         header,
         start,
@@ -130,7 +137,7 @@ def _check_stated(table: Table, options: ReadOptions, first: int, start: int, *,
         raise InputError(f"{cause} Give the sheet a header, or number its columns with {option('use')}.")
 
 
-def check_widths(extent: Extent, options: ReadOptions) -> None:
+def check_widths(extent: TableExtent, options: ReadOptions) -> None:
     """Refuse a line whose cells may have slipped into the wrong columns."""
     table, lines = extent.table, extent.lines
     if table.source == "sheet":

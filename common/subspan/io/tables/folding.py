@@ -16,8 +16,7 @@ from subspan.io.limits import Limits
 from subspan.io.tables.fields import Fields
 from subspan.io.tables.grid import DAY, HOUR, absent_slots, is_scheduled, is_skipped, on_grid
 from subspan.io.tables.row_labels import late_note
-from subspan.io.tables.stamps import read_key
-from subspan.io.tables.times import TimeFormatter, as_moment, read_times, spell_like, ticks
+from subspan.io.tables.timestamps import TimeFormatter, as_moment, read_key, read_times, spell_like, ticks
 from subspan.wording import option
 
 

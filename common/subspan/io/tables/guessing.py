@@ -1,9 +1,12 @@
-"""Rules that tell labels from values, and a long table from a wide one. Weak evidence goes to the user."""
+"""Rules that tell headers and labels from values, and a long table from a wide one.
+
+They work on an `Excerpt` of the table. Where the evidence is weak, they leave the decision to the user.
+"""
 
 import re
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +14,14 @@ from subspan.arrays import Booleans, Floats
 from subspan.data.labels import label_keys
 from subspan.data.times.dates import parse_moment, parse_time
 from subspan.io.options import ReadOptions
-from subspan.io.tables.names import is_label_name, is_total
+from subspan.io.tables.names import is_label_name, is_total, is_unit
 from subspan.io.tables.numbers import glance
-from subspan.io.tables.table import Kind, Table
+from subspan.io.tables.table import CellType, Table
 
 _TIME = re.compile(r"(?:t|(?i:time))(?: ?[(\[].*|_m?s)?")
 _PADDED = re.compile(r"0[0-9]+")
+_MOST_LINES_BELOW = 3  # Such lines hold units, processing or a column's code.
+_WIDTH_AND_TYPE = re.compile(r"\d+[sdn]")  # The second line of a US Geological Survey file looks like this.
 
 
 class Verdict(IntEnum):
@@ -64,6 +69,14 @@ class Excerpt:
         return np.array([self[:, field].is_text for field in range(self.texts.shape[1])], dtype=bool)
 
 
+class KnownHeader(NamedTuple):
+    """The number of lines `above` and `below` the column names, and of fields that describe a row."""
+
+    above: int
+    below: int
+    described: int = 0
+
+
 def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Excerpt, list[int]]:
     """Return a sample of the non-blank lines from `start` on, and the positions of those lines."""
     width = int(np.clip(table.fields.max(initial=0) + 1, 1, 500))
@@ -76,7 +89,7 @@ def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Excerpt
     texts = table.texts.take(cells)
     sample.texts[places] = texts.to_pylist()
     sample.numbers[places], sample.words[places] = glance(texts, options)
-    sample.typed[places] = table.kinds[cells] == Kind.NUMBER
+    sample.typed[places] = table.kinds[cells] == CellType.NUMBER
     return sample, lines.tolist()
 
 
@@ -84,7 +97,7 @@ def is_calendar(text: str) -> bool:
     return parse_time(text) is not None or (not text.isdecimal() and bool(parse_moment(text, "day-first")))
 
 
-def are_labels_by_pattern(numbers: Floats) -> bool:
+def _are_labels_by_pattern(numbers: Floats) -> bool:
     """Return whether numbers are years, evenly spaced or a long sorted run, which values rarely are."""
     are_years = _are_whole(numbers) and bool(((numbers >= 1800) & (numbers <= 2200)).all())
     is_ordered = _is_ordered(numbers) and len(np.unique(numbers)) == len(numbers) >= 7
@@ -177,6 +190,40 @@ def judge_long(body: Excerpt, names: list[str] | None) -> tuple[Verdict, int]:
     return Verdict.EITHER if is_possible else Verdict.VALUES, value
 
 
+def known_head(table: Table) -> KnownHeader | None:
+    """Return the header structure of a Campbell logger or GCT file, which its first cell identifies."""
+    first = table.line(0).get(0) if table.source != "records" else None
+    if first in ("TOA5", "TOACI1"):
+        return KnownHeader(1, 2 * (first == "TOA5"))
+    sizes = list(table.line(1).values()) if first in ("#1.2", "#1.3") else []
+    if len(sizes) not in (2, 4) or not all(size.isascii() and size.isdecimal() for size in sizes):
+        return None
+    return KnownHeader(2, 0, 1) if len(sizes) == 2 else KnownHeader(2, int(sizes[3][:9]), int(sizes[2][:9]))
+
+
+def lines_below_names(sample: Excerpt, *, again: bool = False) -> int:
+    """Count the lines below the column names that hold units or similar, rather than data."""
+    if not again and _continues_names(sample):
+        return 1 + lines_below_names(sample[np.r_[0, 2 : len(sample.texts)]], again=True)
+    count = 0
+    while count < min(_MOST_LINES_BELOW, len(sample.texts) - 2) and not sample.numeric[1 + count].any():
+        count += 1
+    return next((found for found in range(count, 0, -1) if _are_descriptions(sample, found)), 0)
+
+
+def is_doubtful(names: Excerpt | None, body: Excerpt) -> bool:
+    """Return whether the line that was taken for the header resembles the records below it."""
+    if names is None:
+        return False
+    over_numbers = body.numeric.any(axis=0) & ~body.text_columns & names.filled
+    if not over_numbers.any():
+        return any(name in body.texts[:, field] for field, name in enumerate(names.texts) if name)
+    if 2 * np.count_nonzero(names.words & over_numbers) > over_numbers.sum():
+        return False
+    numbered = names[over_numbers & names.numeric]
+    return not (all(map(is_calendar, numbered.texts)) or _are_labels_by_pattern(numbered.numbers))
+
+
 def _is_record(sample: Excerpt) -> bool:
     """Return whether the first line has numbers above numbers, and words that recur further down."""
     line, body = sample[0], sample[1:]
@@ -255,3 +302,37 @@ def _judge_numbers(line: Floats, parallel: Floats, *, hinted: bool = False, name
         is_clear = is_clear and (years or hinted or not _are_ramps(parallel[:10]))
         return Verdict.LABELS if is_clear else Verdict.EITHER
     return Verdict.EITHER if count >= 5 and sum(contrasts) > named else Verdict.VALUES
+
+
+def _continues_names(sample: Excerpt) -> bool:
+    """Return whether the second line continues the header, by distinguishing names that repeat."""
+    used = sample.filled[0] & (np.arange(sample.texts.shape[1]) > 0)
+    if len(sample.texts) < 3 or not sample.filled[1, used].all():
+        return False
+    first, second = sample.texts[:2, used]
+    is_no_row = sample.words[1, used].all() and sample.numeric[2:, used].any(axis=0).all()
+    is_no_row |= not sample.filled[1, 0] and sample.filled[2:, 0].all()
+    return bool(is_no_row and len(set(first)) < len(set(zip(first, second, strict=True))) == len(first))
+
+
+def _are_descriptions(sample: Excerpt, count: int) -> bool:
+    """Return whether the `count` lines below the header describe the columns."""
+    body = sample[1 + count :]
+    over_numbers = body.numeric.any(axis=0) & ~body.text_columns
+    # Above a field of dates, a word that is not a date cannot be a row's label.
+    dated = [is_calendar(text) for text in body.texts[0, ~over_numbers]]
+    for line in range(1, 1 + count):
+        others = sample.texts[line, ~over_numbers]
+        # A dash may also be a gap, so it counts only if the line has no label.
+        words = (
+            sample.filled[line] if body.words[0, ~over_numbers].any() else sample.words[line]
+        ) & over_numbers
+        is_marked = all(
+            is_unit(text) or _WIDTH_AND_TYPE.fullmatch(text) or (is_dated and not is_calendar(text))
+            for text, is_dated in zip(others, dated, strict=True)
+        )
+        # pandas names its index on a line of its own, under a header of several lines.
+        names_index = sample.words[line, 0] and sample.filled[line].sum() == 1 and any(dated) and is_marked
+        if not (names_index or (is_marked and 2 * words.sum() >= max(over_numbers.sum(), 1))):
+            return False
+    return True

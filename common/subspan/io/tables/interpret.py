@@ -12,14 +12,12 @@ from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.tables.extent import check_widths, find_extent
 from subspan.io.tables.fields import Fields
-from subspan.io.tables.headers import is_doubtful
-from subspan.io.tables.long import read_long
+from subspan.io.tables.guessing import is_doubtful
+from subspan.io.tables.long import LongLayout, read_long
 from subspan.io.tables.long_fields import find_roles
-from subspan.io.tables.long_layout import LongLayout
 from subspan.io.tables.names import declarations
 from subspan.io.tables.table import Table
-from subspan.io.tables.wide import read_wide
-from subspan.io.tables.wide_layout import WideLayout
+from subspan.io.tables.wide import WideLayout, read_wide
 from subspan.settings import Column, Settings
 
 Layout = WideLayout | LongLayout

@@ -41,9 +41,9 @@ _LIMIT = r"^(?:[<>]=?|≤|≥) ?"
 
 
 class NotNumericError(InputError):
-    """A cell that should hold a number holds text. `at` is its index among the cells that were read."""
+    """A cell that should hold a number holds text. `index` is its position among the cells that were read."""
 
-    at = 0
+    index = 0
 
 
 @dataclass(frozen=True)
@@ -139,10 +139,10 @@ def read_numbers(
     `name(k)` quotes cell k and says where it is.
     """
     if (words := found.words & chosen).any():
-        at = int(np.argmax(words))
-        is_infinite = _matches(_normalized(found.bare[at : at + 1]), _INFINITE)[0]
-        error = NotNumericError(f"{name(at)} is {'infinite' if is_infinite else 'not a number'}.")
-        error.at = at
+        index = int(np.argmax(words))
+        is_infinite = _matches(_normalized(found.bare[index : index + 1]), _INFINITE)[0]
+        error = NotNumericError(f"{name(index)} is {'infinite' if is_infinite else 'not a number'}.")
+        error.index = index
         raise error
     held = chosen & ~found.gap
     spelled = held & ~typed

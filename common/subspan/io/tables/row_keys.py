@@ -9,12 +9,10 @@ from subspan.data.column_types import ColumnCells, names_an_identifier, why_carr
 from subspan.data.labels import label_keys, quoted
 from subspan.data.times.timeline import goes_back
 from subspan.errors import InputError
-from subspan.io.tables.axes import natural_order
-from subspan.io.tables.fields import Fields
+from subspan.io.tables.fields import Fields, natural_order
 from subspan.io.tables.guessing import Verdict, is_calendar, judge_label_column
 from subspan.io.tables.names import is_counter_name, is_label_name, is_occasion_name, is_remark, is_unit_name
-from subspan.io.tables.stamps import find_stamp, holds_dates, read_key
-from subspan.io.tables.times import read_times
+from subspan.io.tables.timestamps import find_stamp, holds_dates, read_key, read_times
 from subspan.wording import option
 
 _MOST_REPEATS = 0.1  # Fields that repeat on at most this share of the lines were meant to be unique.
@@ -37,11 +35,16 @@ def find_row_key(fields: Fields) -> list[int]:
         return []
     first = free[0] if all(field in fields.ignored for field in fields.all if field < free[0]) else None
     verdict = Verdict.VALUES if first is None else _judge(fields, first)
-    own = [free[0]] if verdict == Verdict.LABELS else []
+    first_as_key = [free[0]] if verdict == Verdict.LABELS else []
     stamp = sorted(find_stamp(fields, free).values())
     # A time is a better label than a line number, and a date is better together with its time of day.
-    if own and own[0] not in stamp and _is_key(fields, own) and not is_counter(fields, own[0]):
-        return own
+    if (
+        first_as_key
+        and first_as_key[0] not in stamp
+        and _is_key(fields, first_as_key)
+        and not is_counter(fields, first_as_key[0])
+    ):
+        return first_as_key
     for key in _keys(fields, free, stamp, numbered=is_counter(fields, free[0])):
         is_timed = bool(stamp) and set(stamp) <= set(key) and _is_key(fields, key, repeats=_MOST_REPEATS)
         if _is_key(fields, key) or (is_timed and _is_clock_change(fields, key, stamp)):
@@ -49,7 +52,7 @@ def find_row_key(fields: Fields) -> list[int]:
     # Among records, which have other text too, a surname or a date may well repeat or be missing.
     are_records = any(fields.sampled[field].is_text for field in free[1:] if field not in stamp)
     if are_records and not _is_key(fields, free[:1]) and not fields_before_times(fields):
-        verdict, own, stamp = Verdict.VALUES, [], []
+        verdict, first_as_key, stamp = Verdict.VALUES, [], []
     if stamp and free[0] in stamp and _is_key(fields, stamp, repeats=_MOST_REPEATS):
         return stamp
     if verdict == Verdict.EITHER and _is_key(fields, free[:1], repeats=_MOST_REPEATS):
@@ -58,8 +61,8 @@ def find_row_key(fields: Fields) -> list[int]:
             f"The first column ({cells}...) is ambiguous: it could hold labels or values. "
             f"Say which with {option('label_column', True)} or {option('label_column', False)}."
         )
-    if own and _was_meant_as_key(fields, own[0]):
-        return own
+    if first_as_key and _was_meant_as_key(fields, first_as_key[0]):
+        return first_as_key
     texts = [field for field in free if fields.sampled[field].is_text]
     return texts if len(texts) == 1 and _is_key(fields, texts) and len(fields.extent.lines) > 1 else []
 

@@ -14,13 +14,18 @@ from subspan.data.times.dates import AGAIN, DateOrder, Timestamps, date_order, s
 from subspan.data.times.timeline import goes_back
 from subspan.errors import InputError
 from subspan.io.limits import Limits
-from subspan.io.tables.axes import read_labels
-from subspan.io.tables.companions import determined_by
-from subspan.io.tables.fields import Distinct, Fields
+from subspan.io.tables.fields import Distinct, Fields, determined_by, read_labels
 from subspan.io.tables.grid import DAY, HOUR, absent_slots, is_scheduled, is_skipped, on_grid
 from subspan.io.tables.names import is_occasion_name
-from subspan.io.tables.stamps import Stamp, read_key
-from subspan.io.tables.times import TimeFormatter, as_moment, read_times, spell_like, ticks
+from subspan.io.tables.timestamps import (
+    Stamp,
+    TimeFormatter,
+    as_moment,
+    read_key,
+    read_times,
+    spell_like,
+    ticks,
+)
 from subspan.wording import option
 
 

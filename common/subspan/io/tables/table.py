@@ -21,7 +21,7 @@ from subspan.io.limits import Limits
 BATCH_CELLS = 2**18
 
 
-class Kind(IntEnum):
+class CellType(IntEnum):
     """The type that the file gave a cell. In CSV every cell is text."""
 
     TEXT = 0
@@ -38,7 +38,7 @@ class Table:
     Attributes:
         lines: The line of each cell, counted from 0, and `fields` is its field.
         texts: The text of each cell without surrounding spaces, as an Arrow array.
-        kinds: The `Kind` of each cell.
+        kinds: The `CellType` of each cell.
         widths: The number of fields on each line, including blank ones.
         source: "records" has nothing around the table, whereas "text" and "sheet" may have titles and notes.
         delimiter: The character between the fields of a text file, which hints at its decimal mark.
@@ -161,29 +161,29 @@ class TableBuilder:
         self.add(pa.array(texts, pa.large_string()), kinds, widths)
 
 
-def _as_text(value: Any) -> tuple[str, Kind]:
+def _as_text(value: Any) -> tuple[str, CellType]:
     if type(value) in (int, float):
-        return repr(value), Kind.NUMBER
+        return repr(value), CellType.NUMBER
     if isinstance(value, date):
-        return label_text(value), Kind.DATE
+        return label_text(value), CellType.DATE
     if isinstance(value, timedelta) and value.days:
         hours, seconds = divmod(round(value.total_seconds()), 3600)
-        return f"{hours}:{seconds // 60:02}:{seconds % 60:02}", Kind.TEXT
+        return f"{hours}:{seconds // 60:02}:{seconds % 60:02}", CellType.TEXT
     if isinstance(value, time | timedelta):
-        return label_text(value), Kind.TIME
-    return json.dumps(value, default=str), Kind.OTHER
+        return label_text(value), CellType.TIME
+    return json.dumps(value, default=str), CellType.OTHER
 
 
 def _typed(text: str, kind: int) -> Any:
-    if kind == Kind.TEXT:
+    if kind == CellType.TEXT:
         return text
     try:
-        if kind == Kind.NUMBER:
+        if kind == CellType.NUMBER:
             if text.lstrip("-").isdecimal():
                 return int(text)
             return float(text) if math.isfinite(float(text)) else None
-        if kind == Kind.DATE:
+        if kind == CellType.DATE:
             return date.fromisoformat(text) if len(text) == 10 else datetime.fromisoformat(text)
-        return time.fromisoformat(text) if kind == Kind.TIME else json.loads(text)
+        return time.fromisoformat(text) if kind == CellType.TIME else json.loads(text)
     except ValueError:
         return text

@@ -1,30 +1,44 @@
-"""Read a table in the wide layout, which has a line for each row and may have a header and row labels."""
+"""The wide layout, which has a line for each row and may have a header and row labels."""
 
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from subspan.arrays import Integers
+from subspan.data.blocks import Completed
 from subspan.data.labels import first_repeat, label_keys, label_text, quoted
 from subspan.data.missing_codes import without_missing_codes
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.limits import Limits
-from subspan.io.tables.axes import read_labels
 from subspan.io.tables.columns import TableColumns, read_columns
-from subspan.io.tables.extent import Extent
-from subspan.io.tables.fields import Fields
+from subspan.io.tables.extent import TableExtent
+from subspan.io.tables.fields import Fields, read_labels
 from subspan.io.tables.long_fields import suggest_long
 from subspan.io.tables.names import is_total
 from subspan.io.tables.numbers import CODE_ADVICE, glance, usual_mark
 from subspan.io.tables.row_keys import find_row_key
 from subspan.io.tables.row_labels import RowLabels, read_row_labels
-from subspan.io.tables.wide_layout import WideLayout
+from subspan.io.tables.sheet import (
+    CORNER,
+    Added,
+    Edit,
+    Sheet,
+    edited_lines,
+    numeric_columns,
+    plain_rows,
+    rounded_blocks,
+    spelled,
+    wide_sheet,
+)
+from subspan.io.tables.table import Table
 from subspan.wording import option
 
 
-def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, WideLayout]:
+def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, "WideLayout"]:
     total = _total_line(fields)
     if total is not None:
         fields = fields.without_last_line()
@@ -32,9 +46,8 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, WideLayout]
     key = find_row_key(fields)
     found = read_row_labels(fields, key, limits) if key else RowLabels([], (), [], [])
     lines = extent.lines if key else _unlabelled_lines(fields)
-    candidates = [
-        field for field in (fields.all if fields.names else _unnamed(fields, key)) if field not in key
-    ]
+    present = fields.all if fields.names else _unnamed(fields, key)
+    candidates = [field for field in present if field not in key]
     limits.check_shape(len(lines) + len(found.absent), len(candidates))
 
     before = np.array([row.before for row in found.absent], np.int64)
@@ -42,14 +55,11 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, WideLayout]
     row_of[lines] = np.arange(len(lines)) + np.searchsorted(before, np.arange(len(lines)), side="right")
     labels = _with_absent(found, before) if key else None
     height = len(lines) + len(before)
-    read = read_columns(
-        fields,
-        key,
-        candidates,
-        row_of,
-        height,
-        lambda row: quoted(label_text(labels[row])) if labels else str(row + 1),
-    )
+
+    def name_row(row: int) -> str:
+        return quoted(label_text(labels[row])) if labels else str(row + 1)
+
+    read = read_columns(fields, key, candidates, row_of, height, name_row)
     _check_columns(fields, read)
     notes = [*found.notes, *read.annotations.notes]
     if len(read.values) == len(lines) * len(read.fields) and (fix := suggest_long(fields, key, read.fields)):
@@ -71,8 +81,8 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, WideLayout]
         observations = without_missing_codes(observations, declared, CODE_ADVICE)
     is_column = set(read.fields.tolist())
     added = {
-        row.before + at: {field: cell for field, cell in row.cells.items() if field not in is_column}
-        for at, row in enumerate(found.absent)
+        row.before + index: {field: cell for field, cell in row.cells.items() if field not in is_column}
+        for index, row in enumerate(found.absent)
     }
     places = np.insert(lines, before, np.append(lines, lines[-1] + 1)[before])
     carried = [field for field in candidates if field not in is_column]
@@ -115,7 +125,7 @@ def _total_line(fields: Fields) -> int | None:
     return int(lines[-1]) if adds_up else None
 
 
-def _density(extent: Extent) -> float:
+def _density(extent: TableExtent) -> float:
     """Return the share of cells that are not blank, within the smallest rectangle that holds them."""
     span = extent.table.span(extent.start, extent.stop)
     return float((span.stop - span.start) / (np.ptp(extent.lines) + 1) / (np.ptp(extent.fields) + 1))
@@ -174,9 +184,9 @@ def _column_labels(fields: Fields, kept: Integers) -> list[str] | None:
     if first_repeat(labels):
         labels = _under_groups(fields, kept, labels)
     if repeat := first_repeat(labels):
-        first, second = (int(kept[at]) for at in repeat)
+        first, second = (int(kept[index]) for index in repeat)
         firsts = set(np.unique(label_keys(labels), return_index=True)[1].tolist())
-        again = [int(field) for at, field in enumerate(kept) if at not in firsts]
+        again = [int(field) for index, field in enumerate(kept) if index not in firsts]
         raise InputError(
             f"The column label {quoted(labels[repeat[1]])} is repeated, in columns {first + 1} and "
             f"{second + 1} of the header row ({table.place(header)}). Give each column its own label, or "
@@ -197,3 +207,104 @@ def _under_groups(fields: Fields, kept: Integers, labels: list[str]) -> list[str
         if not first_repeat(joined):
             return joined
     return labels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WideLayout:
+    """Where a wide table's cells were. Row i of the matrix is on `lines[i]`, and column j in `fields[j]`.
+
+    Attributes:
+        header: The line that names the fields, if there is one.
+        key: The fields that label the rows, and `carried` lists the others that are not in the matrix.
+        row_names: The name of each part of a row's label.
+        added: The known cells of each row that the file lacked. Such a row is inserted before its line.
+        total: The line that adds up the columns, if there is one.
+    """
+
+    table: Table
+    header: int | None
+    lines: Integers
+    fields: Integers
+    key: list[int]
+    carried: list[int]
+    row_names: tuple[str, ...]
+    added: dict[int, dict[int, Any]]
+    decimal: str
+    total: int | None
+
+    @property
+    def names(self) -> dict[int, str]:
+        return {} if self.header is None else self.table.line(self.header)
+
+    def sheet(self, result: Completed, *, verbatim: bool) -> Sheet:
+        """Lay out the result exactly as the file was if `verbatim`, and otherwise as a plain table."""
+        observations = result.observations
+        if not verbatim:
+            if self.carried or len(self.key) > 1:
+                return self._plain(result)
+            return wide_sheet(result, (self.row_names or ("",))[0] or CORNER)
+        widths = self.table.widths[self.lines[0] if self.table.source == "text" else 0 : self.lines[-1] + 1]
+        width = max(int(widths.max()), int(self.fields[-1]) + 1)
+        is_numeric = np.ones(len(self.fields), bool)
+        is_numeric[list(observations.annotations.levels)] = False
+        counts = sum(
+            np.bincount(columns, minlength=len(self.fields))
+            for columns in (observations.columns, observations.annotations.censored.columns)
+        )
+        return Sheet(
+            edited_lines(self.table, self._edits(result), width),
+            (len(self.table.widths) + len(self.added), width),
+            self.header is not None,
+            self.fields[is_numeric].tolist(),
+            filled_fields=self.fields[is_numeric & (counts < len(self.lines))].tolist(),
+            edits=self._edits(result),
+        )
+
+    def _edits(self, result: Completed) -> Iterator[Edit]:
+        sums, has_fills = np.zeros(len(self.fields)), np.zeros(len(self.fields), bool)
+        for rows in rounded_blocks(result):
+            start, filled = rows.block[:2]
+            places, columns = np.nonzero(fills := rows.fills)
+            fields = self.fields[columns].tolist()
+            cells = spelled(result.observations, columns, filled[places, columns]).tolist()
+            edges = np.searchsorted(places, np.arange(len(filled) + 1)).tolist()
+            lines = self.lines[start : start + len(filled)].tolist()
+            for row, (first, last) in enumerate(pairwise(edges)):
+                if (known := self.added.get(start + row)) is not None:
+                    new = [*known.values(), *cells[first:last]]
+                    yield Edit(lines[row], [*known, *fields[first:last]], new, True)
+                elif last > first:
+                    yield Edit(lines[row], fields[first:last], cells[first:last])
+            sums += np.nansum(filled, axis=0)
+            has_fills |= fills.any(axis=0)
+        has_fills[list(result.observations.annotations.levels)] = False
+        if self.total is not None and has_fills.any():
+            # Fewer digits hide the rounding errors of the sum.
+            totals = [float(f"{total:.12g}") for total in sums[has_fills]]
+            yield Edit(self.total, self.fields[has_fills].tolist(), totals)
+
+    def _plain(self, result: Completed) -> Sheet:
+        """Lay out the table without its titles and notes, with the fields that label the rows first."""
+        fields, names = self.fields.tolist(), self.names
+        order = [*self.key, *sorted([*fields, *self.carried])]
+        names |= dict(zip(fields, result.observations.labels("columns") or (), strict=False))
+        known = [
+            Edit(int(self.lines[row]), list(given), list(given.values()), True)
+            for row, given in self.added.items()
+        ]
+        is_row = np.zeros(len(self.table.widths) + 1, bool)
+        is_row[np.delete(self.lines, list(self.added))] = True
+
+        def lines() -> Iterator[list[Any]]:
+            if self.header is not None:
+                yield [names.get(field, CORNER) for field in order]
+            rows, wanted = plain_rows(result), iter(is_row.tolist())
+            for line in edited_lines(self.table, known, max(order) + 1):
+                if isinstance(line, Added) or next(wanted):
+                    cells = dict(enumerate(line)) | dict(zip(fields, next(rows), strict=True))
+                    yield list(map(cells.get, order))
+
+        place_of = {field: place for place, field in enumerate(order)}
+        numeric = [place_of[fields[column]] for column in numeric_columns(result.observations)]
+        shape = (len(self.lines) + (self.header is not None), len(order))
+        return Sheet(lines(), shape, self.header is not None, numeric, False, len(self.key), numeric)
