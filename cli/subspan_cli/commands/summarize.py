@@ -11,17 +11,14 @@ from subspan.source.policy import Policy, PolicyError
 from subspan.wording import option
 from subspan_cli import terminal
 from subspan_cli.flags import Flags
-from subspan_cli.options import AsJson, Join, Mask, Rank, Reading, Scheduler, Seed, Solver
+from subspan_cli.options import AsJson, Join, Mask, Rank, Reading, Scheduler, Seed, SiteData, Solver
 from subspan_cli.paths import check_destination
 
 _SHOWN = 5
 
 
 def summarize(
-    data: Annotated[
-        str,
-        typer.Argument(metavar="DATA", help="A file, a folder, - for standard input, or a database's URL."),
-    ],
+    data: SiteData,
     output: Annotated[Path, typer.Option("--output", "-o", help="The summary to write.")],
     policy: Annotated[Policy, Flags("Policy")],
     settings: Annotated[Settings, Flags("Settings, which must be the same at all sites")],
