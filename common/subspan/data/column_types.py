@@ -135,25 +135,29 @@ def type_column(
     if not (cells.forms == CellForm.WORD).any():
         # Limits on both sides with no number between them are bands, such as "<65" and ">=65".
         are_bands = set(cells.forms.tolist()) - {CellForm.GAP_OR_WORD} == {CellForm.BELOW, CellForm.ABOVE}
-        return _type_text(name, cells) if are_bands else None
+        return type_text(name, cells) if are_bands else None
     words, word_count = cells.in_form(CellForm.WORD)
     numbers, number_count = cells.in_form(CellForm.NUMBER)
+    is_mostly_words = word_count > number_count and len(words) >= len(numbers)
+    if is_mostly_words and not is_all_text:
+        return type_text(name, cells)
     are_whole = all(text.isdecimal() for text in numbers)
     if numbers and are_whole and len(words + numbers) <= _MOST_STEPS and all(map(_STEP.fullmatch, words)):
-        return _type_text(name, cells)
-    if (numbers or is_all_text) and _are_quantities(words):
+        return type_text(name, cells)
+    if _are_quantities(words):
         # A few doses that recur, such as "10 mg", are levels. Percentages and prices never are.
         are_doses = not numbers and not any(re.search("[%‰$€£¥~≈]", text) for text in words)
         return code_levels(cells) if are_doses and why_carried(name, cells) is None else None
-    if word_count > number_count and len(words) >= len(numbers) and (are_whole or len(words) > 2):
-        return _type_text(name, cells)
+    if is_mostly_words and (are_whole or len(words) > 2):
+        return type_text(name, cells)
     are_codes = len(words) >= _FEWEST_CODES and word_count > _LEAST_CODE_SHARE * cells.counts.sum()
     if are_codes and not any(re.search(r"\d[.,]\d", text) for text in numbers):
         return Carried(name, CarryReason.CODES, cells.by_row())
     return None
 
 
-def _type_text(name: str, cells: ColumnCells) -> Coded | Carried:
+def type_text(name: str, cells: ColumnCells) -> Coded | Carried:
+    """Code or carry a column that is known to hold text."""
     reason = why_carried(name, cells)
     return code_levels(cells) if reason is None else Carried(name, reason, cells.by_row())
 

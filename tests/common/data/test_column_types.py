@@ -74,6 +74,12 @@ def test_a_frames_column_of_percentages_is_text_and_a_files_is_refused():
         from_file(cells)
 
 
+@pytest.mark.parametrize("read", [from_frame, from_json])
+@pytest.mark.parametrize("cells", [["0", "10 mg", "20 mg"], ["0.5", "placebo", "placebo"]], ids=str)
+def test_mostly_words_are_levels_where_text_has_a_type(read, cells):
+    assert set(read(cells).annotations.levels[1].names) == set(cells)
+
+
 def test_digits_in_quotes_are_refused_in_json():
     with pytest.raises(InputError, match="number in quotes"):
         from_json(["1.5", "2.5"])
