@@ -21,7 +21,7 @@ from subspan.errors import InputError
 from subspan.estimation.report import ColumnReport, Report
 from subspan.presentation import notebook
 from subspan.protocol.completion_schemas import CompletionResponse, Intervals, Rows
-from subspan.protocol.json_values import JsonOrigin, Speller, coded_target, unspelled
+from subspan.protocol.json_values import JsonCellWriter, JsonOrigin, coded_target, numbers_from_json
 from subspan.protocol.outgoing import Outgoing
 from subspan.protocol.outputs import DEFAULT_LEVEL
 from subspan.wording import option
@@ -184,7 +184,7 @@ class RemoteCompletion(CompletionResponse):
         rows, target = self._whole(rows), self.observations
         if isinstance(target.origin, JsonOrigin):
             rows = np.array(rows, dtype=object)[:, target.origin.kept].tolist()
-        return unspelled(rows, target.annotations.levels)
+        return numbers_from_json(rows, target.annotations.levels)
 
 
 def restore(response: CompletionResponse, outgoing: Outgoing) -> CompletionResponse:
@@ -203,10 +203,10 @@ def _listed(labels: tuple[str, ...] | None) -> Any:
 
 def _widened(response: CompletionResponse, outgoing: Outgoing) -> dict[str, Any]:
     """Return the response's matrices with the columns that were not sent inserted, by field name."""
-    target, speller = outgoing.target, Speller(outgoing.target)
+    target, writer = outgoing.target, JsonCellWriter(outgoing.target)
     observed = np.full(target.shape, np.nan)
     observed[target.rows, target.columns] = target.values
-    untouched = np.array(speller.rows(observed), dtype=object)
+    untouched = np.array(writer.rows(observed), dtype=object)
 
     def widen(rows: Rows, around: Any) -> Any:
         whole = around.copy()
@@ -222,7 +222,7 @@ def _widened(response: CompletionResponse, outgoing: Outgoing) -> dict[str, Any]
     ]
     if response.drawn:
         changes["drawn"] = [widen(rows, untouched) for rows in response.drawn]
-    return changes | {"levels": speller.listed_levels()}
+    return changes | {"levels": writer.listed_levels()}
 
 
 def _restored_report(report: Report, outgoing: Outgoing) -> Any:

@@ -38,15 +38,15 @@ class JsonOrigin:
     Attributes:
         frame: The axes as they were sent, including the columns that are carried.
         kept: The position in `frame` of each column of the matrix.
-        typed: The cells that are returned exactly as they were sent, by row and by column of `frame`.
+        verbatim: The cells that are returned exactly as they were sent, by row and by column of `frame`.
     """
 
     frame: Observations
     kept: Integers
-    typed: Mapping[tuple[int, int], Value]
+    verbatim: Mapping[tuple[int, int], Value]
 
 
-def is_text(value: Value) -> bool:
+def is_text(value: object) -> bool:
     """Tell whether a value is a string or a boolean, which only a table holds."""
     return isinstance(value, str | bool)
 
@@ -194,37 +194,39 @@ def json_numbers(numbers: Any) -> Any:
     return cells
 
 
-class Speller:
+class JsonCellWriter:
     """Writes the rows of a result as JSON values, with the columns that the target was sent with."""
 
     def __init__(self, target: Observations) -> None:
         origin, censored = target.origin, target.annotations.censored
         if not isinstance(origin, JsonOrigin):
             cells = zip(censored.rows.tolist(), censored.columns.tolist(), strict=True)
-            typed = dict(zip(cells, limit_texts(censored), strict=True))
-            origin = JsonOrigin(target, np.arange(target.shape[1]), typed)
+            verbatim = dict(zip(cells, limit_texts(censored), strict=True))
+            origin = JsonOrigin(target, np.arange(target.shape[1]), verbatim)
         self.frame, self.kept, self.levels = origin.frame, origin.kept, target.annotations.levels
         self._target = target
-        self._typed_cells = np.array(list(origin.typed), dtype=np.int64).reshape(-1, 2).T
-        self._typed = np.array(list(origin.typed.values()), dtype=object)
+        self._verbatim_cells = np.array(list(origin.verbatim), dtype=np.int64).reshape(-1, 2).T
+        self._verbatim = np.array(list(origin.verbatim.values()), dtype=object)
 
-    def rows(self, numbers: Floats, start: int = 0, *, typed: bool = True, chances: bool = False) -> Rows:
-        """Write the rows from `start` on. With `chances`, a binary column stays a probability."""
+    def rows(
+        self, numbers: Floats, start: int = 0, *, verbatim: bool = True, probabilities: bool = False
+    ) -> Rows:
+        """Write the rows from `start` on. With `probabilities`, a binary column stays a probability."""
         cells = np.full((len(numbers), self.frame.shape[1]), None)
         cells[:, self.kept] = json_numbers(numbers)
         for column in self.levels:
-            cells[:, self.kept[column]] = self.column(column, numbers[:, column], chances=chances)
-        if typed:
-            rows, columns = self._typed_cells
+            cells[:, self.kept[column]] = self.column(column, numbers[:, column], probabilities=probabilities)
+        if verbatim:
+            rows, columns = self._verbatim_cells
             inside = (start <= rows) & (rows < start + len(cells))
-            cells[rows[inside] - start, columns[inside]] = self._typed[inside]
+            cells[rows[inside] - start, columns[inside]] = self._verbatim[inside]
         rows_of_cells: Rows = cells.tolist()
         return rows_of_cells
 
-    def column(self, column: int, numbers: Floats, *, chances: bool = False) -> Any:
+    def column(self, column: int, numbers: Floats, *, probabilities: bool = False) -> Any:
         """Write values of one of the matrix's columns, as an array of objects."""
         levels = self.levels.get(column)
-        if levels is None or (chances and len(levels.names) == 2):
+        if levels is None or (probabilities and len(levels.names) == 2):
             return json_numbers(numbers)
         names = np.array([*map(level_name, levels.names), None], dtype=object)
         codes = np.clip(np.rint(numbers), 0, len(levels.names) - 1)
@@ -232,7 +234,7 @@ class Speller:
 
     def observed_cells(self) -> list[list[int]]:
         """List the [row, column] positions that hold a value, among the columns as they were sent."""
-        cells = np.c_[np.stack([self._target.rows, self.kept[self._target.columns]]), self._typed_cells]
+        cells = np.c_[np.stack([self._target.rows, self.kept[self._target.columns]]), self._verbatim_cells]
         observed: list[list[int]] = np.unique(cells.T, axis=0).tolist()
         return observed
 
@@ -240,7 +242,7 @@ class Speller:
         return [listed_levels(levels, int(self.kept[column])) for column, levels in self.levels.items()]
 
 
-def unspelled(rows: Any, levels: Mapping[int, Levels]) -> Floats:
+def numbers_from_json(rows: Any, levels: Mapping[int, Levels]) -> Floats:
     """Convert rows of JSON values back to numbers. Text that is not a level, such as "<0.5", becomes NaN."""
     if not levels:
         with suppress(ValueError):

@@ -19,7 +19,7 @@ from subspan.data.times.rows import timed_rows
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import Cell, ContrastRequest, Value
 from subspan.protocol.json_targets import find, from_text
-from subspan.protocol.json_values import Speller, level_name, limit_texts, listed_levels
+from subspan.protocol.json_values import JsonCellWriter, level_name, limit_texts, listed_levels
 from subspan.settings import SIDE_NAMES, Settings, SideName
 
 # A matrix with nulls is shorter than a list of observations if at least one cell in this many is observed.
@@ -210,9 +210,9 @@ def completion_body(target: Observations) -> dict[str, Any]:
 
 def _entries(target: Observations) -> tuple[Integers, Integers, list[Value]]:
     values, censored = target.values.astype(object), target.annotations.censored
-    speller = Speller(replace(target, origin=None))
+    writer = JsonCellWriter(replace(target, origin=None))
     for column in target.annotations.levels:
-        values[target.columns == column] = speller.column(column, target.values[target.columns == column])
+        values[target.columns == column] = writer.column(column, target.values[target.columns == column])
     rows, columns = np.r_[target.rows, censored.rows], np.r_[target.columns, censored.columns]
     return rows, columns, [*values.tolist(), *limit_texts(censored)]
 

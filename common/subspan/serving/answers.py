@@ -24,7 +24,7 @@ from subspan.estimation.completion import Completion
 from subspan.estimation.report import Report
 from subspan.protocol.completion_schemas import Answer, Cell, ContrastRequest, Question
 from subspan.protocol.json_targets import find, from_text
-from subspan.protocol.json_values import Speller, json_numbers, unspelled
+from subspan.protocol.json_values import JsonCellWriter, json_numbers, numbers_from_json
 from subspan.protocol.outputs import DEFAULT_LEVEL, CompletionOptions, JsonMembers, Output
 from subspan.protocol.schemas import REPORT_HEADER, REPRESENTATION_HEADER
 from subspan.settings import SIDE_NAMES, SideName
@@ -66,23 +66,23 @@ def _report_header(report: Report) -> str:
 
 def json_answer(result: Completion, question: Question, *, stored: bool = False) -> Answer:
     """Encode what `question` asks for. The answer about a `stored` target also lists its observed cells."""
-    speller = Speller(result.observations)
+    writer = JsonCellWriter(result.observations)
     members: dict[str, bytes | list[bytes]] = {}
     if question.cells is not None:
-        members["cells"] = to_json(_estimates(result, speller, question.cells, question.level))
+        members["cells"] = to_json(_estimates(result, writer, question.cells, question.level))
     else:
-        members |= _matrices(result, speller, question)
+        members |= _matrices(result, writer, question)
         for side in SIDE_NAMES:
-            if labels := speller.frame.labels(side):
+            if labels := writer.frame.labels(side):
                 members[f"{side[:-1]}_labels"] = to_json(labels)
         if stored:
-            members["observed"] = to_json(speller.observed_cells())
-    if speller.levels:
-        members["levels"] = to_json(speller.listed_levels())
+            members["observed"] = to_json(writer.observed_cells())
+    if writer.levels:
+        members["levels"] = to_json(writer.listed_levels())
     if question.contrasts is not None:
         level = question.level or DEFAULT_LEVEL
         members["contrasts"] = [
-            to_json(_contrast(result, speller, each, level)) for each in question.contrasts
+            to_json(_contrast(result, writer, each, level)) for each in question.contrasts
         ]
     members["report"] = to_json(result.report, inf_nan_mode="null")
     headers = {REPRESENTATION_HEADER: result.report.representation or ""}
@@ -91,17 +91,17 @@ def json_answer(result: Completion, question: Question, *, stored: bool = False)
 
 def cell_positions(target: Observations, cells: list[Cell]) -> tuple[Integers, Integers]:
     """Find the cells in the matrix. A cell's column number counts the columns as they were sent."""
-    speller = Speller(target)
-    rows = find(speller.frame, "rows", [cell["row"] for cell in cells])
-    return rows, _matrix_columns(speller, find(speller.frame, "columns", [cell["column"] for cell in cells]))
+    writer = JsonCellWriter(target)
+    rows = find(writer.frame, "rows", [cell["row"] for cell in cells])
+    return rows, _matrix_columns(writer, find(writer.frame, "columns", [cell["column"] for cell in cells]))
 
 
-def _matrix_columns(speller: Speller, columns: Integers) -> Integers:
+def _matrix_columns(writer: JsonCellWriter, columns: Integers) -> Integers:
     """Convert positions among the columns that were sent to positions among those that are filled."""
-    for column in np.setdiff1d(columns, speller.kept):
-        name = quoted(str(label_or_position(speller.frame, "columns", column)))
+    for column in np.setdiff1d(columns, writer.kept):
+        name = quoted(str(label_or_position(writer.frame, "columns", column)))
         raise InputError(f"The column {name} is carried, not filled. Leave it out.")
-    return speller.kept.searchsorted(columns)
+    return writer.kept.searchsorted(columns)
 
 
 def _json_object(members: JsonMembers) -> bytes:
@@ -116,8 +116,8 @@ def _json_list(items: Iterable[bytes]) -> bytes:
     return b"[" + b",".join(items) + b"]"
 
 
-def _matrices(result: Completion, speller: Speller, question: Question) -> JsonMembers:
-    encode = partial(_encode_matrices, speller)
+def _matrices(result: Completion, writer: JsonCellWriter, question: Question) -> JsonMembers:
+    encode = partial(_encode_matrices, writer)
     members: dict[str, bytes | list[bytes]] = {}
     for output in question.outputs():
         members |= output.json(result, question, encode)
@@ -127,23 +127,23 @@ def _matrices(result: Completion, speller: Speller, question: Question) -> JsonM
             for level in question.intervals
         ]
     if question.estimate:
-        estimate = unspelled(result.estimate, speller.levels)
-        members["estimate"] = to_json(speller.rows(estimate, typed=False, chances=True))
+        estimate = numbers_from_json(result.estimate, writer.levels)
+        members["estimate"] = to_json(writer.rows(estimate, verbatim=False, probabilities=True))
     return members
 
 
-def _encode_matrices(speller: Speller, blocks: Iterable[Block], *parts: str) -> dict[str, bytes]:
+def _encode_matrices(writer: JsonCellWriter, blocks: Iterable[Block], *parts: str) -> dict[str, bytes]:
     """Encode the named parts of the blocks, each as one JSON matrix."""
     pieces: dict[str, list[bytes]] = {part: [] for part in parts}
     for block in blocks:
         for part in parts:
-            rows = speller.rows(block._asdict()[part], block.start, typed=part == "filled")
+            rows = writer.rows(block._asdict()[part], block.start, verbatim=part == "filled")
             pieces[part].append(to_json(rows)[1:-1])
     return {part: _json_list(pieces[part]) for part in parts}
 
 
 def _estimates(
-    result: Completion, speller: Speller, cells: list[Cell], level: float | None
+    result: Completion, writer: JsonCellWriter, cells: list[Cell], level: float | None
 ) -> list[dict[str, Any]]:
     if not cells:
         return []
@@ -155,21 +155,23 @@ def _estimates(
     )
     parts = result.predict(rows, columns, level=level) if level else [result.predict(rows, columns)]
     spelled = list(map(json_numbers, parts))
-    for column in speller.levels:
+    for column in writer.levels:
         chosen = places[1] == column
         for index, numbers in enumerate(parts):
-            spelled[index][chosen] = speller.column(column, numbers[chosen], chances=index == 0)
+            spelled[index][chosen] = writer.column(column, numbers[chosen], probabilities=index == 0)
     return [
         {**cell, **dict(zip(("estimate", "lower", "upper"), values, strict=False))}
         for cell, *values in zip(cells, *spelled, strict=True)
     ]
 
 
-def _contrast(result: Completion, speller: Speller, weights: ContrastRequest, level: float) -> dict[str, Any]:
-    u, v = _weights(speller.frame, "rows", weights["u"]), _weights(speller.frame, "columns", weights["v"])
-    if len(v) == speller.frame.shape[1]:
-        _matrix_columns(speller, np.flatnonzero(v))
-        v = v[speller.kept]
+def _contrast(
+    result: Completion, writer: JsonCellWriter, weights: ContrastRequest, level: float
+) -> dict[str, Any]:
+    u, v = _weights(writer.frame, "rows", weights["u"]), _weights(writer.frame, "columns", weights["v"])
+    if len(v) == writer.frame.shape[1]:
+        _matrix_columns(writer, np.flatnonzero(v))
+        v = v[writer.kept]
     contrast = result.contrast(u, v, level)
     if np.isnan(contrast).any():
         raise InputError("A contrast includes cells that stay empty. Give those cells a weight of 0.")

@@ -10,7 +10,7 @@ from subspan.integration.representation import Representation
 from subspan.io.limits import Limits
 from subspan.protocol.completion_schemas import Answer, Cell, CompletionRequest, Question, UploadOptions
 from subspan.protocol.json_targets import Dictionary, from_text, request_target, stored_target
-from subspan.protocol.json_values import Speller
+from subspan.protocol.json_values import JsonCellWriter
 from subspan.serving.answers import cell_positions, file_answer, json_answer
 from subspan.serving.batches import as_served, parse_batches
 from subspan.serving.bodies import Form, is_multipart, parse_form, parse_model
@@ -56,7 +56,7 @@ def complete_stored(
     axes = served_axes(shared)
     target = stored_target(as_served(parse_batches(batches), axes), axes, _dictionary(shared, question))
     if question.cells is not None:
-        frame = Speller(target).frame
+        frame = JsonCellWriter(target).frame
         rows = from_text(frame, "rows", [cell["row"] for cell in question.cells])
         columns = from_text(frame, "columns", [cell["column"] for cell in question.cells])
         cells = [Cell(row=row, column=column) for row, column in zip(rows, columns, strict=True)]
