@@ -25,7 +25,7 @@ _READ_ONLY = {
 }
 _SELECT = re.compile(r"(?is)(?:\s|\(|--[^\n]*+\n|/\*.*?\*/)*+(?:select|with|values|table)\b")
 _QUOTED_OR_COMMENT = re.compile(r"""(?s)'[^']*+'|"[^"]*+"|--[^\n]*+|/\*.*?\*/""")
-_CONNECT_SECONDS = 30
+_CONNECT_SECONDS = 30  # Without a timeout, the driver waits minutes for an unreachable server.
 _ROWS_AT_ONCE = 2000
 
 

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -14,6 +14,7 @@ from subspan.settings import explain
 _Count = Annotated[int, Field(ge=1)]
 _STRINGS = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_LimitName = Literal["bytes", "unpacked_bytes", "cells", "values", "axis_length", "json_depth"]
 _UNITS = {
     "bytes": "bytes",
     "unpacked_bytes": "bytes when unpacked",
@@ -42,7 +43,7 @@ class Limits(BaseSettings):
         except ValidationError as error:
             raise InputError(f"Correct the SUBSPAN_MAX_* limits: {explain(error)}.") from None
 
-    def check(self, limit: str, amount: int) -> None:
+    def check(self, limit: _LimitName, amount: int) -> None:
         """Raise `LimitError` if `amount` exceeds the named limit."""
         if amount > getattr(self, limit):
             raise LimitError(

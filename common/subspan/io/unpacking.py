@@ -21,7 +21,7 @@ from subspan.io.limits import Limits
 from subspan.io.registry import EXTENSIONS, FORMATS, refuse_unsupported, split_extension, starts
 from subspan.wording import option
 
-_CHUNK = 2**22
+_CHUNK = 2**22  # Bytes decompressed between two checks of the size limit.
 
 _NOTE = re.compile(r"(?:read_?me|licen[cs]e|notes|citation|terms)(?:\.(?:txt|md))?")
 _METADATA = re.compile(r"(?i)metadat(?:a|en)[_ -].*|.*[_ -]metadata\.\w+")

@@ -24,7 +24,7 @@ from subspan.io.unpacking import packed
 from subspan.wording import option
 
 _ANY_LEVEL = 0.95  # `check_output` needs a confidence level, but does not depend on its value.
-_MOST_DRAWS = 1000
+_MOST_DRAWS = 1000  # Each imputation is a file, and more than this is probably a typing mistake.
 
 
 class Download(NamedTuple):

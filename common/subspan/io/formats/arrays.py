@@ -60,10 +60,10 @@ def number_blocks(output: OutputFile) -> Iterator[Block]:
             within = np.flatnonzero((known.rows >= block.start) & (known.rows < block.start + len(filled)))
             cells = known.rows[within] - block.start, known.columns[within]
             filled[cells] = np.where(np.isnan(filled[cells]), known.values[within], filled[cells])
-        parts = (filled, block.lower, block.upper)
-        yield Block(
-            block.start, *(part if part is None else _with_level_numbers(part, levels) for part in parts)
-        )  # type: ignore[arg-type]
+        lower, upper = (
+            part if part is None else _with_level_numbers(part, levels) for part in (block.lower, block.upper)
+        )
+        yield Block(block.start, _with_level_numbers(filled, levels), lower, upper)
 
 
 def named_arrays(output: OutputFile, name: str = "values") -> dict[str, Iterator[Any]]:

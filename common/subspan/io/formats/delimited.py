@@ -37,8 +37,9 @@ from subspan.wording import option
 _FORMULA = r"'*\s*[=+\-@]"
 # This sentinel occurs in no real text, so a field that ends in it has run to the end of the file.
 _END = "\uffff"
-_SAMPLED_LINES = 500
-_CHUNK = 2**20  # characters
+_SAMPLED_LINES = 500  # The dialect is detected from this many lines, which outlasts any usual preamble.
+# This many characters are parsed at a time, so that the limits are checked as the table grows.
+_CHUNK = 2**20
 _STARTS_FORMULA = re.compile(_FORMULA).match
 # These look like formulas but are harmless: "---", "-1.5e-3", "-6.3 b", "+44 20 7946", "-ve", "- see above".
 _IS_HARMLESS = re.compile(

@@ -245,8 +245,9 @@ class _ExactFloat(float):
         return repr(float(self)).upper().removesuffix(".0")
 
 
-def _fits_excel(cell: Any) -> bool:
-    return getattr(cell, "tzinfo", None) is None and getattr(cell, "year", 2000) > 1900
+def _fits_excel(cell: date | time) -> bool:
+    has_zone = isinstance(cell, datetime | time) and cell.tzinfo is not None
+    return not has_zone and (isinstance(cell, time) or cell.year > 1900)
 
 
 CODEC = Codec(read, write, check)

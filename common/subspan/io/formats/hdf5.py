@@ -12,7 +12,7 @@ from subspan.errors import InputError
 from subspan.io.formats.libraries import damaged, parsing
 from subspan.io.limits import Limits
 
-_MOST_OBJECTS = 100_000
+_MOST_OBJECTS = 100_000  # This bounds the time that the check of a file can take.
 # HDF5 File Format Specification, III.E: a global heap and each of its objects have a 16-byte header ending in
 # a size. Objects are padded to 8 bytes. Object 0 is free space, and its size includes its header.
 _HEAP, _HEAP_HEADER = b"GCOL\x01", 16

@@ -309,7 +309,7 @@ def _field_types(sheet: Sheet) -> list[Any]:
             if int in types and any(type(cell) is int and abs(cell) > 2**53 for cell in cells):
                 large.add(field)
                 types |= {str} if any(type(cell) is int and abs(cell) >= 2**63 for cell in cells) else set()
-            if datetime in types and any(getattr(cell, "tzinfo", None) for cell in cells):
+            if datetime in types and any(isinstance(cell, datetime) and cell.tzinfo for cell in cells):
                 types.add(str)
             seen[field] |= types - {type(None)}
     kinds = []

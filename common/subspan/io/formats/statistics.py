@@ -287,7 +287,7 @@ def _of_one_type(cells: list[Any], tags: Any, metadata: Any, name: str) -> list[
             return [cell if cell is None or cell in tags else number(cell) for cell in cells]
     if types == {date, datetime}:
         return [datetime.combine(cell, time()) if type(cell) is date else cell for cell in cells]
-    if types in ({date}, {datetime}, {time}) and not any(getattr(cell, "tzinfo", None) for cell in values):
+    if types == {date} or (types in ({datetime}, {time}) and not any(cell.tzinfo for cell in values)):
         return cells
     return ["" if cell is None else label_text(cell) for cell in cells]
 

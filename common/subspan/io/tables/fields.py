@@ -94,7 +94,7 @@ class Fields:
 
     @cached_property
     def sampled(self) -> dict[int, Excerpt]:
-        """The first cells of each of the first fields."""
+        """Return a sample of the first cells of each field. Fields far to the right are left out."""
         body = self.extent.body
         return {field: body[:, index] for index, field in enumerate(self.all[: body.texts.shape[1]])}
 

@@ -71,7 +71,7 @@ class Scan:
 
     @property
     def forms(self) -> Integers:
-        """The `CellForm` of each text."""
+        """Return the `CellForm` of each text."""
         forms = self.side.copy()
         forms[self.words], forms[self.gap] = CellForm.WORD, CellForm.GAP_OR_WORD
         return forms

@@ -15,7 +15,7 @@ from subspan.wording import option
 
 _COMMENT = re.compile(r"#+(?:[ \t]+|$)")
 _UNIT_SIGN = re.compile(r"^(?:%|°.|deg.?|\w{1,3}/\w{1,3}|[(\[].*[)\]])$")
-_LONGEST = 10_000
+_LONGEST = 10_000  # A line with more characters than this is not a title.
 
 
 class Preamble(NamedTuple):

@@ -18,7 +18,7 @@ from subspan.data.annotations import Levels
 from subspan.data.labels import label_text
 from subspan.io.limits import Limits
 
-BATCH_CELLS = 2**18
+BATCH_CELLS = 2**18  # This bounds how many cells exist as Python objects at one time.
 
 
 class CellType(IntEnum):
