@@ -95,6 +95,14 @@ def test_a_masked_arrays_mask_marks_its_gaps():
     assert np.abs(TransferImputer().fit_transform(masked) - truth.to_numpy()).max() < 1
 
 
+def test_a_missing_value_code_in_the_training_frame_is_a_gap_in_new_rows_too():
+    training, (new, truth) = patients(5, 200)[1], patients(6, 3)
+    training.iloc[::10, 0] = new.iloc[1, 0] = 9999999
+    with pytest.warns(UserWarning, match="9999999|9,999,999"):
+        imputer = TransferImputer().fit(training)
+    assert imputer.transform(new)[1, 0] == pytest.approx(truth.iloc[1, 0], abs=0.3)
+
+
 def test_integer_labels_are_matched_as_labels():
     numbers = dict(zip(NAMES, range(101, 117), strict=True))
     sites = [patients(seed, 40)[1].rename(columns=numbers) for seed in range(4)]

@@ -130,18 +130,18 @@ def study_settings(given: Settings | None, representation: Representation | None
     """Override the representation's settings with the `given` ones. The two dictionaries are merged."""
     if given is None or representation is None:
         return given or (representation.settings if representation else Settings())
-    made = representation.settings
-    changes = {name: getattr(given, name) for name in given.without_axes().model_dump(exclude_defaults=True)}
+    made, own = dict(representation.settings), dict(given)
+    changes = {name: own[name] for name in given.without_axes().model_dump(exclude_defaults=True)}
     for name in (name for name, meaning in Settings.meanings().items() if meaning.agreed):
         # A setting that the sites only detected does not bind a target that declares otherwise.
-        was_detected = name == "standardize" and made.detect_units
-        if name in given.model_fields_set and getattr(given, name) != getattr(made, name):
+        was_detected = name == "standardize" and representation.settings.detect_units
+        if name in given.model_fields_set and own[name] != made[name]:
             if not was_detected:
                 raise InputError(
-                    f"The representation was made with {option(name, getattr(made, name))}. Leave "
+                    f"The representation was made with {option(name, made[name])}. Leave "
                     f"{option(name)} out, or make it again."
                 )
-            changes[name] = getattr(given, name)
-    if made.columns and given.columns:
-        changes["columns"] = made.columns | given.columns
-    return Settings(**{**dict(made), **changes})
+            changes[name] = own[name]
+    if representation.settings.columns and given.columns:
+        changes["columns"] = representation.settings.columns | given.columns
+    return Settings(**{**made, **changes})

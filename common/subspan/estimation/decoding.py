@@ -14,7 +14,7 @@ from subspan.arrays import TINY, Floats, Integers
 from subspan.data.kinds import ColumnSchema
 from subspan.data.transforms import restored
 from subspan.estimation.encoder import Encoder
-from subspan.estimation.ensemble.members import CellMoments
+from subspan.estimation.models.base import CellMoments
 
 _MOST_EXPLAINED = 0.999  # Explaining at most this share of an indicator's variance keeps its odds finite.
 

@@ -11,8 +11,7 @@ from subspan.arrays import Booleans, Progress
 from subspan.data.observations import Observations
 from subspan.data.outliers import find_outliers
 from subspan.estimation.encoder import Encoder, TrainingData
-from subspan.estimation.ensemble.members import EnsembleMember
-from subspan.estimation.ensemble.mixture import Ensemble
+from subspan.estimation.ensemble.mixture import Ensemble, EnsembleMember
 from subspan.estimation.ensemble.selection import Assessment, assess_plan, fit_ensemble
 from subspan.estimation.models.base import Candidate, Cost
 from subspan.estimation.models.low_rank.model import LowRank

@@ -11,8 +11,8 @@ from subspan.data.coding import ByRow, Measurements
 from subspan.data.observations import Observations
 from subspan.estimation.decoding import Decoder
 from subspan.estimation.encoder import Encoder
-from subspan.estimation.ensemble.members import CellMoments
 from subspan.estimation.ensemble.mixture import Ensemble, IntervalKind, Mixture
+from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.rows import is_tall
 from subspan.estimation.models.sample import Sample
 from subspan.threads import serial_blas

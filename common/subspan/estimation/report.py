@@ -119,9 +119,7 @@ class Report(BaseModel):
         """Render the verdict, each column's errors, the sites and the warnings. A result shows them too."""
         parts = [notebook.tag("p", self.verdict)]
         if self.relative_error is not None:
-            rows = [["column", "kind", "gaps", "error", "alone", "by its mean"]]
-            rows += [column.row() for column in self.columns]
-            header, *rows = (row if self.sides else row[:4] + row[5:] for row in rows)
+            header, *rows = (row[:-1] for row in self._rows(self.columns))
             parts.append(notebook.table(header, rows))
         if self.sides:
             sides = [
@@ -138,11 +136,15 @@ class Report(BaseModel):
             notebook.tag("p", notebook.tag("strong", "Warning: "), text) for text in self.warnings
         ]
 
+    def _rows(self, columns: list[ColumnReport]) -> list[list[str]]:
+        """Tabulate the columns under a header. The error without the sites is left out if there are none."""
+        rows = [["column", "kind", "gaps", "error", "alone", "by its mean", ""]]
+        rows += [[*column.row(), column.note or ""] for column in columns]
+        return [row if self.sides else row[:4] + row[5:] for row in rows]
+
     def _table(self) -> list[str]:
         shown = sorted(range(len(self.columns)), key=lambda k: -self.columns[k].gaps)[:_MOST_SHOWN]
-        rows = [["column", "kind", "gaps", "error", "alone", "by its mean", ""]]
-        rows += [[*self.columns[k].row(), self.columns[k].note or ""] for k in sorted(shown)]
-        rows = [row if self.sides else row[:4] + row[5:] for row in rows]
+        rows = self._rows([self.columns[k] for k in sorted(shown)])
         widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
         lines = ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
         if more := len(self.columns) - len(shown):

@@ -11,9 +11,9 @@ from subspan.data.labels import label_text
 from subspan.data.lookup import label_or_position
 from subspan.estimation.cautions import cautions
 from subspan.estimation.decoding import Decoder
-from subspan.estimation.ensemble.members import CellMoments
 from subspan.estimation.ensemble.selection import Assessment, HeldOut
 from subspan.estimation.fitting import FitOutcome
+from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.prior import Prior, Priors
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import ColumnReport, Outlier, Report, SideReport

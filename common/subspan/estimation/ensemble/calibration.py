@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from subspan.arrays import TINY, Floats, Integers
-from subspan.estimation.ensemble.members import CellMoments
+from subspan.estimation.models.base import CellMoments
 
 _INFLATION_SPREAD, _SLOPE_SPREAD = 0.3, 0.3  # These are the standard deviations of the priors on a and b.
 _LEAST_INFLATION = 0.5  # Lucky residuals may at most halve a variance.
@@ -87,7 +87,8 @@ class Calibration:
         """Return half the width of the interval for a measurement."""
         means = np.clip(moments.mean, *self.span) - sum(self.span) / 2
         divisor = np.sqrt(self.inflation * moments.variance + moments.noise) * np.exp(self.slope * means)
-        return self._quantile(level) * (divisor if self.factors is None else divisor * self.factors[columns])
+        factors = 1 if self.factors is None else self.factors[columns]
+        return np.asarray(self._quantile(level) * factors * divisor)
 
     def _quantile(self, level: float) -> float:
         """Return the scores' quantile, moved towards that of Student's t if few scores lie beyond it."""

@@ -160,7 +160,8 @@ class GapSurvey(NamedTuple):
 def _patterns(gaps: GapMap, sample: Sample) -> dict[GapKind, GapPattern]:
     rows, columns = _some_gaps(sample)
     kinds, *extents = np.broadcast_arrays(*gaps.measure(rows, columns))
-    patterns, one = {}, np.ones(1, int)
+    patterns: dict[GapKind, GapPattern] = {}
+    one = np.ones(1, int)
     for kind in GapKind:
         own = kinds == kind
         share = float(own.sum() / max(len(own), 1))

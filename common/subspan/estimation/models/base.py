@@ -13,6 +13,8 @@ from subspan.arrays import Floats, Integers
 from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.sample import Sample
 
+_ZERO: Floats = np.zeros(())
+
 
 class Posterior(Protocol):
     """The distribution of a matrix, given its observed cells."""
@@ -73,6 +75,30 @@ class ModelClass(Protocol):
 
     def fit(self, sample: Sample, priors: Priors) -> Model | None:
         """Fit the model. Return None if the fit itself shows that the model is of no use."""
+
+
+class CellMoments(NamedTuple):
+    """The predictive distribution of some cells. A field that is the same in every cell may be a scalar.
+
+    Attributes:
+        variance: The variance of the true entry. It is costly, so it is zero unless it was asked for.
+        noise: The variance of a measurement about the true entry.
+        probability: The weighted sum of the class probabilities of the models that give them.
+        probability_weight: The total weight of those models.
+    """
+
+    mean: Floats
+    variance: Floats = _ZERO
+    noise: Floats = _ZERO
+    probability: Floats = _ZERO
+    probability_weight: Floats = _ZERO
+
+    @property
+    def total(self) -> Floats:
+        return self.variance + self.noise
+
+    def where(self, keep: np.ndarray) -> "CellMoments":
+        return CellMoments(*(part[..., keep] if part.ndim else part for part in self))
 
 
 class Cost(Enum):

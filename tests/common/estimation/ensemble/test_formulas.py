@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import minimize
 
 from subspan.estimation.ensemble.calibration import Calibration
-from subspan.estimation.ensemble.members import CellMoments
 from subspan.estimation.ensemble.stacking import evidence_of_gain, least_squares_weights
+from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.routing import choose_transform
 
