@@ -174,10 +174,9 @@ class CompletingClient(BaseClient):
             return self._transport.request("POST", path, content=body, headers=_JSON, timeout=WORK_SECONDS)
 
     def _needs_row_labels(self, study: str, target: Observations) -> bool:
-        from subspan.protocol.outgoing import is_table, tells_times
+        from subspan.protocol.outgoing import may_name_people
 
-        labels = target.labels("rows")
-        if labels is None or not is_table(target) or tells_times(labels):
+        if not may_name_people(target):
             return True
         selection = self.study(study).representation
         return selection is not None and "rows" in selection.sides

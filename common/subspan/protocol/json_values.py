@@ -16,7 +16,7 @@ from subspan.data.column_types import (
     code_levels,
     level_key,
     type_column,
-    why_carried,
+    type_text,
 )
 from subspan.data.declared import entries_for
 from subspan.data.labels import label_text, quoted
@@ -159,13 +159,15 @@ def _read_column(
     if (typed := type_column(name, cells, declared)) is not None:
         return typed
     forms = np.append(cells.forms, CellForm.NUMBER)[cells.codes]
-    is_quoted = np.array([*map(is_text, cells.spellings), False])[cells.codes] & (forms == CellForm.NUMBER)
-    # JSON has a type for numbers, so digits in quotes are identifiers or dates, or else a mistake.
-    if is_quoted.any() and all(map(is_text, cells.spellings)):
-        reason = why_carried(name, cells)
-        if reason in (CarryReason.IDENTIFIERS, CarryReason.DATES):
-            return Carried(name, reason)
+    is_string = [isinstance(spelling, str) for spelling in cells.spellings]
+    is_quoted = np.array([*is_string, False])[cells.codes] & (forms == CellForm.NUMBER)
     is_word = np.isin(forms, (CellForm.WORD, CellForm.GAP_OR_WORD))
+    # JSON has a type for numbers, so digits in quotes are identifiers, dates, levels or a mistake.
+    if all(is_string) and (is_quoted | is_word).any():
+        text = type_text(name, cells)
+        is_key = isinstance(text, Carried) and text.reason in (CarryReason.IDENTIFIERS, CarryReason.DATES)
+        if is_key or (is_word.any() and 2 * is_quoted.sum() <= cells.counts.sum()):
+            return text
     refuse_first(is_word, "is text in a column of numbers. Fix the value, or send null for a gap.")
     refuse_first(
         is_quoted, 'is a number in quotes. Send numbers without them, or give the column\'s "levels".'

@@ -108,8 +108,10 @@ class Outgoing:
         return listed
 
 
-def is_table(target: Observations) -> bool:
-    """Tell whether a target may hold identifiers. A matrix cannot, even if a sensor is called id_1."""
+def may_name_people(target: Observations) -> bool:
+    """Tell whether the row labels may name people, as a table's may unless they are times."""
+    if (labels := target.labels("rows")) is None or _are_times(labels):
+        return False
     schema = infer_schema(target, Settings())
     return schema.is_table or bool(schema.carried)
 
@@ -117,13 +119,13 @@ def is_table(target: Observations) -> bool:
 def row_fields(target: Observations) -> dict[str, list[Any]]:
     """Return each row's time and a number for its unit, unless the row labels already give them."""
     timed = timed_rows(target)
-    if timed is None or (timed.units is None and tells_times(target.labels("rows") or ("",))):
+    if timed is None or (timed.units is None and _are_times(target.labels("rows") or ("",))):
         return {}
     units = {} if timed.units is None else {"unit": timed.units.tolist()}
     return {"time": list(map(label_text, timed.stamps)), **units}
 
 
-def tells_times(labels: Sequence[str]) -> bool:
+def _are_times(labels: Sequence[str]) -> bool:
     """Tell whether labels are dates, times or years, which the models of a series need."""
     return all(
         label in _YEARS

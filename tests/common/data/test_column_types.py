@@ -83,3 +83,4 @@ def test_mostly_words_are_levels_where_text_has_a_type(read, cells):
 def test_digits_in_quotes_are_refused_in_json():
     with pytest.raises(InputError, match="number in quotes"):
         from_json(["1.5", "2.5"])
+    assert len(from_json(["1", "2", "unknown", "unknown"]).annotations.levels[1].names) == 3

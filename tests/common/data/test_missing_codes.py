@@ -62,7 +62,8 @@ def test_no_row_affects_how_another_is_read_under_privacy():
 
 
 def test_a_fitted_imputer_knows_the_code_in_a_single_new_row():
-    imputer = TransferImputer().fit(coded())
+    with pytest.warns(UserWarning, match="9999999 stands far"):
+        imputer = TransferImputer().fit(coded())
     assert abs(np.asarray(imputer.transform(coded()[:1]))[0, 1] - 3000) < 1000
 
 
