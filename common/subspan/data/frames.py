@@ -117,6 +117,15 @@ def _cells(column: Any) -> Any:
     return cells
 
 
+def _column_cells(column: Any) -> ColumnCells:
+    """Collect a column's cells. pandas does that faster for plain text, but would confuse True with 1."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return ColumnCells.of(_cells(column))
+    codes, distinct = pd.factorize(column)
+    cells = ColumnCells.of(distinct.tolist())
+    return cells._replace(codes=np.append(cells.codes, -1)[codes])
+
+
 def _read_columns(
     frame: Any, names: list[str], declared: Mapping[int, Column]
 ) -> dict[int, _Numbers | Coded | Carried]:
@@ -143,7 +152,7 @@ def _read_like(frame: Any, names: list[str], like: Observations) -> dict[int, _N
         if name not in position_of:
             found[place] = Carried(name, CarryReason.CARRIED_EARLIER)
         elif (levels := like.annotations.levels.get(position_of[name])) is not None:
-            found[place] = code_levels(ColumnCells.of(_cells(frame.iloc[:, place])), levels)
+            found[place] = code_levels(_column_cells(frame.iloc[:, place]), levels)
         elif dtype.kind not in "fiu":
             found[place] = _read_column(frame.iloc[:, place], name, Column(kind="continuous"))
     return found
@@ -171,7 +180,7 @@ def _read_column(
         codes = column.cat.codes.to_numpy()
         return Coded(np.where(codes < 0, np.nan, codes), Levels(tuple(dtype.categories), bool(dtype.ordered)))
     try:
-        cells = ColumnCells.of(_cells(column))
+        cells = _column_cells(column)
     except TypeError:
         return Carried(name, CarryReason.OBJECTS)
     if (typed := type_column(name, cells, declared)) is not None:
