@@ -7,7 +7,7 @@ import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.axes import Axis, axes_of
-from subspan.data.censoring import with_substitutes
+from subspan.data.censoring import CensoredColumn, fit_censored, with_substitutes
 from subspan.data.coding import ByRow, Coding, Measurements
 from subspan.data.observations import Observations
 from subspan.data.outliers import find_outliers
@@ -40,6 +40,7 @@ class Encoder:
     """The fitted preprocessing: coding, the study's transform, scaling and bounds. It holds no training row.
 
     Attributes:
+        censored: The distribution of each column that had censored cells, by its position.
         text_columns: The positions of the columns whose levels were given as text.
         axes: The order and times of the rows and the variables. None if the fit is row-wise.
         row_places: Where each input row stands in the models' order. None if the fit is row-wise.
@@ -50,6 +51,7 @@ class Encoder:
     settings: Settings
     variables: Variables
     bounds: Bounds
+    censored: dict[int, CensoredColumn]
     text_columns: frozenset[int]
     axes: tuple[Arrangement, Arrangement] | None
     row_places: Integers | None
@@ -67,7 +69,9 @@ class Encoder:
 
     def transformed(self, observations: Observations) -> Measurements:
         """Apply the study's transform, after appending a substitute value for each censored cell."""
-        return transformed_cells(with_substitutes(observations), self.settings, self.variables.coding)
+        return transformed_cells(
+            with_substitutes(observations, self.censored), self.settings, self.variables.coding
+        )
 
     def sample(self, measurements: Measurements, height: int) -> Sample:
         """Make a sample from measurements that are in working units and in the models' order."""
@@ -107,7 +111,8 @@ def fit_encoder(
     row_wise: bool | None = None,
 ) -> tuple[Encoder, TrainingData]:
     """Fit an encoder, and encode the training data. Unless `row_wise` is given, the routing decides it."""
-    measured, (height, width) = with_substitutes(observations), observations.shape
+    censored, (height, width) = fit_censored(observations), observations.shape
+    measured = with_substitutes(observations, censored)
     if not len(measured.values):
         raise InputError(
             "The target has no observed value, and subspaces alone cannot fill it. Check the file and its "
@@ -146,7 +151,7 @@ def fit_encoder(
     exchangeable = bool(row_wise) or (is_table and schema.rows_are_exchangeable)
     texts = frozenset(observations.annotations.levels)
     return (
-        Encoder(settings, variables, bounds, texts, axes, row_places, column_places, exchangeable),
+        Encoder(settings, variables, bounds, censored, texts, axes, row_places, column_places, exchangeable),
         TrainingData(measurements, height, outlying, (left, right), warnings + _unit_warnings(schema)),
     )
 

@@ -169,3 +169,14 @@ def test_a_rows_fill_does_not_depend_on_the_other_rows(has_runs):
     imputer = TransferImputer(subspan.integrate(summaries)).fit(values[300:])
     np.testing.assert_allclose(imputer.transform(values[:1]), imputer.transform(values)[:1])
     assert imputer.transform(np.full((2, 30), np.nan)) == pytest.approx(0, abs=0.5)
+
+
+def test_a_censored_cell_in_a_new_row_is_read_by_the_training_rows_distribution():
+    logs, noise = np.random.default_rng(0).normal(size=(2, 200))
+    doses = ["<0.5" if dose < 0.5 else f"{dose:.2f}" for dose in np.exp(logs)]
+    imputer = TransferImputer().fit(pd.DataFrame({"dose": doses, "response": 3 * logs + noise}))
+    new = pd.DataFrame({"dose": ["<0.5", "7", "9", "<0", "1"], "response": [np.nan] * 4 + [">2"]})
+    filled = imputer.transform(new)[:4, 1].astype(float)
+    assert filled[0] == pytest.approx(imputer.transform(new[:1])[0, 1])
+    assert filled[0] == pytest.approx(3 * logs[logs < np.log(0.5)].mean(), abs=0.7)
+    assert np.isfinite(filled).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from subspan.data.censoring import expected_beyond
+from subspan.data.censoring import CensoredColumn
 from subspan.data.transforms import PowerTransform, yeo_johnson
 from subspan.estimation.models.prior import NO_PRIORS
 from subspan.estimation.models.rows import RowModel, log_marginals
@@ -97,7 +97,7 @@ def test_a_censored_cell_stands_at_the_mean_beyond_its_limit(values):
     low, high = np.quantile(values, [0.3, 0.9])
     below, above = values[values < low], values[values > high]
     is_below = np.arange(len(below) + len(above)) < len(below)
-    found = expected_beyond(
-        values[(low <= values) & (values <= high)], np.where(is_below, low, high), is_below
-    )
+    limits = np.where(is_below, low, high)
+    column = CensoredColumn.fit(values[(low <= values) & (values <= high)], limits, is_below)
+    found = column.expected_beyond(limits, is_below)
     assert (found[0], found[-1]) == pytest.approx((below.mean(), above.mean()), abs=0.1 * values.std())
