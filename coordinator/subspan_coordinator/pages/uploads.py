@@ -92,7 +92,7 @@ def render_upload(
         refusal and RefusedError(refusal.status, refusal.kind, in_page_words(refusal.detail)),
         study=visit.study,
         allowed=visit.settings.allow_uploads,
-        cures=error.options if error else (),
+        fix_fields=error.options if error else (),
         formats=format_titles(),
         outputs=OPTIONAL_OUTPUTS,
         in_page_words=in_page_words,
