@@ -9,7 +9,8 @@ from subspan.errors import InputError
 
 SideName = Literal["rows", "columns"]
 Sides = Literal["both", "rows", "columns"]
-Method = Literal["auto", "nora", "oracle"]
+Method = Literal["auto", "fast", "nora", "oracle"]
+PUBLISHED_METHODS = ("nora", "oracle")
 ColumnKind = Literal["continuous", "binary", "ordinal", "category", "carried"]
 SIDE_NAMES: tuple[SideName, SideName] = ("rows", "columns")
 

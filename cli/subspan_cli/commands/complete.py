@@ -65,7 +65,7 @@ class RepresentationSource(BaseModel):
 
 
 class EstimatorOptions(BaseModel):
-    method: Method = Field("auto", description="nora and oracle are the paper's Algorithms 2 and 1.")
+    method: Method = Field("auto", description="fast leaves out the trees; nora and oracle are the paper's.")
     target_rank: int | None = Field(None, ge=1, description="For nora and oracle. Default: from the data.")
     nora_delta: FiniteFloat | None = Field(None, ge=0, description="The threshold δ of nora's gate.")
     seed: int = Field(0, ge=0, lt=2**32, description="The seed for the folds and the imputations.")

@@ -115,7 +115,7 @@ def complete(
     chosen: ChosenOutputs,
     connection: AsMember,
     method: Annotated[
-        Method, typer.Option(help="nora and oracle are the paper's Algorithms 2 and 1.")
+        Method, typer.Option(help="fast leaves out the trees; nora and oracle are the paper's.")
     ] = "auto",
     seed: Annotated[
         int | None, typer.Option(min=0, help="The seed for the folds and the imputations.")

@@ -57,7 +57,7 @@ class CompletingClient(BaseClient):
         Args:
             study: The study's name.
             data: Whatever `subspan.complete` takes.
-            method: "auto", or the paper's "nora" or "oracle".
+            method: "auto"; "fast", which leaves out the boosted trees; or the paper's "nora" or "oracle".
             level: The intervals' confidence level. Up to 250,000 cells, `interval(0.95)` works without it.
             cells: The (row, column) pairs to return, instead of the whole matrix.
             contrasts: Pairs of weights (u, v), for u' Theta v: each a list, or a mapping by label.
@@ -130,7 +130,7 @@ class CompletingClient(BaseClient):
         Args:
             study: The study's name.
             target: The stored target's name.
-            method: "auto", or the paper's "nora" or "oracle".
+            method: "auto"; "fast", which leaves out the boosted trees; or the paper's "nora" or "oracle".
             level: Add intervals at this confidence level.
             cells: The (row, column) pairs to return instead of the whole matrix.
             on_wait: A function that is called with the elapsed seconds while the result is computed.

@@ -10,6 +10,7 @@ from subspan.estimation.ensemble.gaps import GapKind
 from subspan.estimation.ensemble.selection import Assessment, HeldOut
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
+from subspan.settings import PUBLISHED_METHODS
 from subspan.wording import option
 
 _FEW_GAPS = 25  # This many held-out gaps estimate an error only to within about a third.
@@ -45,7 +46,7 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
             "Nothing is missing: every cell that could be filled has a value. If gaps are marked by a code, "
             "such as 0 or -999, have it read as missing."
         )
-    if report.method != "auto":
+    if report.method in PUBLISHED_METHODS:
         found.append(
             f"The intervals of {report.method!r} are the paper's. They treat the subspaces as exact, and are "
             "too narrow."

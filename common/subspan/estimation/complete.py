@@ -1,6 +1,7 @@
 """The `complete` function, which checks its arguments, fits a model, and applies it to the same data."""
 
 from functools import partial
+from typing import get_args
 
 from subspan.arguments import check_choice, check_kind, check_number, check_whole, per_side
 from subspan.arrays import Progress, unwatched
@@ -15,7 +16,7 @@ from subspan.estimation.models.published import PublishedEstimator
 from subspan.estimation.reporting import ReportContext, build_report
 from subspan.integration.members import NotAMemberError, without_member
 from subspan.integration.representation import Representation
-from subspan.settings import Method, Settings
+from subspan.settings import PUBLISHED_METHODS, Method, Settings
 from subspan.source.summary import Summary
 from subspan.threads import serial_blas
 from subspan.wording import option
@@ -39,8 +40,9 @@ def complete(
         data: An array with NaN, a DataFrame or Series, a polars frame, an Arrow table, a sparse array, or
             what `read` returns.
         representation: The result of `integrate`. With None, the target is completed alone.
-        method: "auto", which needs no setting; or "nora" (Algorithm 2) or "oracle" (Algorithm 1) of He, Li,
-            Liu, Qin and Xie, "Representational Transfer Learning for Matrix Completion".
+        method: "auto", which needs no setting; "fast", which is "auto" without the boosted trees; or "nora"
+            (Algorithm 2) or "oracle" (Algorithm 1) of He, Li, Liu, Qin and Xie, "Representational Transfer
+            Learning for Matrix Completion".
         own: The target's own summary, if it is in the representation. It is removed, because it has
             seen the cells that the result is tested on. A coordinator does this automatically.
         settings: The transform, bounds and dictionary. Those left unset are the representation's.
@@ -64,7 +66,7 @@ def complete(
         >>> round(float(complete(matrix).filled[3, 4]))
         20
     """
-    check_choice("method", method, ("auto", "nora", "oracle"))
+    check_choice("method", method, get_args(Method))
     check_kind("representation", representation, Representation)
     check_kind("own", own, Summary)
     settings = study_settings(check_kind("settings", settings, Settings), representation)
@@ -85,10 +87,10 @@ def complete(
 
     progress = progress or unwatched
     with serial_blas():
-        row_wise = None if method == "auto" else False
+        row_wise = False if method in PUBLISHED_METHODS else None
         encoder, training = fit_encoder(observations, representation, settings, row_wise=row_wise)
-        if method == "auto":
-            fit = fit_default(encoder, training, seed, progress)
+        if method not in PUBLISHED_METHODS:
+            fit = fit_default(encoder, training, seed, progress, fast=method == "fast")
         else:
             estimator = PublishedEstimator(method == "oracle", rank, (left, right), encoder.zero, seed)
             fit = fit_published(encoder, training, estimator)
@@ -105,7 +107,7 @@ def _checked_rank(observations: Observations, method: Method, rank: int | None, 
         raise InputError(
             f"A matrix of shape {observations.shape} cannot have rank {rank}. Give a lower one, or none."
         )
-    if (rank is not None and method == "auto") or (delta is not None and method != "nora"):
+    if (rank is not None and method not in PUBLISHED_METHODS) or (delta is not None and method != "nora"):
         raise InputError(
             f"{option('rank')} is for the methods 'nora' and 'oracle', and {option('delta')} for 'nora'. "
             "Leave it out."

@@ -56,7 +56,9 @@ class FitOutcome(NamedTuple):
     outlying: Booleans
 
 
-def fit_default(encoder: Encoder, training: TrainingData, seed: int, progress: Progress) -> FitOutcome:
+def fit_default(
+    encoder: Encoder, training: TrainingData, seed: int, progress: Progress, *, fast: bool = False
+) -> FitOutcome:
     """Fit the ensemble without the values that a rough fit suspects, and restore any that it explains."""
     variables, priors = encoder.variables, training.priors
     sample = _without(encoder, training, training.outlying)
@@ -65,7 +67,8 @@ def fit_default(encoder: Encoder, training: TrainingData, seed: int, progress: P
     # If the study declares a transform, that is the scale to work on.
     is_free = encoder.settings.transform == "none"
     scale = choose_transform(sample, variables.zeros, variables.continuous) if is_free else (None, False)
-    ensemble, assessment = fit_ensemble(sample, priors, plans_for(sample, priors, *scale), seed, progress)
+    plans = plans_for(sample, priors, *scale, fast=fast)
+    ensemble, assessment = fit_ensemble(sample, priors, plans, seed, progress)
     if suspects.any():
         mixture, (rows, columns, values) = ensemble.given(sample), training.measurements.where(suspects)
         moments = mixture.moments(rows, columns)

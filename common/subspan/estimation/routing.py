@@ -115,8 +115,10 @@ class Plan(NamedTuple):
         return self.candidate.model.fit(sample, priors) if self.candidate.applies(sample, priors) else None
 
 
-def plans_for(sample: Sample, priors: Priors, transform: PowerTransform | None, severe: bool) -> list[Plan]:
-    """List the plans to try, ending with the baseline.
+def plans_for(
+    sample: Sample, priors: Priors, transform: PowerTransform | None, severe: bool, *, fast: bool = False
+) -> list[Plan]:
+    """List the plans to try, ending with the baseline. If `fast`, the optional candidates are left out.
 
     A cheap model is fitted both with and without the `transform`, as is every model if the skew is `severe`.
     Otherwise a costly model is fitted once: transformed for a table, and as it prefers for a matrix.
@@ -133,6 +135,7 @@ def plans_for(sample: Sample, priors: Priors, transform: PowerTransform | None, 
         for candidate in CANDIDATES
         for own in transforms(candidate)
         if candidate.fills_unseen_rows or not sample.row_wise
+        if not (fast and candidate.is_optional)
         if not with_sites or (candidate.uses_sites and any(priors))
     ]
     return [*plans, Plan(BASELINE)]

@@ -11,7 +11,7 @@ import pytest
 import subspan
 from tests.support.planted import planted
 
-METHODS = ["auto", "nora", "oracle"]
+METHODS = ["auto", "fast", "nora", "oracle"]
 
 
 @pytest.fixture(scope="module")

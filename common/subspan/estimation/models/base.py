@@ -119,6 +119,7 @@ class Candidate(NamedTuple):
         uses_sites: Whether the model is fitted a second time, with the sites' priors.
         evidence: Returns a fitted model's log marginal likelihood, if that is comparable between priors.
         prefers_root: Whether the model fits mildly skewed counts better after a square root.
+        is_optional: Whether the method "fast" leaves the model out.
     """
 
     name: str
@@ -129,6 +130,7 @@ class Candidate(NamedTuple):
     uses_sites: bool = True
     evidence: Callable[[Any], float] | None = None
     prefers_root: bool = False
+    is_optional: bool = False
 
     @property
     def fills_unseen_rows(self) -> bool:
