@@ -8,6 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from subspan.analysis.analyze import analyze, pool
+    from subspan.analysis.combine import CombinedAnalysis, combine
+    from subspan.analysis.results import Analysis
     from subspan.client.client import Client
     from subspan.data.observations import Observations
     from subspan.errors import ConvergenceWarning, InputError, SubspanError
@@ -28,8 +31,10 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Analysis",
     "Client",
     "Column",
+    "CombinedAnalysis",
     "Completion",
     "ConvergenceWarning",
     "InputError",
@@ -44,9 +49,12 @@ __all__ = [
     "SubspanError",
     "Summary",
     "UnreachableError",
+    "analyze",
+    "combine",
     "complete",
     "integrate",
     "load",
+    "pool",
     "read",
     "save",
     "summarize",
@@ -55,8 +63,10 @@ __all__ = [
 
 # Names load on first use, so that a command or a client that needs no numerics starts without them.
 _HOMES = {
+    "Analysis": "analysis.results",
     "Client": "client.client",
     "Column": "settings",
+    "CombinedAnalysis": "analysis.combine",
     "Completion": "estimation.completion",
     "ConvergenceWarning": "errors",
     "InputError": "errors",
@@ -71,9 +81,12 @@ _HOMES = {
     "SubspanError": "errors",
     "Summary": "source.summary",
     "UnreachableError": "protocol.problems",
+    "analyze": "analysis.analyze",
+    "combine": "analysis.combine",
     "complete": "estimation.complete",
     "integrate": "integration.integrate",
     "load": "io.subspace_files",
+    "pool": "analysis.analyze",
     "read": "io.reading",
     "save": "io.subspace_files",
     "summarize": "source.summarize",

@@ -6,9 +6,9 @@ import pytest
 import subspan
 
 PUBLIC = """
-    Client Column Completion ConvergenceWarning InputError Observations Privacy RefusedError Report
-    Representation Settings SetupError StudySettings SubspanError Summary UnreachableError
-    complete integrate load read save summarize write
+    Analysis Client Column CombinedAnalysis Completion ConvergenceWarning InputError Observations Privacy
+    RefusedError Report Representation Settings SetupError StudySettings SubspanError Summary
+    UnreachableError analyze combine complete integrate load pool read save summarize write
 """
 
 
@@ -22,7 +22,9 @@ def test_every_error_is_a_subspan_error():
     assert all(issubclass(error, subspan.SubspanError) for error in errors)
 
 
-@pytest.mark.parametrize("name", ["summarize", "integrate", "complete", "Settings", "Observations"])
+@pytest.mark.parametrize(
+    "name", ["summarize", "integrate", "complete", "analyze", "combine", "Settings", "Observations"]
+)
 def test_the_example_in_the_docstring_runs(name):
     found = doctest.testmod(import_module(getattr(subspan, name).__module__))
     assert found.attempted
