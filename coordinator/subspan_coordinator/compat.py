@@ -1,8 +1,9 @@
 """The coordinator's support for callers of older releases. Routes pass their answers through this module.
 
-Release 1 refuses settings that it does not know, files of format 2, and null in a matrix. Its client is
-recognised because it states a protocol but no format. A program that states neither, such as a script that
-calls curl, may be just as old, so it too gets the answers of release 1 wherever those lose nothing essential.
+Releases 1 and 2 refuse settings that they do not know, and files of a later format. Release 1 also refuses
+null in a matrix. Its client is recognised because it states a protocol but no format. A program that states
+neither, such as a script that calls curl, may be just as old, so it too gets the answers of release 1
+wherever those lose nothing essential.
 
 Older databases are upgraded by the migrations in `store/migrations`.
 """
@@ -18,17 +19,28 @@ from pydantic_core import to_json
 from starlette.datastructures import Headers
 
 from subspan.compat import NeedsNewerFormatError
-from subspan.io.subspace_files import as_format_1
+from subspan.io.subspace_files import as_format_1, decode, encode, format_of
 from subspan.protocol.completion_schemas import Answer
 from subspan.protocol.problems import RefusedError
-from subspan.protocol.schemas import FORMAT_HEADER, PROTOCOL_HEADER, Identity, StudyOverview
+from subspan.protocol.schemas import FORMAT_HEADER, PROTOCOL_HEADER, Identity, StudyOverview, StudySettings
 
 _STRING_OR_NULL = re.compile(rb'("(?:[^"\\]|\\.)*")|null')
 _HAS_DICTIONARY = "This study has a dictionary of its columns"
 
 
+# These are all the settings, and all the fields and kinds in a dictionary, that release 2 knows.
+_RELEASE_2_SETTINGS = {
+    *("transform", "standardize", "detect_units", "lower", "upper", "grid", "columns"),
+    *("row_labels", "column_labels", "row_count", "column_count"),
+    *("sides", "minimum_sites", "allow_uploads", "dimensions", "tau"),
+}
+_RELEASE_2_COLUMN_FIELDS = {"kind", "levels", "lower", "upper", "typical", "spread", "aliases"}
+_RELEASE_2_KINDS = (None, "continuous", "binary", "ordinal", "category", "carried")
+
+
 class _Release(Enum):
     CURRENT = auto()
+    SECOND = auto()
     FIRST = auto()
     UNKNOWN = auto()
 
@@ -38,16 +50,27 @@ _release = ContextVar("release", default=_Release.CURRENT)
 
 def recognize_caller(headers: Headers) -> None:
     """Record which release sent the request that is being handled."""
-    if headers.get(FORMAT_HEADER, "1") != "1":
-        _release.set(_Release.CURRENT)
-    else:
+    stated = headers.get(FORMAT_HEADER, "1")
+    if stated == "1":
         _release.set(_Release.FIRST if PROTOCOL_HEADER in headers else _Release.UNKNOWN)
+    else:
+        _release.set(_Release.SECOND if stated == "2" else _Release.CURRENT)
+
+
+def is_older_client() -> bool:
+    """Tell whether the caller is known to be of release 1 or 2."""
+    return _release.get() in (_Release.FIRST, _Release.SECOND)
 
 
 def representation_file(content: bytes) -> bytes:
-    """Convert a representation's file to a format that the caller reads."""
+    """Convert a representation's file to a format that the caller reads. Old releases get no moments."""
+    release, is_new = _release.get(), format_of(content) > 2
+    if release is _Release.SECOND:
+        return encode(decode(content), 2) if is_new else content
+    if release is _Release.CURRENT or (release is _Release.UNKNOWN and is_new):
+        return content
     try:
-        return content if _release.get() is _Release.CURRENT else as_format_1(content)
+        return as_format_1(content)
     except NeedsNewerFormatError:
         _refuse_release_1(_HAS_DICTIONARY)
         return content
@@ -81,7 +104,9 @@ def study_response(
 
 def _study_body(content: Identity | StudyOverview) -> dict[str, Any]:
     body, release = content.model_dump(mode="json"), _release.get()
-    if (settings := body["settings"]) and release is not _Release.CURRENT:
+    if content.settings and release is not _Release.CURRENT:
+        body["settings"] = _older_settings(content.settings)
+    if (settings := body["settings"]) and release in (_Release.FIRST, _Release.UNKNOWN):
         # Release 1 cannot tell a table from a matrix, so it is given the study's finding as a setting.
         del settings["detect_units"]
         settings["standardize"] = content.units == "table"
@@ -96,6 +121,19 @@ def _study_body(content: Identity | StudyOverview) -> dict[str, Any]:
                 for site, why in selection["set_aside"].items()
             ]
     return body
+
+
+def _older_settings(settings: StudySettings) -> dict[str, Any]:
+    """Encode the settings without what release 3 added. A caller of no stated release gets what is in use."""
+    fields = settings.model_dump(mode="json")
+    used = {} if is_older_client() else settings.model_dump(mode="json", exclude_defaults=True)
+    older = {name: value for name, value in fields.items() if name in _RELEASE_2_SETTINGS or name in used}
+    for name, column in (older["columns"] or {}).items():
+        for field in column.keys() - _RELEASE_2_COLUMN_FIELDS - used.get("columns", {}).get(name, {}).keys():
+            del column[field]
+        if is_older_client() and column["kind"] not in _RELEASE_2_KINDS:
+            column["kind"] = "continuous"
+    return older
 
 
 def _refuse_release_1(cause: str) -> None:

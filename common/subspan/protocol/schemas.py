@@ -12,7 +12,7 @@ from subspan.settings import Meaning, Settings, SideName, Sides, StudyTerms
 PROTOCOL = "1"
 PROTOCOL_HEADER = "Subspan-Protocol"
 # Each end states the newest file format that it reads.
-FORMAT = 2
+FORMAT = 3
 FORMAT_HEADER = "Subspan-Format"
 REPRESENTATION_HEADER = "Subspan-Representation"
 REPORT_HEADER = "Subspan-Report"

@@ -117,7 +117,7 @@ def test_the_newest_format_of_each_end_is_stated(server):
     for expected in (1, 2):
         transport.request("GET", "/")
         assert transport.coordinator_format == expected
-    assert server.requests[0]["Subspan-Format"] == "2"
+    assert server.requests[0]["Subspan-Format"] == "3"
 
 
 def test_what_may_have_taken_effect_is_not_sent_twice(server):
