@@ -9,6 +9,7 @@ nav:
   - Using it:
       - tutorial.md
       - tables.md
+      - analysis.md
       - series.md
       - formats.md
       - layouts.md

@@ -78,3 +78,9 @@ def test_the_page_on_tables(tmp_path):
     printed = follow(ROOT / "docs" / "tables.md", tmp_path)
     assert "The sites helped" in printed
     assert pd.read_csv(tmp_path / "completed.csv").notna().all(axis=None)
+
+
+def test_the_page_on_analysis(tmp_path):
+    printed = follow(ROOT / "docs" / "analysis.md", tmp_path)
+    for part in ("odds ratio", "Sensitivity of age", "3 sites"):
+        assert part in printed

@@ -81,7 +81,7 @@ def complete(
     ],
     source: Annotated[RepresentationSource, Flags("Which sites to use")],
     chosen: ChosenOutputs,
-    estimator: Annotated[EstimatorOptions, Flags("EstimatorOptions")],
+    estimator: Annotated[EstimatorOptions, Flags("Estimator")],
     settings: Annotated[
         Settings, Flags("Settings (the representation's, unless given)", without=(*AXIS_FIELDS, "grid"))
     ],
@@ -113,7 +113,7 @@ def complete(
                 str(source.study), estimator, stack.enter_context(connection.client()), asked
             )
         else:
-            solve, shared = _solver(source, estimator, connection, settings)
+            solve, shared = local_solver(source, estimator, connection, settings)
         known = Settings(columns={**(shared.columns or {}), **(settings.columns or {})} or None)
         outputs = Outputs(chosen, estimator.seed)
         pipeline = Pipeline(solve, known, reading, mask, outputs, (source.representation, source.own))
@@ -137,7 +137,7 @@ def _uploader(
     return solve, settings
 
 
-def _solver(
+def local_solver(
     source: RepresentationSource, estimator: EstimatorOptions, connection: Connection, settings: Settings
 ) -> "tuple[Solve, Settings]":
     """Return a function that completes a target locally, and the representation's settings."""

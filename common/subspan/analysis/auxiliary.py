@@ -115,4 +115,6 @@ def _partial_correlations(given: Floats, candidates: Floats) -> Floats:
     inverse = np.linalg.pinv(given.T @ given, hermitian=True)
     slopes = inverse @ (given.T @ candidates)
     scatter = np.sum((candidates - given @ slopes) ** 2, axis=0) + _EXPLAINED**2
-    return np.asarray(np.abs(slopes) / np.sqrt(slopes**2 + np.outer(inverse.diagonal(), scatter) + TINY))
+    return np.asarray(
+        np.abs(slopes) / np.sqrt(slopes**2 + np.outer(np.abs(inverse.diagonal()), scatter) + TINY)
+    )

@@ -23,7 +23,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from subspan.analysis.auxiliary import AuxiliaryModel, choose_auxiliaries
-from subspan.analysis.design import Design, Imputation
+from subspan.analysis.design import Design, Imputation, Values
 from subspan.analysis.regressions import LinearPredictor, draw_generalized, draw_linear
 from subspan.analysis.table import ImputedTable, Variable
 from subspan.arrays import Booleans, Floats, Integers, Progress
@@ -127,6 +127,9 @@ class _Sampler:
         self.response_gaps = np.isnan(design.imputation(design.observed).response)
         self.gaps = {variable.name: _free_gaps(variable, usable) for variable in redrawn}
         self.logged = {name for name, variable in design.variables.items() if _is_skewed(variable)}
+        # These columns are in the model only inside a function, an interaction or an offset.
+        plain = {term[0].label for term in design.formula.terms if len(term) == 1}
+        self.hidden = [name for name in design.formula.predictor_columns if name not in plain]
         # A sweep keeps about as much of the last one as the share of rows that are incomplete.
         share = np.any([self.response_gaps, *self.gaps.values()], axis=0)[design.eligible].mean()
         needed = np.log(_FORGOTTEN) / np.log(np.clip(share, _FORGOTTEN, 1 - _FORGOTTEN))
@@ -167,13 +170,13 @@ class _Sampler:
         everyone = np.arange(len(self.response))
         matrix, offset = self.design.predictors(self.values)
         outcome = self._draw_outcome_model(matrix, offset, rng)
-        self.auxiliaries.draw_parameters(self._features(matrix, offset, self.response, everyone), rng)
+        self.auxiliaries.draw_parameters(self._features(matrix, self.values, self.response, everyone), rng)
 
         def log_weights(own: Integers, changed: dict[str, Floats]) -> Floats:
-            values = {name: values[own] for name, values in self.values.items()} | changed
+            values = self._values_of(own) | changed
             matrix, offset = self.design.predictors(values)
             likelihood = outcome.log_likelihood(self.response[own], outcome.linear(matrix, offset, own))
-            features = self._features(matrix, offset, self.response[own], own)
+            features = self._features(matrix, values, self.response[own], own)
             return likelihood + self.auxiliaries.log_likelihood(features, own)
 
         for variable in self.redrawn:
@@ -187,24 +190,26 @@ class _Sampler:
             candidates = outcome.sample(outcome.linear(matrix[own], offset[own], own), rng)
             if self.auxiliaries.variables:
                 candidates[0] = self.response[own]
-            features = self._features(matrix[own], offset[own], candidates, own)
+            features = self._features(matrix[own], self._values_of(own), candidates, own)
             self.response[own] = _choose(candidates, self.auxiliaries.log_likelihood(features, own), rng)
-        self.auxiliaries.draw_gaps(self._features(matrix, offset, self.response, everyone), rng)
+        self.auxiliaries.draw_gaps(self._features(matrix, self.values, self.response, everyone), rng)
         self.risks = np.exp(np.minimum(outcome.predictor(matrix) + offset, _LARGEST_LOG))
 
     def _blocks(self, gaps: Booleans) -> list[Integers]:
         rows, step = np.flatnonzero(gaps), _BLOCK_CELLS // (_CANDIDATES * len(self.design.names))
         return [rows[first : first + step] for first in range(0, len(rows), step)]
 
-    def _features(self, matrix: Floats, offset: Floats, response: Floats, rows: Integers) -> Floats:
-        """Give what the auxiliary columns are regressed on: the terms, the offset and the outcome."""
-        columns = [offset, np.log1p(response) if self.design.family == "poisson" else response]
+    def _values_of(self, rows: Integers) -> dict[str, Floats]:
+        return {name: values[rows] for name, values in self.values.items()}
+
+    def _features(self, matrix: Floats, values: Values, response: Floats, rows: Integers) -> Floats:
+        """Give what the auxiliary columns are regressed on: the terms, their columns and the outcome."""
+        parts = [matrix, (np.log1p(response) if self.design.family == "poisson" else response)[..., None]]
+        parts += [self.design.variables[name].features(values[name]) for name in self.hidden]
         if self.cumulative_hazard is not None:
-            columns.append(self.cumulative_hazard[rows])
-        extra = np.stack(np.broadcast_arrays(*columns), axis=-1)
-        return np.concatenate(
-            [np.broadcast_to(matrix, (*extra.shape[:-1], matrix.shape[-1])), extra], axis=-1
-        )
+            parts.append(self.cumulative_hazard[rows, None])
+        shape = np.broadcast_shapes(matrix.shape[:-1], response.shape)
+        return np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
 
     def _cumulative_hazard(self, rng: np.random.Generator | None) -> Floats:
         """Give H at each row's time. It rises at each time by the events there over the risk that remains.

@@ -42,7 +42,15 @@ def fit_imputations(design: Design, imputations: Sequence[Imputation]) -> list[M
     fits: list[ModelFit] = []
     for imputation in imputations:
         start = fits[0].coefficients.estimates if fits else None
-        fits.append(_fit(design, design.model_data(imputation), start))
+        try:
+            fits.append(_fit(design, design.model_data(imputation), start))
+        except InputError as error:
+            if not fits:
+                raise
+            raise InputError(
+                f"{error} This arises in imputation {len(fits) + 1} but not in the first, so the term rests "
+                "on very few rows."
+            ) from None
     return fits
 
 

@@ -69,8 +69,8 @@ class Variable:
     def features(self, values: Floats) -> Floats:
         """Give values as the columns of a regression: the number itself, or indicators of the levels."""
         if not self.levels:
-            return values[:, None]
-        return np.asarray(values[:, None] == np.arange(1, len(self.levels)), float)
+            return values[..., None]
+        return np.asarray(values[..., None] == np.arange(1, len(self.levels)), float)
 
 
 class ImputedTable:
