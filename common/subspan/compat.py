@@ -2,7 +2,8 @@
 
 The rest of the library works with the newest format only. Importing this module loads no numerics.
 
-File format 2 is format 1 with more fields. Each added field has a default, which is what format 1 means.
+Each file format is the one before it with more fields. An added field has a default, which is what the older
+format means.
 """
 
 from collections.abc import Mapping
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 _ADDED_SETTINGS = ("detect_units", "columns")
 _ADDED_FIELDS: dict[str, object] = {"minimum_sites": 1, "withheld": {}, "set_aside": {}, "without": None}
 _ADDED_SIDE_FIELDS: dict[str, object] = {"support": None, "withheld_lines": 0, "total_weight": None}
+# The fields that format 3 added to a representation. Its new arrays are named after the first.
+_FORMAT_3_FIELDS = ("moments", "moments_withheld")
 
 
 class NeedsNewerFormatError(InputError):
@@ -27,7 +30,9 @@ class NeedsNewerFormatError(InputError):
 
 
 def oldest_lossless_format(document: Mapping[str, Any], settings: Settings) -> int:
-    """Return 1 if format 1 can hold all of a file's JSON document and settings, and otherwise 2."""
+    """Return the oldest format that can hold all of a file's JSON document and settings."""
+    if any(map(document.get, _FORMAT_3_FIELDS)):
+        return 3
     return 2 if _has_added_settings(settings) or _has_added_fields(document) else 1
 
 
@@ -42,7 +47,18 @@ def format_1_serves_target(representation: "Representation") -> bool:
         _has_added_settings(representation.settings)
         or representation.explanations()
         or representation.without
+        or representation.moments
         or needs_support
+    )
+
+
+def to_format_2(
+    document: Mapping[str, Any], arrays: Mapping[str, "Floats"]
+) -> tuple[dict[str, Any], dict[str, "Floats"]]:
+    """Drop the merged moments from a file's JSON document and arrays. The subspaces still serve a target."""
+    return (
+        {name: value for name, value in document.items() if name not in _FORMAT_3_FIELDS},
+        {name: array for name, array in arrays.items() if not name.startswith("moments.")},
     )
 
 

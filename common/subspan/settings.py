@@ -11,6 +11,7 @@ SideName = Literal["rows", "columns"]
 Sides = Literal["both", "rows", "columns"]
 Method = Literal["auto", "fast", "nora", "oracle"]
 PUBLISHED_METHODS = ("nora", "oracle")
+Share = Literal["subspaces", "moments"]
 ColumnKind = Literal["continuous", "binary", "ordinal", "category", "carried"]
 SIDE_NAMES: tuple[SideName, SideName] = ("rows", "columns")
 
@@ -142,6 +143,8 @@ class Settings(Options):
         columns: The dictionary of a table: a `Column` for each name that needs one.
         row_labels: The study's rows, in order; likewise `column_labels`. By default the sites'.
         row_count: The number of rows, where they have no labels; likewise `column_count`.
+        share: "moments" to add a table's means, standard deviations and correlations to a summary. In a
+            study it is only a request, and each site agrees for itself.
 
     Raises:
         InputError: A setting is unknown, or contradicts another.
@@ -186,6 +189,9 @@ class Settings(Options):
     column_count: Annotated[_Size | None, _AXIS] = Field(
         None, description="The number of columns, where they have no labels."
     )
+    share: Annotated[Share, Meaning(flag=False)] = Field(
+        "subspaces", description="What sites send: subspaces only, or also the moments of a table's columns."
+    )
 
     @model_validator(mode="after")
     def _obey_standardize(self) -> Self:
@@ -226,8 +232,12 @@ class Settings(Options):
 
     def without_axes(self) -> "Settings":
         """Return only the settings that are written into a file, which has its own labels and sizes."""
-        travelling = (name for name, meaning in self.meanings().items() if meaning.travels)
-        return Settings(**{name: getattr(self, name) for name in travelling})
+        return Settings(**{name: getattr(self, name) for name in self.travelling()})
+
+    @classmethod
+    def travelling(cls) -> set[str]:
+        """Name the settings that are written into a file."""
+        return {name for name, meaning in cls.meanings().items() if meaning.travels}
 
 
 class Privacy(Options):

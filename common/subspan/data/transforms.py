@@ -105,12 +105,9 @@ class PowerTransform:
         parts = np.repeat([[0.0], [1], [1], [0], [1], [np.inf]], width, axis=1)
         groups = by_column(columns, values, width)
         for column in np.flatnonzero(eligible):
-            some = groups[column][:: len(groups[column]) // _ENOUGH + 1]
-            if len(some) >= _FEWEST and len(np.unique(some)) >= _FEWEST_DISTINCT:
+            if len(some := groups[column][:: len(groups[column]) // _ENOUGH + 1]):
                 origin, unit = _anchor(some, zeros[column])
-                power = _likeliest_power((some - origin) / unit)
-                power = max(power + _SHRINKAGE * (1 - power), 0)
-                if abs(power - 1) > _NEARLY_LINEAR:
+                if (power := fitted_power((some - origin) / unit)) != 1:
                     parts[:, column] = _standardised(groups[column], origin, unit, power)
         return cls(*parts)
 
@@ -127,10 +124,10 @@ class PowerTransform:
     def forward(self, columns: Integers, values: Floats) -> Floats:
         cells, columns = self._with_power(columns)
         powered = yeo_johnson(
-            (values[cells] - self.origins[columns]) / self.units[columns], self.powers[columns]
+            (values[..., cells] - self.origins[columns]) / self.units[columns], self.powers[columns]
         )
         normal = values.copy()
-        normal[cells] = (powered - self.centres[columns]) / self.scales[columns]
+        normal[..., cells] = (powered - self.centres[columns]) / self.scales[columns]
         return normal
 
     def _with_power(self, columns: Integers) -> tuple[Integers | slice, Integers]:
@@ -168,6 +165,16 @@ def _anchor(values: Floats, zero: float) -> tuple[float, float]:
     if values.min() < zero or not len(above):
         return 0.0, 1.0
     return zero, _OFFSET * float(np.median(above))
+
+
+def fitted_power(values: Floats) -> float:
+    """Choose the power for one column's values, which are measured from its origin. 1 means no transform."""
+    some = values[:: len(values) // _ENOUGH + 1]
+    if len(some) < _FEWEST or len(np.unique(some)) < _FEWEST_DISTINCT:
+        return 1.0
+    power = _likeliest_power(some)
+    power = max(power + _SHRINKAGE * (1 - power), 0)
+    return power if abs(power - 1) > _NEARLY_LINEAR else 1.0
 
 
 def _likeliest_power(values: Floats) -> float:

@@ -20,8 +20,10 @@ from subspan.integration.axes import (
     study_axes,
 )
 from subspan.integration.merging import SideOfStudy
+from subspan.integration.pooling import Pooled, pool_moments
 from subspan.integration.representation import Representation, SharedSide, WithheldSide
 from subspan.settings import SIDE_NAMES, Settings, SideName
+from subspan.source.moments import Moments
 from subspan.source.parts import Subspace
 from subspan.source.summary import Summary, with_grids
 from subspan.threads import serial_blas
@@ -41,6 +43,7 @@ def integrate(
 
     A side is the eigendecomposition of Σ w_k U_k U_k' over the kept sites, where U_k is a site's basis and
     w_k its share of the observations. Rows and columns are matched by label, and a site may lack some.
+    If summaries hold moments, those of the sites that are kept on the column side are merged too.
 
     Args:
         summaries: A list, or a mapping from the sites' names. A list's sites are named "site 1", "site 2"...
@@ -112,7 +115,11 @@ def integrate(
             "" if tau is None else f", or raise {option('tau')}"
         )
         raise TooFewSitesError(f"Too few sites agree. {' '.join(s.reason for s in withheld.values())} {fix}.")
-    options = [wanted, taus, minimum, settings.model_dump(include=set(Settings.model_fields)), list(axes)]
+    sharing = kept_moments(named, shared.get("columns")) if _accepts_moments(settings) else {}
+    with serial_blas():
+        moments = pool_moments(sharing, minimum) if sharing else Pooled(None)
+    given = settings.model_dump(include=set(Settings.model_fields) - {"share"})
+    options = [wanted, taus, minimum, given, list(axes), *(["moments"] if sharing else [])]
     return Representation(
         shared.get("rows"),
         shared.get("columns"),
@@ -122,7 +129,22 @@ def integrate(
         minimum_sites=minimum,
         withheld=withheld,
         set_aside=incompatible,
+        moments=moments.model,
+        moments_withheld=moments.withheld,
     )
+
+
+def _accepts_moments(settings: Settings) -> bool:
+    """Tell whether to merge moments. A study must ask for them. Without one, it is enough to send them."""
+    return settings.share == "moments" or (
+        type(settings) is Settings and "share" not in settings.model_fields_set
+    )
+
+
+def kept_moments(summaries: Mapping[str, Summary], columns: SharedSide | None) -> dict[str, Moments]:
+    """Return the moments of the sites that are kept on the column side, whose order `summaries` has."""
+    kept = zip(summaries.items(), () if columns is None else columns.selected, strict=False)
+    return {site: summary.moments for (site, summary), is_kept in kept if is_kept and summary.moments}
 
 
 def _axes(summaries: Mapping[str, Summary], settings: Settings) -> dict[SideName, Axis]:

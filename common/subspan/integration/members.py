@@ -4,7 +4,7 @@ A representation that includes the target's own summary has seen its held-out ce
 then too low, and the estimate follows the target's own noise.
 
 With the barycenter M = V diag(s) V', and the site's projector P and share w, the barycenter of the other
-sites is (M − w P) / (1 − w).
+sites is (M − w P) / (1 − w). The site's moments are taken out likewise, by `pooling`.
 """
 
 import hashlib
@@ -25,6 +25,7 @@ from subspan.factorization.embedding import orthonormal, placed
 from subspan.integration.axes import study_axes, summary_axes
 from subspan.integration.integrate import split_sides
 from subspan.integration.merging import LARGEST_SHARE, WIDEST, SideOfStudy, site_weights
+from subspan.integration.pooling import Pooled, check_code, pool_moments, subtract_moments
 from subspan.integration.representation import Representation, SharedSide, Verdicts, WithheldSide
 from subspan.settings import Settings, SideName
 from subspan.source.summary import Summary
@@ -96,7 +97,7 @@ def others_needed(minimum_sites: int) -> int:
 def summaries_needed(representation: Representation, site: str) -> tuple[str, ...]:
     """Name the sites whose summaries `for_member` needs. In a large study that is only the member."""
     sides = _sides_with(representation, site)
-    if all(_is_large(side) for side in sides.values()):
+    if all(_is_large(side) for side in sides.values()) and not _pools_again(representation, site):
         return (site,) if sides else ()
     return tuple(name for name in representation.sites if name not in representation.set_aside)
 
@@ -122,7 +123,8 @@ def for_member(
     if not own_sides:
         return representation
     # A file of format 1 does not state its minimum.
-    least = others_needed(max(representation.minimum_sites, settings.study_terms().minimum_sites))
+    minimum = max(representation.minimum_sites, settings.study_terms().minimum_sites)
+    least = others_needed(minimum)
     index = representation.sites.index(site)
     needed = {name: summaries[name] for name in summaries_needed(representation, site)}
     changed: dict[SideName, SharedSide | WithheldSide] = {}
@@ -138,7 +140,13 @@ def for_member(
                 weights = np.zeros(len(others))
                 weights[others] = site_weights(study.counts[others]) if others.any() else 0
                 changed[name] = study.serve(verdicts, weights, side.dimension, least)
-    if (result := _with_sides(representation, changed, site)) is None:
+        if _pools_again(representation, site):
+            kept = dict(zip(representation.sites, own_sides["columns"].selected, strict=True))
+            sharing = {name: each.moments for name, each in needed.items() if kept[name] and each.moments}
+            moments = pool_moments(sharing, minimum, site, least)
+        else:
+            moments = _moments_without(representation, site, needed[site])
+    if (result := _with_sides(representation, changed, site, moments)) is None:
         raise TooFewSitesError(
             f"Too few sites: a member is served the other sites' subspaces, and it takes {least} others that "
             "agree and have the same rows or columns. Invite more sites."
@@ -165,7 +173,11 @@ def without_member(representation: Representation, own: Summary) -> Representati
     with serial_blas():
         found = {name: term for name in sides if (term := _site_term(representation, name, own))}
         index = _identify_site(own, [(sides[name], term) for name, term in found.items()])
-        if index is None:
+        if (model := representation.moments) and own.moments and index is not None:
+            # The check code is a surer sign than the affinities, which are alike for a table's few columns.
+            same = [site for site, code in model.sites.items() if code == check_code(own.moments)]
+            index = representation.sites.index(same[0]) if len(same) == 1 else index
+        if index is None or not _has_own_moments(representation, representation.sites[index], own):
             raise NotAMemberError(
                 "The summary given as the target's own is not in the representation: it was not merged, was "
                 "left out, or has been made again since. If the target did deliver, give the very file that "
@@ -182,7 +194,29 @@ def without_member(representation: Representation, own: Summary) -> Representati
             name: _subtract(sides[name], name, term, shares[name], _left_out(sides[name], index))
             for name, term in kept.items()
         }
-    return _with_sides(representation, changed, representation.sites[index])
+        moments = _moments_without(representation, representation.sites[index], own)
+    return _with_sides(representation, changed, representation.sites[index], moments)
+
+
+def _has_own_moments(representation: Representation, site: str, own: Summary) -> bool:
+    """Tell whether `own` holds the moments that the representation has from `site`, if it has any."""
+    code = representation.moments and representation.moments.sites.get(site)
+    return code is None or (own.moments is not None and check_code(own.moments) == code)
+
+
+def _pools_again(representation: Representation, site: str) -> bool:
+    """Tell whether a member's moments are removed by merging the others', as a small study needs."""
+    model = representation.moments
+    return (
+        model is not None and site in model.sites and model.support[model.support > 0].min() <= _LARGE_STUDY
+    )
+
+
+def _moments_without(representation: Representation, site: str, own: Summary) -> Pooled:
+    model = representation.moments
+    if model is None or site not in model.sites or own.moments is None:
+        return Pooled(model, representation.moments_withheld)
+    return Pooled(subtract_moments(model, site, own.moments))
 
 
 def _sides_with(representation: Representation, site: str) -> dict[SideName, SharedSide]:
@@ -256,7 +290,10 @@ def _subtract(
 
 
 def _with_sides(
-    representation: Representation, changed: Mapping[SideName, SharedSide | WithheldSide], site: str
+    representation: Representation,
+    changed: Mapping[SideName, SharedSide | WithheldSide],
+    site: str,
+    moments: Pooled,
 ) -> Representation | None:
     sides = representation.shared_sides()
     shared, withheld = split_sides({**sides, **representation.withheld, **changed})
@@ -268,6 +305,8 @@ def _with_sides(
         columns=shared.get("columns"),
         withheld=withheld,
         without=site,
+        moments=moments.model if "columns" in shared else None,
+        moments_withheld=moments.withheld,
         version=hashlib.sha256(json.dumps([representation.version, site]).encode()).hexdigest()[:16],
     )
 

@@ -1,4 +1,4 @@
-"""The representation: the merged subspaces, which are all that a target needs from the other sites."""
+"""The representation: the merged subspaces and moments, which are all that a target gets of the sites."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -8,6 +8,7 @@ import numpy as np
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.labels import quoted
 from subspan.errors import InputError
+from subspan.integration.study_moments import StudyMoments
 from subspan.presentation import notebook
 from subspan.settings import SIDE_NAMES, Settings, SideName
 from subspan.source.parts import check_basis
@@ -105,6 +106,8 @@ class Representation:
         withheld: The sides that too few sites support, with the reason and the sites that were left out.
         set_aside: The sites whose summaries did not fit the majority's, each with the cause and the fix.
         without: The member that it was made for, whose own summary is not in it.
+        moments: The merged model of the sites that shared moments, with its `columns` and `sites`.
+        moments_withheld: Why there is no such model, if some sites shared moments.
 
     Raises:
         InputError: The parts do not fit together.
@@ -127,6 +130,8 @@ class Representation:
     withheld: Mapping[SideName, WithheldSide] = field(default_factory=dict, repr=False)
     set_aside: Mapping[str, str] = field(default_factory=dict, repr=False)
     without: str | None = field(default=None, repr=False)
+    moments: StudyMoments | None = field(default=None, repr=False)
+    moments_withheld: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         sides = self.shared_sides().values()
@@ -148,11 +153,14 @@ class Representation:
             for name, side in sides.items()
         ]
         sites = [(site, *(_outcome(side, k) for side in sides.values())) for k, site in enumerate(self.sites)]
+        moments = f" It has the moments of {len(self.moments.sites):,} sites." if self.moments else ""
         return notebook.view(
             f"Representation of {len(self.sites):,} sites",
             notebook.table(("side", "size", "dimension", "sites kept", "labels"), shapes),
             notebook.table(("site", *sides), sites),
-            notebook.tag("p", f"{notebook.describe_preparation(self.settings)} Version {self.version[:12]}."),
+            notebook.tag(
+                "p", f"{notebook.describe_preparation(self.settings)}{moments} Version {self.version[:12]}."
+            ),
         )
 
     def side(self, name: SideName) -> SharedSide | None:
@@ -171,7 +179,7 @@ class Representation:
         return {site: reason for site, kept, reason in verdicts if not kept and site != self.without}
 
     def explanations(self) -> list[str]:
-        """Say which sides, rows and columns were withheld, and which sites were set aside."""
+        """Say which sides, rows, columns and moments were withheld, and which sites were set aside."""
         sentences = [side.reason for side in self.withheld.values()]
         for name, side in self.shared_sides().items():
             if side.withheld_lines:
@@ -179,6 +187,7 @@ class Representation:
                     f"The sites' help is withheld on {side.withheld_lines:,} of their {name}, which too few "
                     f"of them have to hide among: the study's minimum is {self.minimum_sites} sites."
                 )
+        sentences += self.moments.explanations() if self.moments else filter(None, [self.moments_withheld])
         return sentences + [f"{quoted(site)} was set aside. {why}" for site, why in self.set_aside.items()]
 
 

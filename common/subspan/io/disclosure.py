@@ -104,6 +104,7 @@ def _disclose_representation(representation: Representation, data: bytes) -> Dis
         ),
         _describe_settings(representation.settings),
         *_describe_omissions(representation, data),
+        *_describe_merged_moments(representation),
         DisclosedField(name="version", meaning=representation.version),
         DisclosedField(
             name="kind, format", meaning="That this is a representation, and its format's version."
@@ -135,6 +136,22 @@ def _describe_omissions(representation: Representation, data: bytes) -> list[Dis
     return [DisclosedField(name=name, meaning=meaning) for name, meaning in meanings.items()]
 
 
+def _describe_merged_moments(representation: Representation) -> list[DisclosedField]:
+    if (model := representation.moments) is None:
+        reason = representation.moments_withheld
+        return [DisclosedField(name="moments_withheld", meaning=reason)] if reason else []
+    meaning = (
+        f"The merged moments of {len(model.sites):,} sites, for {len(model.columns):,} columns: the mean of "
+        "the sites' means, their pooled standard deviations and correlations, and roughly how much the sites "
+        "differ, both as measured and after a power transform. How many sites have each pair, and their "
+        "total weight. A short check code for each site."
+    )
+    size = sum(array.size for array in model.serialize()[1].values()) * NUMBER_BYTES
+    meaning = " ".join([meaning, *model.explanations()])
+    labels = tuple(variable.label for variable in model.variables)
+    return [DisclosedField(name="moments", meaning=meaning, size=size, texts=labels)]
+
+
 def _abbreviate(texts: tuple[str, ...]) -> str:
     if len(texts) <= _TEXTS_SHOWN:
         return ", ".join(map(quoted, texts))
@@ -142,7 +159,9 @@ def _abbreviate(texts: tuple[str, ...]) -> str:
 
 
 def _describe_settings(settings: Settings) -> DisclosedField:
-    plain = settings.model_dump(exclude_none=True, exclude={"columns", "detect_units"})
+    plain = settings.model_dump(
+        include=Settings.travelling() - {"columns", "detect_units"}, exclude_none=True
+    )
     values = ", ".join(f"{name} {value}".lower() for name, value in plain.items())
     meaning = f"The study's settings: {values}."
     if settings.standardize:

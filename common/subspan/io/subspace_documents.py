@@ -1,6 +1,6 @@
 """The JSON document and the arrays that store a summary or a representation (see docs/file-format.md).
 
-Each part of a summary stores itself. `subspan.compat` converts to and from format 1.
+Each part of a summary stores itself. `subspan.compat` converts to and from the older formats.
 """
 
 from typing import Annotated, Any, Literal, Self
@@ -12,11 +12,12 @@ from subspan import compat
 from subspan.data.labels import quoted
 from subspan.errors import InputError
 from subspan.integration.representation import Representation, SharedSide, Verdicts, WithheldSide
+from subspan.integration.study_moments import StudyMoments, StudyMomentsFields
 from subspan.settings import Privacy, Settings, SideName
 from subspan.source.parts import Arrays, Part
 from subspan.source.summary import PART_KINDS, Summary, summary_from_parts
 
-FORMAT = 2
+FORMAT = 3
 """The newest file format."""
 
 USE_ORIGINAL = "Use a file that `subspan summarize` or `subspan integrate` wrote, unchanged."
@@ -46,7 +47,8 @@ class _Document(Strict):
         return self.settings
 
     def fields(self) -> dict[str, Any]:
-        return self.model_dump() | {"settings": self.settings.model_dump(exclude_none=True)}
+        settings = self.settings.model_dump(include=Settings.travelling(), exclude_none=True)
+        return self.model_dump() | {"settings": settings}
 
 
 class SummaryDocument(_Document):
@@ -100,11 +102,19 @@ class RepresentationDocument(_Document):
     withheld: dict[SideName, _WithheldFields] = {}
     set_aside: dict[str, str] = {}
     without: str | None = None
+    moments: StudyMomentsFields | None = None
+    moments_withheld: str | None = None
 
     def join(self, arrays: Arrays) -> Representation:
         """Build the representation, which must have exactly the arrays of its sides."""
         expected = [f"{name}.{array}" for name in self.sides for array in _SIDE_ARRAYS]
         expected += [f"{name}.{array}" for name in self.withheld for array in _VERDICT_ARRAYS]
+        moments = self.moments and StudyMoments.deserialize(self.moments, arrays)
+        expected += moments.serialize()[1] if moments else ()
+        if moments and not ("columns" in self.sides and moments.sites.keys() <= set(self.sites)):
+            raise InputError(f"The representation's moments are not those of its sites. {USE_ORIGINAL}")
+        if self.format < 3 and (self.moments or self.moments_withheld):
+            raise InputError(f"The file is in format {self.format}, but has moments. {USE_ORIGINAL}")
         if sorted(arrays) != sorted(expected):
             raise InputError(f"The representation's arrays are not those of its sides. {USE_ORIGINAL}")
 
@@ -125,6 +135,8 @@ class RepresentationDocument(_Document):
             withheld={name: WithheldSide(**arguments(name, side)) for name, side in self.withheld.items()},
             set_aside=self.set_aside,
             without=self.without,
+            moments=moments,
+            moments_withheld=self.moments_withheld,
         )
 
 
@@ -135,6 +147,8 @@ def split(content: Summary | Representation, version: int | None) -> tuple[dict[
     else:
         fields, arrays = _split_representation(content)
         fields["format"] = version or compat.oldest_lossless_format(fields, content.settings)
+    if fields["format"] < 3:
+        fields, arrays = compat.to_format_2(fields, arrays)
     return compat.to_format_1(fields, arrays) if fields["format"] == 1 else (fields, arrays)
 
 
@@ -166,6 +180,7 @@ def _split_representation(representation: Representation) -> tuple[dict[str, Any
     def verdicts(side: Verdicts) -> dict[str, Any]:
         return {"selected": tuple(side.selected.tolist()), "reasons": side.reasons}
 
+    moments, arrays = representation.moments.serialize() if representation.moments else (None, {})
     document = RepresentationDocument(
         kind="representation",
         settings=representation.settings.without_axes(),
@@ -189,8 +204,9 @@ def _split_representation(representation: Representation) -> tuple[dict[str, Any
         },
         set_aside=dict(representation.set_aside),
         without=representation.without,
+        moments=moments,
+        moments_withheld=representation.moments_withheld,
     )
-    arrays: Arrays = {}
     for name, side in [*representation.shared_sides().items(), *representation.withheld.items()]:
         arrays |= {f"{name}.affinity": side.affinity, f"{name}.cutoff": side.cutoff}
         if isinstance(side, SharedSide):

@@ -136,7 +136,7 @@ def save(
     Args:
         content: What `summarize` or `integrate` returned.
         path: The file to write. An existing file is replaced.
-        format: 1 for a reader that runs release 1. By default 1, unless the content uses something new.
+        format: 1 or 2 for a reader that runs that release. By default the oldest that holds the content.
 
     Raises:
         InputError: The content is something else, the format cannot hold it, or the file cannot be written.

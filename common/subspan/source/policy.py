@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, FiniteFloat, model_validator
 
 from subspan.errors import InputError
-from subspan.settings import Options, Privacy, Sides
+from subspan.settings import Options, Privacy, Share, Sides
 from subspan.wording import option
 
 FEWEST_ROWS = 10
@@ -23,6 +23,11 @@ class Policy(Options):
         "both",
         description="The sides that may be shared, whatever the study asks for. Unless it is given, a table "
         "whose rows are the site's own shares its columns alone.",
+    )
+    share: Share = Field(
+        "subspaces",
+        description='The most that may be shared. With "moments", the means, standard deviations and '
+        "correlations of a table's columns may leave too.",
     )
     max_rank: Annotated[int, Field(ge=1)] | None = Field(
         None, description="The highest rank to release. Default: a third of the smaller side."

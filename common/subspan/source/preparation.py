@@ -17,6 +17,8 @@ from subspan.data.transforms import PowerTransform, transformed
 from subspan.data.variables import Variables, transformed_cells
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Settings, SideName
+from subspan.source.moment_fitting import site_moments
+from subspan.source.moments import Moments
 from subspan.source.policy import FEWEST_ROWS
 
 
@@ -30,6 +32,7 @@ class PreparedSite(NamedTuple):
         cell_count: The number of observed cells behind the matrices.
         has_private_rows: Whether the schema says that the rows belong to the site, as its patients do.
         notes: Warnings on how the files were read.
+        moments: The moments of the columns, if the settings share them.
     """
 
     matrices: list[Observations]
@@ -37,6 +40,7 @@ class PreparedSite(NamedTuple):
     cell_count: int
     has_private_rows: bool
     notes: list[str]
+    moments: Moments | None = None
 
 
 def matrix_names(count: int) -> list[str]:
@@ -55,7 +59,8 @@ def prepare_site(matrices: list[Observations], settings: Settings) -> PreparedSi
         # A category's cell has become several values, and counts once.
         count += min(len(ready.values), len(matrix.values) + len(matrix.annotations.censored.rows))
     notes = list(dict.fromkeys(note for matrix in matrices for note in matrix.annotations.notes))
-    return PreparedSite(prepared, settings, count, schemas[0].private_rows is not None, notes)
+    moments = site_moments(matrices, settings) if settings.share == "moments" else None
+    return PreparedSite(prepared, settings, count, schemas[0].private_rows is not None, notes, moments)
 
 
 def _prepare_by_schema(

@@ -16,7 +16,7 @@ from subspan.settings import SIDE_NAMES, Privacy, Settings, Sides
 from subspan.source.preparation import PreparedSite, matrix_names, prepare_site
 from subspan.source.rank import rank_limit
 from subspan.source.subspaces import SOLVERS, SolverName, map_matrices, own_bases, pooled_basis
-from subspan.source.summary import Summary, build_summary
+from subspan.source.summary import Summary, build_summary, with_moments
 from subspan.wording import option
 
 
@@ -32,7 +32,7 @@ def summarize(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Summary:
-    """Reduce a site's data to its row and column subspaces, which are all that it sends.
+    """Reduce a site's data to its row and column subspaces, which by default are all that it sends.
 
     Args:
         data: One matrix or table, complete or not, as `complete` takes it; or a list of them, which are
@@ -42,6 +42,7 @@ def summarize(
         sides: Which to share: "both", "rows" or "columns". The default is the study's setting. If the rows
             belong to the site, as patients do, the default is the columns alone, with a warning.
         settings: The study's `Settings` or `StudySettings`: its transform, dictionary, labels and sides.
+            With `share="moments"`, the summary also holds the columns' means, spreads and correlations.
         privacy: Release under differential privacy. It needs `rank`, and the `dp` extra.
         solver: The crude fit: "als" for ridge alternating least squares, or "grassmann" for gradient descent.
         seed: Chooses the folds.
@@ -52,7 +53,8 @@ def summarize(
         A `Summary`: orthonormal bases, their labels, and a count.
 
     Raises:
-        InputError: The data has no observed value, or does not fit the study; or an argument is wrong.
+        InputError: The data has no observed value, does not fit the study, or has too few rows for its
+            moments; or an argument is wrong.
 
     Example:
         >>> import numpy as np
@@ -92,6 +94,11 @@ def allowed_sides(sides: Sides | None, settings: Settings) -> Sides | None:
     shared = settings.study_terms().sides
     if sides not in (None, "both", shared) and shared != "both":
         raise InputError(f"The study shares only its {shared}. Leave out {option('sides', sides)}.")
+    if "rows" in (sides, shared) and settings.share == "moments":
+        raise InputError(
+            f"Moments describe the columns, so they cannot go with {option('sides', 'rows')}. Share the "
+            f"columns too, or give {option('share', 'subspaces')}."
+        )
     return sides if shared == "both" else shared
 
 
@@ -139,4 +146,4 @@ def summarize_site(
         }
     if progress:
         progress(1.0)
-    return build_summary(bases, axes, site.cell_count, settings)
+    return with_moments(build_summary(bases, axes, site.cell_count, settings), site.moments)

@@ -1,7 +1,7 @@
 """The summary: everything that leaves a site."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from subspan.data.axes import Axes
 from subspan.errors import InputError
 from subspan.presentation import notebook
 from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName
+from subspan.source.moments import Moments
 from subspan.source.parts import Part, Subspace
 from subspan.source.policy import Policy
 
-PART_KINDS: list[type[Part]] = [Subspace]
+PART_KINDS: list[type[Part]] = [Subspace, Moments]
 """The kinds of part that a summary may hold. Any other kind is refused wherever a summary is handled."""
 
 MAXIMUM_COUNT = 2**53  # This is the largest whole number that every JSON reader holds exactly.
@@ -21,7 +22,7 @@ MAXIMUM_COUNT = 2**53  # This is the largest whole number that every JSON reader
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A site's subspaces: what `summarize` returns, and `integrate` takes.
+    """A site's subspaces, and its `moments` if it shares them: what `summarize` returns for `integrate`.
 
     Args:
         rows: An orthonormal (rows, rank) array, or None if that side is not shared. It is zero for each row
@@ -54,6 +55,8 @@ class Summary:
     def __post_init__(self) -> None:
         if self.rows is None and self.columns is None:
             raise InputError("The summary shares neither side. Share its rows, its columns or both.")
+        if self.columns is None and self.moments is not None:
+            raise InputError("The summary has moments but no subspace of the columns. Make it again.")
         if not 1 <= self.count <= MAXIMUM_COUNT:
             raise InputError("The summary's count must be from 1 to 2^53. Make the summary again.")
         for part in self.parts:
@@ -70,6 +73,11 @@ class Summary:
                 )
         subspaces = (Subspace.of(side, self.labels(side), self.basis(side)) for side in SIDE_NAMES)
         return (*(part for part in subspaces if part is not None), *self._other_parts)
+
+    @property
+    def moments(self) -> Moments | None:
+        """The means, standard deviations and correlations of the columns, or None if they are not shared."""
+        return next((part for part in self._other_parts if isinstance(part, Moments)), None)
 
     def basis(self, side: SideName) -> Floats | None:
         """Return `rows` or `columns` by name."""
@@ -114,6 +122,12 @@ def summary_from_parts(
         privacy=privacy,
         _other_parts=tuple(part for part in parts if type(part) is not Subspace),
     )
+
+
+def with_moments(summary: Summary, moments: Moments | None) -> Summary:
+    """Return the summary with these moments in place of its own. None leaves only the subspaces."""
+    others = tuple(part for part in summary._other_parts if not isinstance(part, Moments))
+    return replace(summary, _other_parts=others if moments is None else (*others, moments))
 
 
 def summary_objections(summary: Summary, policy: Policy) -> list[str]:

@@ -19,6 +19,7 @@ from subspan.data.observations import Observations
 from subspan.data.schema import infer_schema
 from subspan.errors import InputError, LimitError
 from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName, Sides
+from subspan.source.privacy.moments import MomentQuery
 from subspan.source.privacy.noise import add_noise, noise_scale, require_sampler
 from subspan.source.privacy.tables import as_variables, header_says_table, public_coding, usable_columns
 from subspan.source.privacy.units import (
@@ -29,13 +30,14 @@ from subspan.source.privacy.units import (
     row_totals,
 )
 from subspan.source.subspaces import SolverName, map_matrices
-from subspan.source.summary import MAXIMUM_COUNT, Summary, build_summary
+from subspan.source.summary import MAXIMUM_COUNT, Summary, build_summary, with_moments
 from subspan.threads import serial_blas
 from subspan.wording import option
 
 LARGEST_SIDE = 4096  # The exact sampler takes minutes for the 8 million pairs of such a side.
 # The count's share of the squared sensitivity. It costs the subspaces 2.6% more noise.
 _COUNT_SHARE = 0.05
+_MOMENTS_SHARE = 0.75  # The moments' share of it, if they are shared. They help a table far more.
 # Noise alone has eigenvalues up to σ √(2n), the edge of Wigner's semicircle, and seldom a tenth beyond it.
 _BEYOND_EDGE = 1.1
 
@@ -70,6 +72,9 @@ def private_summary(
     require_sampler()
     axes = {side: _public_axis(matrices, side, settings) for side in SIDE_NAMES if sides in ("both", side)}
     fitting = settings = settings.model_copy(update={"standardize": is_table})
+    query, moment_totals = None, np.empty(0)
+    if settings.share == "moments":
+        query, moment_totals = _moment_totals(matrices, axes, settings, privacy)
     if is_table and "columns" in axes:
         matrices, axes["columns"] = _variables(matrices, axes["columns"], settings, privacy)
         fitting = Settings(standardize=True, row_labels=settings.row_labels, row_count=settings.row_count)
@@ -90,16 +95,33 @@ def private_summary(
         solve = partial(matrix_contribution, axes=axes, rank=rank, settings=fitting, solver=solver, seed=seed)
         totals = matrix_totals(map_matrices(solve, matrices, executor, progress), axes, rank)
 
-    noisy = add_noise(as_vector(totals), privacy)
+    # Each vector has a sensitivity of 1, and the squares of their weights add up to 1.
+    weight, moments_weight = np.sqrt([1 - _MOMENTS_SHARE, _MOMENTS_SHARE] if query else [1.0, 0.0])
+    vector = as_vector(totals)
+    released = add_noise(np.concatenate([weight * vector, moments_weight * moment_totals]), privacy)
+    noisy = released[: len(vector)] / weight
+    moments = query and query.moments(released[len(vector) :] / moments_weight, scale / moments_weight)
     count = int(np.clip(round(noisy[0] / np.sqrt(_COUNT_SHARE) * totals.capacity), 1, MAXIMUM_COUNT))
     # The diagonal of the concordances tells only how often a column is tied or missing.
     bases = {
-        side: _leading_vectors(np.tril(gram, -1) if is_concordance else gram, rank, scale, side)
+        side: _leading_vectors(np.tril(gram, -1) if is_concordance else gram, rank, scale / weight, side)
         for side, gram in _as_grams(noisy[1:], axes)
     }
     if progress:
         progress(1.0)
-    return build_summary(bases, axes, count, settings, privacy)
+    return with_moments(build_summary(bases, axes, count, settings, privacy), moments)
+
+
+def _moment_totals(
+    matrices: list[Observations], axes: Axes, settings: Settings, privacy: Privacy
+) -> tuple[MomentQuery, Floats]:
+    if privacy.unit != "row":
+        raise InputError(
+            f"Private moments protect each row, not each matrix. Give {option('unit', 'row')}, or "
+            f"{option('share', 'subspaces')}."
+        )
+    query = MomentQuery.of(public_coding(axes["columns"], settings), settings)
+    return query, query.totals(_variables(matrices, axes["columns"], settings, privacy)[0])
 
 
 def _seems_table(matrix: Observations) -> bool:

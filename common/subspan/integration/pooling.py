@@ -1,0 +1,339 @@
+"""Merge the sites' moments into one model, and take a member's own moments out of it again.
+
+With a weight w for each site, and sums over the sites that have the variable or the pair,
+
+    m_a = Σ w μ_a / Σ w,     W_aa = Σ w C_aa / Σ w,     corr(W)_ab = Σ w C_ab / √(Σ w C_aa · Σ w C_bb).
+
+If all sites have the same columns, W is their mean covariance, which keeps any exact linear identity.
+
+The variance between the sites' means is served only to the nearest power of 2. With fewer than three sites it
+is the average over all the columns, because the mean and variance of two numbers give both of them away.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from subspan.arrays import TINY, Booleans, Floats, Integers
+from subspan.data.transforms import PowerTransform
+from subspan.integration.discrepancies import column_places, discrepant_sites
+from subspan.integration.study_moments import StudyMoments, describe_set_aside
+from subspan.source.moments import Figures, Moments, Variable, anchors, power_transform
+
+_HALF_WEIGHT_ROWS = 50  # Real sites differ about as much as samples of this size, so more rows add little.
+_FEWEST_TO_VARY = 3  # It takes this many sites for a column to have its own between-site variance.
+# With one site, nothing shows how sites differ. These figures are typical of real multi-site tables: the
+# between-site variance of a mean, as a multiple of the within-site variance, and that of a correlation.
+_USUAL_BETWEEN, _USUAL_CORRELATION_VARIANCE = 0.25, 0.01
+_BETWEEN_RANGE, _CONCENTRATION_RANGE = (2.0**-8, 2.0**20), (10, 2000)
+_NEARLY_LINEAR = 0.1  # A common power this near to 1 is not worth a transform.
+_MOST_VARIABLES = 300  # The target's model is too slow beyond this, so the least shared columns are withheld.
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+_NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
+
+
+class Pooled(NamedTuple):
+    """The merged model, or else the reason why there is none."""
+
+    model: StudyMoments | None
+    withheld: str | None = None
+
+
+class _Term(NamedTuple):
+    """One site's figures on the study's variables. The first axis of `means` and `covariances` is the scale.
+
+    Attributes:
+        counts: The rows behind each pair, at most. It is zero where the site does not have the pair.
+        named: The pairs that the site really contributes to, unlike those with a level that it never has.
+    """
+
+    means: Floats
+    covariances: Floats
+    counts: Floats
+    named: Booleans
+
+    @property
+    def weights(self) -> Floats:
+        """Return n / (n + n₀), rounded up to tenths so that the served totals do not give a count away."""
+        return np.ceil(10 * self.counts / (self.counts + _HALF_WEIGHT_ROWS)) / 10
+
+
+def check_code(moments: Moments) -> str:
+    """Return 16 bits that tell a site's own moments from others, and too little to reveal them."""
+    return hashlib.sha256(np.ascontiguousarray(moments.measured.means, "<f8").data).hexdigest()[:4]
+
+
+def pool_moments(
+    sites: Mapping[str, Moments], minimum: int, member: str | None = None, least: int = 1
+) -> Pooled:
+    """Merge the moments of the `sites`, on the columns, levels and pairs that `minimum` of them have.
+
+    A `member` counts towards that minimum where it has data itself, but is left out of the model. At least
+    `least` other sites must then remain.
+    """
+
+    def is_enough(names: Collection[str]) -> bool:
+        return len(names) >= minimum and sum(name != member for name in names) >= least
+
+    variables: list[Variable] = []
+    set_aside: dict[str, tuple[str, ...]] = {}
+    omitted: dict[str, set[str]] = {site: set() for site in sites}
+    columns, served = column_places(sites), 0
+    for key, places in sorted(columns.items(), key=lambda item: -len(item[1])):
+        far = discrepant_sites(sites, places)
+        kept = {
+            site: [sites[site].variables[k] for k in own] for site, own in places.items() if site not in far
+        }
+        own = _common_variables(kept, is_enough, member)
+        if own and len(variables) + len(own) <= _MOST_VARIABLES:
+            variables, served = variables + own, served + 1
+        # The name of a column is itself served only if enough sites have it.
+        if far and is_enough(places):
+            name = own[0].column if own else sites[far[0]].variables[places[far[0]][0]].column
+            set_aside[name] = tuple(far)
+        for site in far:
+            omitted[site].add(key)
+    others = {site: moments for site, moments in sites.items() if site != member}
+    if not variables:
+        why = (
+            f"The moments are withheld: no column has them from enough sites. The study's minimum is "
+            f"{minimum}, and {len(sites)} of the kept sites shared moments."
+        )
+        return Pooled(None, " ".join([why, *describe_set_aside(set_aside)]))
+
+    origins, units, powers = _common_transform(variables, others, omitted)
+    transform = power_transform(origins, units, powers)
+    terms = {site: _term(moments, variables, transform, omitted[site]) for site, moments in sites.items()}
+    named = sum(term.named.astype(int) for term in terms.values())
+    own = terms.pop(member).named if member in terms else 0
+    pairs = _by_whole_columns((named >= minimum) & (named - own >= least), variables)
+    terms = {site: term for site, term in terms.items() if term.counts.any()}
+    figures, between = zip(*(_merged(list(terms.values()), scale, pairs) for scale in (0, 1)), strict=True)
+    model = StudyMoments(
+        variables=tuple(variables),
+        measured=figures[0],
+        transformed=figures[1],
+        origins=origins,
+        units=units,
+        powers=powers,
+        between=np.array(between),
+        support=sum(term.counts > 0 for term in terms.values()) * pairs * 1.0,
+        weights=np.round(sum(term.weights for term in terms.values()) * pairs, 1),
+        concentration=_concentration(terms.values(), figures[1]),
+        sites={site: check_code(sites[site]) for site in terms},
+        set_aside=set_aside,
+        withheld_columns=len(columns) - served,
+    )
+    return Pooled(model)
+
+
+def subtract_moments(model: StudyMoments, site: str, own: Moments) -> StudyMoments | None:
+    """Take a site out of the model, or return None if nothing is left.
+
+    The means are exact, as is the covariance if all sites have the same columns. The transforms, the
+    between-site variances and the concentration stay as they were.
+    """
+    omitted = {v.key[0] for v in model.variables if site in model.set_aside.get(v.column, ())}
+    term = _term(own, list(model.variables), model.transform, omitted)
+    weights = term.weights * (model.support > 0)
+    support = np.maximum(model.support - (weights > 0), 0)
+    left = np.where(support > 0, np.maximum(model.weights - weights, 0.1), np.nan)
+    scales = list(zip((model.measured, model.transformed), term.means, term.covariances, strict=True))
+    means = [
+        (model.weights.diagonal() * f.means - weights.diagonal() * m) / left.diagonal() for f, m, _ in scales
+    ]
+    covariances = [(model.weights * f.covariance - weights * c) / left for f, _, c in scales]
+    # A level that only this site had is left with no variance.
+    keep = np.all(
+        [c.diagonal() > 1e-9 * s[0].deviations ** 2 for c, s in zip(covariances, scales, strict=True)], axis=0
+    )
+    if not keep.any():
+        return None
+    square = np.ix_(keep, keep)
+    measured, transformed = (Figures.of(m[keep], c[square]) for m, c in zip(means, covariances, strict=True))
+    return replace(
+        model,
+        variables=tuple(model.variables[k] for k in np.flatnonzero(keep)),
+        measured=measured,
+        transformed=transformed,
+        origins=model.origins[keep],
+        units=model.units[keep],
+        powers=model.powers[keep],
+        between=model.between[:, keep],
+        support=support[square],
+        weights=np.nan_to_num(left[square]).round(1),
+        sites={name: code for name, code in model.sites.items() if name != site},
+    )
+
+
+def _common_variables(
+    sites: Mapping[str, list[Variable]], is_enough: Callable[[Collection[str]], bool], member: str | None
+) -> list[Variable]:
+    """Return the variables of one column that may be served."""
+    holders: dict[str | None, dict[str, Variable]] = {}
+    for site, own in sites.items():
+        for variable in own:
+            holders.setdefault(variable.key[1], {})[site] = variable
+    served = []
+    for own in holders.values():
+        if is_enough(own):
+            found = [variable for site, variable in own.items() if site != member]
+            values = Counter(variable.values for variable in found)
+            is_amount = all(
+                each.never_negative or (each.values and None in values and "-" not in each.values[0])
+                for each in found
+            )
+            update = {
+                "values": None if None in values else values.most_common(1)[0][0],
+                "never_negative": is_amount,
+            }
+            served.append(found[0].model_copy(update=update))
+    if len(served) == 1 and served[0].level is not None:
+        return []
+    return [variable.model_copy(update={"column": served[0].column}) for variable in served]
+
+
+def _common_transform(
+    variables: list[Variable], sites: Mapping[str, Moments], omitted: Mapping[str, set[str]]
+) -> tuple[Floats, Floats, Floats]:
+    """Average the sites' transforms. The origins and units follow from the served means and deviations."""
+    width = len(variables)
+    identity = power_transform(np.zeros(width), np.ones(width), np.ones(width))
+    terms = [_term(moments, variables, identity, omitted[site]) for site, moments in sites.items()]
+    figures = _merged(terms, 0, np.eye(width, dtype=bool))[0]
+    found: dict[tuple[str, str | None], list[float]] = {}
+    for site, moments in sites.items():
+        for variable, power in zip(moments.variables, moments.powers, strict=True):
+            if variable.key[0] not in omitted[site]:
+                found.setdefault((*variable.key, variable.never_negative), []).append(power)
+    powers = np.array([np.mean(found.get((*each.key, each.never_negative), 1)) for each in variables]).round(
+        1
+    )
+    is_bent = np.array([each.is_continuous for each in variables]) & (
+        np.abs(powers - 1) > 1.5 * _NEARLY_LINEAR
+    )
+    return *anchors(variables, figures.means, figures.deviations), np.where(is_bent, powers, 1)
+
+
+def _column_numbers(variables: Iterable[Variable]) -> Integers:
+    return np.unique([variable.key[0] for variable in variables], return_inverse=True)[1]
+
+
+def _by_whole_columns(pairs: Booleans, variables: list[Variable]) -> Booleans:
+    """Withhold all of a category's pairs with a column or none, since its indicators add up to 1."""
+    columns = _column_numbers(variables)
+    same = columns == columns[:, None]
+    return np.asarray(same | (same * 1.0 @ ~pairs @ same == 0))
+
+
+def _term(own: Moments, variables: list[Variable], transform: PowerTransform, omitted: set[str]) -> _Term:
+    """Put a site's figures on the study's variables and transform, without the `omitted` columns.
+
+    A level that is not served is shared out among the others in proportion, as if it were missing. Otherwise
+    subtracting the served levels from 1 would reveal it.
+    """
+    places, columns = {variable.key: k for k, variable in enumerate(variables)}, _column_numbers(variables)
+    keys = [variable.key for variable in own.variables]
+    used = np.array([k for k, key in enumerate(keys) if key in places and key[0] not in omitted], int)
+    targets = np.array([places[keys[k]] for k in used], int)
+    mapping = np.zeros((len(variables), len(keys)))
+    mapping[targets, used] = 1
+    is_named, own_columns = mapping.any(axis=1), _column_numbers(own.variables)
+    for k in np.setdiff1d(np.arange(len(keys)), used):
+        is_sibling = own_columns[used] == own_columns[k]
+        shares = np.maximum(own.measured.means[used[is_sibling]], TINY)
+        mapping[targets[is_sibling], k] = shares / shares.sum()
+
+    reach = (columns == columns[:, None]) @ mapping > 0
+    counts = np.where(reach, own.counts, 0).max(axis=1)
+    has_pair = reach * 1.0 @ ~own.pairs @ reach.T == 0
+    counts = np.minimum.outer(counts, counts) * (has_pair | (columns == columns[:, None]))
+    scales = own.measured, _on_common_scale(own, used, targets, transform)
+    return _Term(
+        np.array([mapping @ figures.means for figures in scales]),
+        np.array([mapping @ np.nan_to_num(figures.covariance) @ mapping.T for figures in scales]),
+        counts,
+        (counts > 0) & np.outer(is_named, is_named),
+    )
+
+
+def _on_common_scale(own: Moments, used: Integers, targets: Integers, common: PowerTransform) -> Figures:
+    """Move the `used` variables from the site's own power transforms to the `targets` of the common one.
+
+    Both transforms are applied to the Gauss-Hermite nodes of a normal or lognormal distribution with the
+    site's measured mean and variance. The linear map between the results converts the site's figures, which
+    is exact if the transforms are the same. The correlations are kept.
+    """
+    means, deviations = own.measured.means[used], own.measured.deviations[used]
+    is_amount = np.array([own.variables[k].never_negative for k in used], bool) & (means > 0)
+    spread = np.sqrt(np.log1p((deviations / np.where(is_amount, means, deviations)) ** 2))
+    lognormal = means * np.exp(_NODES[:, None] * spread - spread**2 / 2)
+    nodes = np.where(is_amount, lognormal, means + _NODES[:, None] * deviations)
+    before, after = own.transform.forward(used, nodes), common.forward(targets, nodes)
+    centres = _NODE_WEIGHTS @ before, _NODE_WEIGHTS @ after
+    ratios = np.sqrt(
+        _NODE_WEIGHTS @ (after - centres[1]) ** 2 / (_NODE_WEIGHTS @ (before - centres[0]) ** 2 + TINY)
+    )
+    moved = replace(
+        own.transformed, means=own.transformed.means.copy(), deviations=own.transformed.deviations.copy()
+    )
+    moved.means[used] = centres[1] + ratios * (moved.means[used] - centres[0])
+    moved.deviations[used] *= ratios
+    return moved
+
+
+def _merged(terms: list[_Term], scale: int, pairs: Booleans) -> tuple[Figures, Floats]:
+    """Return m and W on one scale, and the between-site variances as multiples of W's diagonal."""
+    weights = np.array([term.weights.diagonal() for term in terms])
+    means = np.array([term.means[scale] for term in terms])
+    mean = np.average(means, axis=0, weights=weights)
+    products = sum(term.weights * term.covariances[scale] for term in terms)
+    squares = sum(term.weights * term.covariances[scale].diagonal() for term in terms)
+    variances = np.maximum(squares.diagonal() / weights.sum(axis=0), np.sqrt(TINY))
+    roots = np.sqrt(np.maximum(squares, TINY))
+    correlations = np.where(pairs, products / roots / roots.T, np.nan)
+    covariance = correlations * np.outer(np.sqrt(variances), np.sqrt(variances))
+    np.fill_diagonal(covariance, variances)
+
+    sites = np.count_nonzero(weights, axis=0)
+    between = (
+        np.average((means - mean) ** 2, axis=0, weights=weights)
+        * sites
+        / np.maximum(sites - 1, 1)
+        / variances
+    )
+    usual = between[sites > 1].mean() if (sites > 1).any() else _USUAL_BETWEEN
+    between = np.clip(np.where(sites >= _FEWEST_TO_VARY, between, usual), *_BETWEEN_RANGE)
+    return Figures.of(mean, covariance), 2 ** np.log2(between).round()
+
+
+def _concentration(terms: Iterable[_Term], pooled: Figures) -> float:
+    """Estimate how far a new site's correlations are from the pooled ones, as a number of rows.
+
+    Fisher's z of a correlation from n rows has the variance 1 / n. If the K sites' z vary by v, a new site's
+    true z differs from their mean with the variance (v − 1 / n) + v / K.
+    """
+
+    def fisher(correlations: Floats) -> Floats:
+        return np.asarray(np.arctanh(np.clip(correlations, -0.95, 0.95)))
+
+    squares, sampling, sites = np.zeros((3, *pooled.correlations.shape))
+    is_served = np.triu(~np.isnan(pooled.correlations), 1)
+    for term in terms:
+        deviations, own = np.sqrt(np.maximum(term.covariances[1].diagonal(), TINY)), term.named & is_served
+        gaps = fisher(term.covariances[1] / deviations / deviations[:, None]) - fisher(pooled.correlations)
+        squares, sampling, sites = (
+            squares + np.where(own, gaps**2, 0),
+            sampling + own / np.maximum(term.counts, 1),
+            sites + own,
+        )
+    if not sites.any():
+        return float(_CONCENTRATION_RANGE[0])
+    noise, freedom = sampling.sum() / sites.sum(), np.maximum(sites - 1, 0).sum()
+    variance = squares.sum() / freedom if freedom else noise + _USUAL_CORRELATION_VARIANCE
+    predictive = max(variance - noise, 0) + max(variance, noise) / sites[sites > 0].mean()
+    return float(f"{np.clip(1 / predictive, *_CONCENTRATION_RANGE):.2g}")
