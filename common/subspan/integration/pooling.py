@@ -108,10 +108,10 @@ def pool_moments(
     origins, units, powers = _common_transform(variables, others, omitted)
     transform = power_transform(origins, units, powers)
     terms = {site: _term(moments, variables, transform, omitted[site]) for site, moments in sites.items()}
-    named = sum(term.named.astype(int) for term in terms.values())
-    own = terms.pop(member).named if member in terms else 0
-    pairs = _by_whole_columns((named >= minimum) & (named - own >= least), variables)
-    terms = {site: term for site, term in terms.items() if term.counts.any()}
+    pairs = np.sum([term.named for term in terms.values()], axis=0) >= minimum
+    terms = {site: term for site, term in terms.items() if site != member and term.counts.any()}
+    pairs &= np.sum([term.named for term in terms.values()], axis=0) >= least
+    pairs = _by_whole_columns(pairs, variables)
     figures, between = zip(*(_merged(list(terms.values()), scale, pairs) for scale in (0, 1)), strict=True)
     model = StudyMoments(
         variables=tuple(variables),
@@ -179,9 +179,9 @@ def _common_variables(
         for variable in own:
             holders.setdefault(variable.key[1], {})[site] = variable
     served = []
-    for own in holders.values():
-        if is_enough(own):
-            found = [variable for site, variable in own.items() if site != member]
+    for by_site in holders.values():
+        if is_enough(by_site):
+            found = [variable for site, variable in by_site.items() if site != member]
             values = Counter(variable.values for variable in found)
             is_amount = all(
                 each.never_negative or (each.values and None in values and "-" not in each.values[0])
@@ -205,7 +205,7 @@ def _common_transform(
     identity = power_transform(np.zeros(width), np.ones(width), np.ones(width))
     terms = [_term(moments, variables, identity, omitted[site]) for site, moments in sites.items()]
     figures = _merged(terms, 0, np.eye(width, dtype=bool))[0]
-    found: dict[tuple[str, str | None], list[float]] = {}
+    found: dict[tuple[str, str | None, bool], list[float]] = {}
     for site, moments in sites.items():
         for variable, power in zip(moments.variables, moments.powers, strict=True):
             if variable.key[0] not in omitted[site]:
@@ -292,7 +292,7 @@ def _merged(terms: list[_Term], scale: int, pairs: Booleans) -> tuple[Figures, F
     means = np.array([term.means[scale] for term in terms])
     mean = np.average(means, axis=0, weights=weights)
     products = sum(term.weights * term.covariances[scale] for term in terms)
-    squares = sum(term.weights * term.covariances[scale].diagonal() for term in terms)
+    squares = np.sum([term.weights * term.covariances[scale].diagonal() for term in terms], axis=0)
     variances = np.maximum(squares.diagonal() / weights.sum(axis=0), np.sqrt(TINY))
     roots = np.sqrt(np.maximum(squares, TINY))
     correlations = np.where(pairs, products / roots / roots.T, np.nan)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
@@ -120,10 +120,11 @@ class StudyMoments:
     def deserialize(cls, fields: StudyMomentsFields, arrays: Arrays) -> Self:
         """Build the model from its fields, and from a file's arrays, which may include others."""
         try:
+            plain: dict[str, Any] = {name: arrays[f"{_PREFIX}.{name}"] for name in _PLAIN_ARRAYS}
             return cls(
                 measured=Figures.from_arrays(_PREFIX, arrays),
                 transformed=Figures.from_arrays(f"{_PREFIX}.transformed", arrays),
-                **{name: arrays[f"{_PREFIX}.{name}"] for name in _PLAIN_ARRAYS},
+                **plain,
                 **dict(fields),
             )
         except KeyError:

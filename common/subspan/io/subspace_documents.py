@@ -109,7 +109,7 @@ class RepresentationDocument(_Document):
         """Build the representation, which must have exactly the arrays of its sides."""
         expected = [f"{name}.{array}" for name in self.sides for array in _SIDE_ARRAYS]
         expected += [f"{name}.{array}" for name in self.withheld for array in _VERDICT_ARRAYS]
-        moments = self.moments and StudyMoments.deserialize(self.moments, arrays)
+        moments = StudyMoments.deserialize(self.moments, arrays) if self.moments else None
         expected += moments.serialize()[1] if moments else ()
         if moments and not ("columns" in self.sides and moments.sites.keys() <= set(self.sites)):
             raise InputError(f"The representation's moments are not those of its sites. {USE_ORIGINAL}")

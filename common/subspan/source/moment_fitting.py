@@ -114,16 +114,17 @@ def _site_table(observations: Observations, settings: Settings, most_rows: int) 
     is_continuous = np.array([column.kind == "continuous" for column in columns])
     fences = Fences.of(cells.columns, cells.values, is_continuous)
     cells = cells.where(~fences.outside(cells.columns, cells.values))
-    rows = np.flatnonzero(_in_study(observations.row_labels, settings.row_labels, observations.shape[0]))
+    rows = np.flatnonzero(_in_study(observations.labels("rows"), settings.row_labels, observations.shape[0]))
     if len(rows) > most_rows:
         rows = np.sort(np.random.default_rng(0).choice(rows, most_rows, replace=False))
     matrix = dense(ByRow(cells).of(rows), (len(rows), len(columns)))
-    names = observations.column_labels and [column.name for column in columns]
-    variables, parts = [], [np.empty((len(rows), 0))]
+    names = [column.name for column in columns] if observations.column_labels else None
+    variables: list[Variable] = []
+    parts: list[Floats] = [np.empty((len(rows), 0))]
     for position in np.flatnonzero(_in_study(names, settings.column_labels, len(columns))):
         if (column := columns[position]).count and column.kind != "carried":
             variables += variables_of(column)[0]
-            parts.append(coded_values(column, matrix[:, position]))
+            parts.append(_coded(column, matrix[:, position]))
     return SiteTable(variables, np.hstack(parts))
 
 
@@ -131,7 +132,7 @@ def _in_study(own: Sequence[str] | None, declared: Sequence[str] | None, size: i
     return np.ones(size, bool) if own is None or declared is None else match_labels(own, declared) >= 0
 
 
-def coded_values(column: ColumnSchema, values: Floats) -> Floats:
+def _coded(column: ColumnSchema, values: Floats) -> Floats:
     """Convert a column's values to a (rows, variables) array."""
     if (by_level := variables_of(column)[1]) is None:
         return values[:, None]

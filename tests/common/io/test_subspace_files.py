@@ -76,7 +76,7 @@ def test_declared_labels_stay_out_of_a_file():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"fields": {"format": 3, "novelty": 1}}, "format 3.*Upgrade"),
+        ({"fields": {"format": 4, "novelty": 1}}, "format 4.*Upgrade"),
         ({"fields": {"format": "1"}}, "not a Subspan summary"),
         ({"fields": {"mean": 3.5}}, "unknown part, 'mean'"),
         ({"fields": {"count": "12"}}, "count"),

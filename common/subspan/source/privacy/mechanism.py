@@ -72,9 +72,10 @@ def private_summary(
     require_sampler()
     axes = {side: _public_axis(matrices, side, settings) for side in SIDE_NAMES if sides in ("both", side)}
     fitting = settings = settings.model_copy(update={"standardize": is_table})
-    query, moment_totals = None, np.empty(0)
-    if settings.share == "moments":
-        query, moment_totals = _moment_totals(matrices, axes, settings, privacy)
+    has_moments = settings.share == "moments"
+    query, moment_totals = (
+        _moment_totals(matrices, axes, settings, privacy) if has_moments else (None, np.empty(0))
+    )
     if is_table and "columns" in axes:
         matrices, axes["columns"] = _variables(matrices, axes["columns"], settings, privacy)
         fitting = Settings(standardize=True, row_labels=settings.row_labels, row_count=settings.row_count)
@@ -100,7 +101,9 @@ def private_summary(
     vector = as_vector(totals)
     released = add_noise(np.concatenate([weight * vector, moments_weight * moment_totals]), privacy)
     noisy = released[: len(vector)] / weight
-    moments = query and query.moments(released[len(vector) :] / moments_weight, scale / moments_weight)
+    moments = (
+        query.moments(released[len(vector) :] / moments_weight, scale / moments_weight) if query else None
+    )
     count = int(np.clip(round(noisy[0] / np.sqrt(_COUNT_SHARE) * totals.capacity), 1, MAXIMUM_COUNT))
     # The diagonal of the concordances tells only how often a column is tied or missing.
     bases = {

@@ -89,7 +89,7 @@ class MomentQuery:
     def _weights(self) -> Floats:
         """The factors of the sums, the products and the counts in the released vector."""
         count = len(self.conversion)
-        return np.sqrt(_SHARES / [count, count * (count + 1) / 2, count * (count + 1) / 2])
+        return np.asarray(np.sqrt(_SHARES / [count, count * (count + 1) / 2, count * (count + 1) / 2]))
 
     def totals(self, tables: Sequence[Observations]) -> Floats:
         """Sum over the rows of `tables`, which hold the coding's variables. The L2 sensitivity is 1."""
@@ -115,7 +115,7 @@ class MomentQuery:
 
     def _converted(self, coded: Floats) -> Floats:
         """Turn the coding's variables into the moments'. A row gets at most one level of each column."""
-        parts, positions = [], np.flatnonzero(self.coding.widths)
+        parts, positions = [], np.flatnonzero(self.coding.widths).tolist()
         for position, by_level in zip(positions, self.conversion, strict=True):
             own = coded[:, self.coding.variables(position)]
             if by_level is not None:
