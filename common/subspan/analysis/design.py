@@ -71,6 +71,7 @@ class Design:
         if len(set(self.names)) < len(self.names):
             raise InputError("Two terms have the same name. Rename the column that is named like a term.")
         self._check_observed()
+        self.warnings += self._unknown_levels()
 
     @property
     def observed(self) -> Values:
@@ -236,6 +237,18 @@ class Design:
             f.label if code is None else f"{f.label}[{self._level_name(f, code)}]" for f, code in product
         )
         return ":".join(parts) or INTERCEPT
+
+    def _unknown_levels(self) -> list[str]:
+        """Warn of each quoted level that its column lacks. It may be misspelled, or another site's."""
+        expressions = [self.formula.response, *(factor.expression for factor in self.formula.factors)]
+        return [
+            f"Column {variable.name!r} has no level {level}, so no row equals it in {node}. Check its "
+            "spelling."
+            for node in dict.fromkeys(node for expression in expressions for node in expression.walk())
+            for variable in filter(None, map(self._bare, node.operands))
+            for level in node.operands
+            if level.kind == "level" and variable.levels and find_level(variable.levels, level.value) is None
+        ]
 
     def _check_observed(self) -> None:
         """Refuse observed values that the formula or the family cannot take."""

@@ -9,7 +9,7 @@ from subspan.analysis.formula import MAX_COEFFICIENTS, Family, family_of, parse_
 from subspan.expressions.parsing import MAX_LENGTH
 from subspan.settings import Options
 
-_LARGEST = 1e100  # Sums of squares of such numbers are still finite.
+_LARGEST = 1e40  # With numbers and variances between this and its inverse, a meta-analysis cannot overflow.
 _ROUNDING = 1e-12  # in a correlation
 
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_LENGTH)]
