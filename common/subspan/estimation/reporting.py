@@ -11,6 +11,7 @@ from subspan.data.labels import label_text
 from subspan.data.lookup import label_or_position
 from subspan.estimation.cautions import cautions
 from subspan.estimation.decoding import Decoder
+from subspan.estimation.ensemble.gaps import GapKind
 from subspan.estimation.ensemble.selection import Assessment, HeldOut
 from subspan.estimation.fitting import FitOutcome
 from subspan.estimation.models.base import CellMoments
@@ -104,15 +105,17 @@ class _HeldOutErrors:
 
     def __init__(self, decoder: Decoder, held: HeldOut) -> None:
         coding, columns, weights = decoder.encoder.variables.coding, held.columns, held.folds.weights
+        weights, is_whole = weights * held.folds.reported, held.folds.kinds == GapKind.EMPTY_COLUMN
         if coding is not None:
             # A category's indicators make up one cell, which its first indicator stands for.
             is_first = coding.offsets[columns] == 0
-            columns = coding.fields[columns[is_first]]
+            columns, is_whole = coding.fields[columns[is_first]], is_whole[is_first]
             weights = weights[is_first] * coding.widths[columns]
         truth = decoder.values(columns, CellMoments(held.values), expected=False)
         numbers = decoder.numbers(columns, held.values, bounded=False)
         found = np.array([decoder.values(columns, moments, expected=False) for moments in held.predictions])
         self._held, self._columns, self._weights, self._is_number = held, columns, weights, ~np.isnan(numbers)
+        self._is_whole = is_whole
         self._errors = np.where(self._is_number, found - numbers, found != truth)
 
     def in_units(self) -> list[float]:
@@ -122,12 +125,14 @@ class _HeldOutErrors:
 
     def relative(self) -> list[float]:
         """Return the errors in working units, in which a table's columns count equally."""
-        held = self._held
-        return [_root_mean_square(own.mean - held.values, held.folds.weights) for own in held.predictions]
+        held, weights = self._held, self._held.folds.weights * self._held.folds.reported
+        return [_root_mean_square(own.mean - held.values, weights) for own in held.predictions]
 
     def of_column(self, column: int, *, has_levels: bool) -> list[float]:
         """Return one column's errors, if it has any. With levels, they are the shares of wrong levels."""
-        if (own := self._columns == column).sum() < _FEWEST_HELD_OUT:
+        # Holding a column out whole says nothing about its own gaps, unless nothing else was held out.
+        own = (self._columns == column) & (~self._is_whole | self._is_whole.all())
+        if own.sum() < _FEWEST_HELD_OUT:
             return []
         weights = self._weights[own] if self._weights[own].sum() else None
         return [_root_mean_square(part[own], weights) ** (2 if has_levels else 1) for part in self._errors]

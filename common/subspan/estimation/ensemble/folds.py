@@ -30,6 +30,9 @@ class Folds(NamedTuple):
         kinds: The kind of gap that each cell was held out in.
         gaps: A number that identifies that gap. Errors within one gap are not independent.
         weights: The share of the target's own gaps that each cell represents.
+        reported: The cells that the report's errors and verdict rest on. In a table, a column that is held
+            out whole stands for a never-measured one, which going alone cannot fill. Such cells weight the
+            models for that column, and are reported only if the table has no other gaps.
     """
 
     masks: list[Booleans]
@@ -37,15 +40,19 @@ class Folds(NamedTuple):
     kinds: Integers
     gaps: Integers
     weights: Floats
+    reported: Booleans
 
 
 def held_out_folds(sample: Sample, gaps: GapSurvey, seed: int) -> Folds:
     """Choose the folds. A cell is held out with its mirror image, and with its category's indicators."""
     groups, random = _groups(sample), np.random.default_rng(seed)
+    # A table is dealt into the same folds with or without its never-measured columns.
+    is_counted = ~gaps.map.empty[1] | (not sample.is_table)
+    groups, width = (np.cumsum(is_counted) - 1)[groups], int(is_counted.sum())
     masks: list[Booleans] = []
     parts = []
     for kind, pattern in gaps.patterns.items():
-        blocks = _blocks(sample, groups, kind, pattern, random)
+        blocks = _blocks(sample, groups, width, kind, pattern, random)
         dealt = _dealt(sample, blocks, _apart(sample, gaps.map, kind, pattern, blocks), pattern.share, seed)
         if not dealt:
             continue
@@ -58,7 +65,10 @@ def held_out_folds(sample: Sample, gaps: GapSurvey, seed: int) -> Folds:
         scattered = {min(gaps.patterns): GapPattern(1.0, np.empty(0, int), one, one)}
         return held_out_folds(sample, GapSurvey(gaps.map, scattered), seed)
     cells, kinds, blocks, weights = map(np.concatenate, zip(*parts, strict=True))
-    return Folds(masks, cells, kinds, np.unique(blocks, return_inverse=True)[1], weights / weights.sum())
+    is_measured = kinds != GapKind.EMPTY_COLUMN
+    reported = is_measured | (not (sample.is_table and is_measured.any()))
+    numbers = np.unique(blocks, return_inverse=True)[1]
+    return Folds(masks, cells, kinds, numbers, weights / weights.sum(), reported)
 
 
 def _groups(sample: Sample) -> Integers:
@@ -81,10 +91,15 @@ def _groups(sample: Sample) -> Integers:
 
 
 def _blocks(
-    sample: Sample, groups: Integers, kind: GapKind, pattern: GapPattern, random: np.random.Generator
+    sample: Sample,
+    groups: Integers,
+    width: int,
+    kind: GapKind,
+    pattern: GapPattern,
+    random: np.random.Generator,
 ) -> Integers:
     """Tile the matrix with blocks the size of this kind's gaps, and return each cell's block number."""
-    (height, width), rows, columns = sample.shape, sample.rows, groups[sample.columns]
+    height, rows, columns = sample.shape[0], sample.rows, groups[sample.columns]
     if sample.symmetric:
         return np.asarray(np.minimum(rows, columns) * width + np.maximum(rows, columns))
     if pattern.widths.max() > 1:

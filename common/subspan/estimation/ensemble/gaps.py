@@ -162,9 +162,11 @@ def _patterns(gaps: GapMap, sample: Sample) -> dict[GapKind, GapPattern]:
     kinds, *extents = np.broadcast_arrays(*gaps.measure(rows, columns))
     patterns: dict[GapKind, GapPattern] = {}
     one = np.ones(1, int)
+    # A table's never-measured column must not change how its other gaps are tested, so it is counted apart.
+    measured = np.count_nonzero(kinds != GapKind.EMPTY_COLUMN) if sample.is_table else len(kinds)
     for kind in GapKind:
         own = kinds == kind
-        share = float(own.sum() / max(len(own), 1))
+        share = float(own.sum() / max(len(own) if kind == GapKind.EMPTY_COLUMN else measured, 1))
         heights, widths = (np.maximum(extent[own], 1) for extent in extents)
         if kind == GapKind.EMPTY_ROW and share and _beyond_chance(sample, gaps.empty[0], 0):
             heights = one if sample.exchangeable else _bands(gaps.empty[0], rows[own])

@@ -125,7 +125,8 @@ def assess_plan(plan: Plan, sample: Sample, priors: Priors, used: tuple[bool, bo
     predicted = partial(_cross_validated, sample, priors, folds)
     values, alone = sample.values[folds.cells], predicted(plan._replace(with_sites=False))
     result = predicted(plan) if plan.with_sites else alone
-    helped = evidence_of_gain(result.mean - values, alone.mean - values, folds.gaps) >= CLEAR
+    compared = (result.mean - values, alone.mean - values, folds.gaps)
+    helped = evidence_of_gain(*(each[folds.reported] for each in compared)) >= CLEAR
     held_out = HeldOut(folds, sample.columns[folds.cells], values, result, alone, predicted(Plan(BASELINE)))
     return Assessment({plan.name: 1.0}, used, helped, held_out, untested_share(sample, gaps, folds))
 
@@ -245,7 +246,7 @@ def _weigh(
         # A model with the sites includes its twin without them, so a few gaps cannot overrule the likelihood.
         is_settled = is_few[stratum] and likelihood >= _DECISIVE and not stratum % 2
         together[stratum] = stacked(strata == stratum, ~(_have_twins(trials, strata == stratum) & is_settled))
-    shared = evidence(strata % 2 == 0, together, alone)
+    shared = evidence((strata % 2 == 0) & folds.reported, together, alone)
     result = alone.copy()
     for stratum in np.unique(strata):
         own = evidence(strata == stratum, together, alone) / CLEAR
@@ -254,7 +255,7 @@ def _weigh(
         confidence = own if is_separate else max(own, shared / CLEAR, likelihood / _DECISIVE)
         if confidence > 0.5:
             result[stratum] = shrunk(together[stratum], alone[stratum], 2 * confidence - 1)
-    overall = evidence(everything, together, alone)
+    overall = evidence(folds.reported, together, alone)
     return result, alone, max(overall, shared) >= CLEAR or (overall > 0 and likelihood >= _DECISIVE)
 
 
