@@ -13,16 +13,15 @@ import numpy as np
 from subspan.arrays import Floats
 from subspan.data.annotations import CarryReason
 from subspan.data.censoring import with_substitutes
-from subspan.data.column_types import names_an_identifier
 from subspan.data.kinds import ColumnSchema, describe_columns, private_columns
 from subspan.data.observations import Observations
-from subspan.data.times.rows import timed_rows
+from subspan.data.private_rows import PrivateRows, private_rows
+from subspan.data.times.rows import WINDOW_CELLS, lag_correlations, timed_rows
 from subspan.data.transforms import transformed
-from subspan.data.units import has_own_units, has_unplaceable_column
+from subspan.data.units import are_named, has_own_units, has_unplaceable_column
 from subspan.settings import Column, Settings
 
 _VOTERS = 5  # A few of a site's matrices are enough to tell whether they are all tables.
-_WINDOW = 100_000  # The autocorrelation is estimated from about this many cells.
 _FEWEST_PAIRS = 10  # Fewer pairs of neighbouring values give no usable correlation.
 # A column is serial if its lag-1 autocorrelation exceeds both this value and this many standard errors.
 _SERIAL_CORRELATION, _STANDARD_ERRORS = 0.3, 4.0
@@ -45,14 +44,6 @@ class RowKind(Enum):
     TIMES = "times"
     PANEL = "panel"
     GRID = "grid"
-
-
-class PrivateRows(Enum):
-    """Why the rows belong to the site, as its patients do, so that by default their labels must not leave."""
-
-    PANEL = "panel"  # The rows are the times of the site's own units.
-    IDENTIFIERS = "identifiers"  # The row labels or a carried column identify people or records.
-    TABLE = "table"  # The rows are records with categories, or with columns in different units.
 
 
 @dataclass(frozen=True)
@@ -135,12 +126,15 @@ def infer_schema(observations: Observations, settings: Settings, *, alone: bool 
 def infer_schemas(matrices: Sequence[Observations], settings: Settings) -> list[Schema]:
     """Infer the schemas of a site's matrices, which are summarised together and so must agree.
 
-    A majority of a few of them decides whether all are tables, and the first decides what the rows are.
+    A majority of a few of them decides whether all are tables, and the first decides what the rows are. The
+    rows are private if those of any one matrix are.
     """
     votes = [_infer_units(matrix, settings) for matrix in matrices[:: len(matrices) // _VOTERS + 1]]
     is_table = 2 * sum(vote for vote, _ in votes) > len(votes)
     reason = votes[0][1] if votes[0][0] == is_table else UnitsReason.MAJORITY
     first = _infer_rest(matrices[0], settings, is_table, reason)
+    others = (_private_rows(matrix, settings, is_table and settings.detect_units) for matrix in matrices[1:])
+    first = replace(first, private_rows=first.private_rows or next(filter(None, others), None))
     return [first] + [
         replace(
             first,
@@ -177,11 +171,6 @@ def _infer_rest(
     values = _on_model_scale(measured, settings, columns)
     is_declared_matrix = not (is_table or settings.detect_units)
     seems_table = is_declared_matrix and has_own_units(observations, values[: len(observations.values)])
-    # A study that declares one unit does not make a site's patients public, so the raw values decide here.
-    is_raw = settings.transform == "none"
-    holds_records = (is_table and settings.detect_units) or (
-        is_declared_matrix and (seems_table if is_raw else has_own_units(observations, observations.values))
-    )
     if (timed := timed_rows(observations)) is not None:
         rows = RowKind.TIMES if timed.units is None else RowKind.PANEL
     else:
@@ -195,7 +184,9 @@ def _infer_rest(
         seems_table=seems_table,
         rows=rows,
         rows_are_serial=timed is None and _are_serial(measured, values),
-        private_rows=_private_rows(observations, settings, rows, holds_records),
+        private_rows=_private_rows(
+            observations, settings, _holds_records(observations, settings, is_table=is_table)
+        ),
     )
 
 
@@ -228,40 +219,34 @@ def _are_serial(observations: Observations, values: Floats) -> bool:
 
     Two columns must show it, because a table of patients may be sorted by one column.
     """
-    total, width = observations.shape
-    height = max(2, min(total, _WINDOW // width))
-    if height <= _FEWEST_PAIRS:
+    if observations.shape[0] <= _FEWEST_PAIRS or observations.shape[1] * _FEWEST_PAIRS >= WINDOW_CELLS:
         return False
-    start = (total - height) // 2
-    inside = np.flatnonzero((observations.rows >= start) & (observations.rows < start + height))
-    window = np.full((height, width), np.nan)
-    window[observations.rows[inside] - start, observations.columns[inside]] = values[inside]
-    # Values too large to square are refused later, with their place.
-    with np.errstate(over="ignore", invalid="ignore"):
-        paired = ~np.isnan(window[1:] + window[:-1])
-        counts = np.maximum(paired.sum(axis=0), 1)
-        later, earlier = (np.where(paired, part, 0) for part in (window[1:], window[:-1]))
-        later, earlier = ((part - part.sum(axis=0) / counts) * paired for part in (later, earlier))
-        sizes = np.linalg.norm(later, axis=0) * np.linalg.norm(earlier, axis=0)
-        correlations = np.abs((later * earlier).sum(axis=0)) / np.where(sizes > 0, sizes, np.inf)
-    threshold = np.maximum(_SERIAL_CORRELATION, _STANDARD_ERRORS / np.sqrt(counts))
-    is_serial = (correlations > threshold) & (counts >= _FEWEST_PAIRS)
-    return bool(np.count_nonzero(is_serial) >= (2 if width > 2 else 1))
+    correlations, pairs = lag_correlations(
+        observations.rows, observations.columns, values, observations.shape
+    )
+    threshold = np.maximum(_SERIAL_CORRELATION, _STANDARD_ERRORS / np.sqrt(np.maximum(pairs, 1)))
+    is_serial = (np.abs(correlations) > threshold) & (pairs >= _FEWEST_PAIRS)
+    return bool(np.count_nonzero(is_serial) >= (2 if observations.shape[1] > 2 else 1))
 
 
-def _private_rows(
-    observations: Observations, settings: Settings, rows: RowKind, holds_records: bool
-) -> PrivateRows | None:
-    """Decide whether the rows are the site's own. Rows that the study declares, and times, are common."""
-    if settings.labels("rows") or settings.count("rows") or rows is RowKind.TIMES:
+def _holds_records(observations: Observations, settings: Settings, *, is_table: bool) -> bool:
+    """Tell whether the rows look like records. A setting that hides the columns' units does not change that.
+
+    A bare array has only its settings to say what it is, so those are believed.
+    """
+    if observations.annotations.levels or (is_table and settings.detect_units):
+        return True
+    labels = observations.labels("columns")
+    if settings.detect_units and settings.grid == "none":
+        # The transformed values had one unit. Under a logarithm, age and weight may well look so.
+        is_in_doubt = settings.transform != "none" and are_named(labels or ())
+    else:
+        is_in_doubt = labels is not None or observations.row_labels is not None
+    return is_in_doubt and has_own_units(observations, observations.values)
+
+
+def _private_rows(observations: Observations, settings: Settings, holds_records: bool) -> PrivateRows | None:
+    """Decide whether the rows are the site's own. Rows that the settings declare are common to all sites."""
+    if settings.labels("rows") or (settings.count("rows") and observations.row_labels is None):
         return None
-    if rows is RowKind.PANEL:
-        return PrivateRows.PANEL
-    annotations, first_label = observations.annotations, (observations.labels("rows") or ("",))[0]
-    names = [*annotations.row_names, first_label.rstrip("0123456789 _-#.")]
-    identifying = (CarryReason.IDENTIFIERS, CarryReason.UNIQUE_TEXT)
-    if any(map(names_an_identifier, names)) or any(c.reason in identifying for c in annotations.carried):
-        return PrivateRows.IDENTIFIERS
-    # A bare array has no label to keep at the site, and nothing shows what its rows are.
-    is_labelled = observations.row_labels is not None or observations.column_labels is not None
-    return PrivateRows.TABLE if annotations.levels or (is_labelled and holds_records) else None
+    return private_rows(observations, holds_records=holds_records)

@@ -55,7 +55,7 @@ def has_own_units(observations: Observations, values: Floats) -> bool:
     if is_tall and len(means) < _FEWEST_IN_PROFILE:
         # A few columns in any units may look alike by chance, and standardising long ones costs nothing.
         is_alike = _ratio(spreads) < _NEAR * slack and np.ptp(means) < _NEAR * slack * spreads.min()
-        return not is_alike and (_are_named(labels) or not _have_one_mean(means, spreads, slack))
+        return not is_alike and (are_named(labels) or not _have_one_mean(means, spreads, slack))
     return not (
         _have_one_mean(means, spreads, slack)
         or _one_unit_explains(means, spreads, slack, count, is_tall=is_tall)
@@ -65,7 +65,7 @@ def has_own_units(observations: Observations, values: Floats) -> bool:
 def has_unplaceable_column(observations: Observations) -> bool:
     """Tell whether a named column is empty, and the others differ too much in size to suggest its scale."""
     labels, width = observations.labels("columns") or (), observations.shape[1]
-    if not _are_named(labels) or are_places(labels):
+    if not are_named(labels) or are_places(labels):
         return False
     counts = np.bincount(observations.columns, minlength=width)
     sizes = (
@@ -74,7 +74,7 @@ def has_unplaceable_column(observations: Observations) -> bool:
     return not counts.all() and len(sizes) > 1 and _ratio(sizes) > _PROPORTIONAL
 
 
-def _are_named(labels: tuple[str, ...]) -> bool:
+def are_named(labels: tuple[str, ...]) -> bool:
     """Tell whether the labels are words, such as "age" and "height", unlike "sensor 1" and "sensor 2"."""
     return len({label.rstrip("0123456789") for label in labels}) > 1
 

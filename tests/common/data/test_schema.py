@@ -12,7 +12,8 @@ import subspan
 from subspan.data.annotations import CarryReason
 from subspan.data.column_types import level_key
 from subspan.data.conversion import as_observations
-from subspan.data.schema import PrivateRows, RowKind, UnitsReason, infer_schema, infer_schemas
+from subspan.data.private_rows import PrivateRows
+from subspan.data.schema import RowKind, UnitsReason, infer_schema, infer_schemas
 from subspan.protocol.completion_schemas import CompletionRequest
 from subspan.protocol.json_targets import request_target
 
@@ -103,7 +104,8 @@ VISITS = pd.MultiIndex.from_product([range(ROWS // 3), range(3)], names=["patien
         (NUMBERS, {}, RowKind.RECORDS, PrivateRows.TABLE),
         (NUMBERS, {"standardize": False}, RowKind.RECORDS, PrivateRows.TABLE),
         (NUMBERS, {"row_count": ROWS}, RowKind.RECORDS, None),
-        (NUMBERS.to_numpy(), {}, RowKind.RECORDS, None),
+        (NUMBERS.to_numpy(), {}, RowKind.RECORDS, PrivateRows.TABLE),
+        (NUMBERS.to_numpy(), {"standardize": True}, RowKind.RECORDS, None),
         (NUMBERS.rename_axis("mrn"), {"standardize": True}, RowKind.RECORDS, PrivateRows.IDENTIFIERS),
         (NUMBERS.set_index(DAYS), {}, RowKind.TIMES, None),
         (NUMBERS.set_index(VISITS), {}, RowKind.PANEL, PrivateRows.PANEL),

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from subspan.arrays import Integers
+from subspan.arrays import Floats, Integers
 from subspan.data.column_types import names_an_identifier
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
@@ -22,14 +22,21 @@ _TIME_NAME = re.compile(
 )
 _UNIT_NAME = re.compile(r"station|site|sensor|device|unit|meter|country|state|region|firm|store|plot|animal")
 _DISTINCT = 0.95  # A time and a unit must identify this share of the rows. A few may be listed twice.
+WINDOW_CELLS = 100_000  # An autocorrelation is estimated from about this many cells.
 
 
 class TimedRows(NamedTuple):
-    """Each row's time and, in a panel, the number of its unit. `stamps` are the times as they were given."""
+    """Each row's time and, in a panel, the number of its unit.
+
+    Attributes:
+        stamps: The times as they were given.
+        is_label: Whether they come from the row labels, and not from a column.
+    """
 
     timeline: Timeline
     units: Integers | None
     stamps: Sequence[Any]
+    is_label: bool
 
 
 class _RowField(NamedTuple):
@@ -53,13 +60,35 @@ def timed_rows(observations: Observations) -> TimedRows | None:
     return _found[observations]
 
 
+def lag_correlations(
+    rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int]
+) -> tuple[Floats, Integers]:
+    """Return each column's lag-1 autocorrelation over the middle rows, and the number of pairs behind it."""
+    total, width = shape
+    height = max(2, min(total, WINDOW_CELLS // width))
+    start = max(total - height, 0) // 2
+    inside = np.flatnonzero((rows >= start) & (rows < start + height))
+    window = np.full((height, width), np.nan)
+    window[rows[inside] - start, columns[inside]] = values[inside]
+    # Values too large to square are refused later, with their place.
+    with np.errstate(over="ignore", invalid="ignore"):
+        paired = ~np.isnan(window[1:] + window[:-1])
+        pairs = paired.sum(axis=0)
+        later, earlier = (np.where(paired, part, 0) for part in (window[1:], window[:-1]))
+        later, earlier = (
+            (part - part.sum(axis=0) / np.maximum(pairs, 1)) * paired for part in (later, earlier)
+        )
+        sizes = np.linalg.norm(later, axis=0) * np.linalg.norm(earlier, axis=0)
+        return (later * earlier).sum(axis=0) / np.where(sizes > 0, sizes, np.inf), pairs
+
+
 def _find(observations: Observations) -> TimedRows | None:
     labels = observations.row_labels
     if labels is not None and isinstance(labels[0], tuple):
         # A year and a month are one time, though they are two fields.
         whole = read_timeline(labels)
         if whole is not None and whole.dated:
-            return TimedRows(whole, None, labels)
+            return TimedRows(whole, None, labels, True)
     fields = [*_label_fields(observations), *_column_fields(observations)]
     is_of_people = any(
         names_an_identifier(field.name) and _are_distinct(_codes(field.cells)) for field in fields
@@ -68,11 +97,11 @@ def _find(observations: Observations) -> TimedRows | None:
         time_codes = np.unique(timeline.times, return_inverse=True)[1]
         others = [field for field in fields if field is not time]
         if (units := _units(others, time_codes, time.is_key)) is not None:
-            return TimedRows(timeline, units, time.cells)
+            return TimedRows(timeline, units, time.cells, time.is_key)
         # A column of numbers named "time" is as often a duration, such as a patient's survival.
         is_logged = timeline.dated or bool((np.diff(timeline.times) >= 0).all())
         if _are_distinct(time_codes) and (time.is_key or (is_logged and not is_of_people)):
-            return TimedRows(timeline, None, time.cells)
+            return TimedRows(timeline, None, time.cells, time.is_key)
     return None
 
 

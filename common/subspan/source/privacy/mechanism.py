@@ -21,7 +21,13 @@ from subspan.errors import InputError, LimitError
 from subspan.settings import SIDE_NAMES, Privacy, Settings, SideName, Sides
 from subspan.source.privacy.moments import MomentQuery
 from subspan.source.privacy.noise import add_noise, noise_scale, require_sampler
-from subspan.source.privacy.tables import as_variables, header_says_table, public_coding, usable_columns
+from subspan.source.privacy.tables import (
+    as_variables,
+    header_says_private_rows,
+    header_says_table,
+    public_coding,
+    usable_columns,
+)
 from subspan.source.privacy.units import (
     Totals,
     concordance_totals,
@@ -60,9 +66,10 @@ def private_summary(
             f"Under differential privacy the rank cannot be chosen from the data. Give {option('rank')}."
         )
     matrices = [as_declared(matrix, settings, guess=False) for matrix in matrices]
+    has_private_rows = header_says_private_rows(matrices, settings)
     matrices = _apply_to_each(partial(usable_columns, settings=settings), matrices, privacy)
     is_table = header_says_table(matrices, settings, privacy)
-    sides = sides or ("columns" if is_table or privacy.unit == "row" else "both")
+    sides = sides or ("columns" if is_table or has_private_rows or privacy.unit == "row" else "both")
     if privacy.unit == "row" and sides != "columns":
         raise InputError(
             "A row cannot be protected while the subspace of the rows is shared. Give "

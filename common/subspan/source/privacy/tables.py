@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from subspan.arrays import Floats
+from subspan.data.annotations import Annotations
 from subspan.data.axes import Axis
 from subspan.data.coding import Coding, Measurements
 from subspan.data.column_types import level_key, names_an_identifier
@@ -19,6 +20,7 @@ from subspan.data.declared import entries_for
 from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
+from subspan.data.private_rows import private_rows
 from subspan.data.units import are_places
 from subspan.errors import InputError
 from subspan.settings import Column, Privacy, Settings
@@ -37,7 +39,23 @@ def header_says_table(matrices: Sequence[Observations], settings: Settings, priv
         return True
     if privacy.unit == "matrix" or any(matrix.gathered for matrix in matrices):
         return False
-    labels = settings.column_labels or matrices[0].labels("columns") or ()
+    return _names_variables(settings.column_labels or matrices[0].labels("columns") or ())
+
+
+def header_says_private_rows(matrices: Sequence[Observations], settings: Settings) -> bool:
+    """Tell whether the row labels that would leave are the site's own, judging by the labels alone.
+
+    Labels that the settings do not declare leave only if all matrices have the same, so the first decides.
+    """
+    first = matrices[0]
+    if settings.row_labels or settings.row_count or first.row_labels is None or first.gathered:
+        return False
+    header = replace(first, rows=first.rows[:0], columns=first.columns[:0], values=first.values[:0])
+    header = replace(header, annotations=Annotations(row_names=first.annotations.row_names))
+    return private_rows(header, holds_records=_names_variables(first.labels("columns") or ())) is not None
+
+
+def _names_variables(labels: tuple[str, ...]) -> bool:
     return len({re.sub(r"\d+", "", label) for label in labels}) > 1 and not are_places(labels)
 
 
