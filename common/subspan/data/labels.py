@@ -63,21 +63,23 @@ def label_text(label: object) -> str:
     if isinstance(label, time):
         return label.isoformat("auto" if label.second or label.microsecond else "minutes")
     if isinstance(label, datetime):
-        # `isoformat` is ten times as fast as pandas' own `str`, but drops nanoseconds.
-        text = (
-            str(label)
-            if hasattr(label, "nanosecond") and label.nanosecond
-            else datetime.isoformat(label, " ")
-        )
-        return text.removesuffix(" 00:00:00")
+        return _datetime_text(label)
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
+def _datetime_text(label: datetime) -> str:
+    # `isoformat` is ten times as fast as pandas' own `str`, but drops nanoseconds.
+    text = str(label) if getattr(label, "nanosecond", 0) else datetime.isoformat(label, " ")
+    return text.removesuffix(" 00:00:00")
+
+
 def label_texts(labels: Sequence[object]) -> tuple[str, ...]:
-    """Apply `label_text` to a whole axis, with a fast path for text, integers and tuples of text."""
+    """Apply `label_text` to a whole axis, with a fast path for text, integers, dates and tuples of text."""
     types = set(map(type, labels))
     if types <= {str, int}:
         return tuple(map(str, labels))
+    if all(issubclass(kind, datetime) for kind in types):
+        return tuple(map(_datetime_text, labels))  # type: ignore[arg-type]
     if types == {tuple} and set(map(type, chain.from_iterable(labels))) == {str}:  # type: ignore[arg-type]
         return tuple(map("/".join, labels))  # type: ignore[arg-type]
     return tuple(map(label_text, labels))

@@ -13,9 +13,11 @@ from subspan.data.outliers import find_outliers
 from subspan.estimation.encoder import Encoder, TrainingData
 from subspan.estimation.ensemble.mixture import Ensemble, EnsembleMember
 from subspan.estimation.ensemble.selection import Assessment, assess_plan, fit_ensemble
-from subspan.estimation.models.base import Candidate, Cost
+from subspan.estimation.models.base import Candidate, Cost, Posterior
 from subspan.estimation.models.low_rank.model import LowRank
+from subspan.estimation.models.prior import NO_PRIORS, Priors
 from subspan.estimation.models.published import PublishedEstimator
+from subspan.estimation.models.rows import RowModel, is_tall
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.routing import Plan, always, choose_transform, plans_for
@@ -25,6 +27,7 @@ _FEWEST_CELLS = 30  # Smaller samples are not screened.
 _EXTREME = (
     0.02  # This share of the largest values is hidden from the rough fit, so that it cannot chase them.
 )
+_FEW_COLUMNS = 24  # Up to this width, the row model is cheap however many gaps a row has.
 _FAR, _UNLIKELY = 1.5, 6  # A suspect's least residual, in standard deviations of the data and of the fit.
 _FURTHER, _IMPOSSIBLE = 4, 15  # It must also exceed this multiple of the prediction, or of its deviation.
 _CONFIDENCE, _MARGINS = 0.99, 2.5  # A suspect is cleared if it is within this many margins of the full fit.
@@ -97,6 +100,13 @@ def _without(encoder: Encoder, training: TrainingData, outlying: Booleans) -> Sa
     return encoder.sample(kept, training.height)
 
 
+def _rough_fit(sample: Sample, priors: Priors) -> Posterior:
+    """Fit a quick model. With many rows and few columns, the row model costs a tenth of the low-rank one."""
+    if is_tall(*sample.shape) and 1 < sample.shape[1] <= _FEW_COLUMNS:
+        return RowModel.fit(sample, NO_PRIORS).given(sample)
+    return LowRank.rough(sample, priors)
+
+
 def _suspects(encoder: Encoder, training: TrainingData, sample: Sample) -> Booleans:
     """Mark the values that look ordinary among the others, but not beside their own cell's prediction."""
     rows, columns, values = training.measurements
@@ -104,7 +114,7 @@ def _suspects(encoder: Encoder, training: TrainingData, sample: Sample) -> Boole
         return np.zeros(len(values), bool)
     sizes = np.abs(sample.values)
     moderate = sample.where(sizes <= np.quantile(sizes, 1 - _EXTREME, method="lower"))
-    model = LowRank.rough(moderate, training.priors)
+    model = _rough_fit(moderate, training.priors)
     means = model.mean(rows, columns)
     residuals = values - means
     scores = residuals / np.sqrt(model.variance(rows, columns) + model.noise)

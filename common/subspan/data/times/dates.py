@@ -165,8 +165,10 @@ def match_time(time: str) -> re.Match[str] | None:
 
 def _cut_alike(texts: Sequence[str]) -> tuple[list[str], list[str]] | None:
     """Split the texts into dates and the rest, if the first and last dates have the same length."""
-    date, _, time, _ = split_timestamp(texts[0])
-    if not time or len(split_timestamp(texts[-1])[0]) != (length := len(date)):
+    # A series often starts at midnight, which may be written without a time.
+    has_time = any(split_timestamp(text)[2] for text in texts[:2])
+    length = len(split_timestamp(texts[0])[0])
+    if not has_time or len(split_timestamp(texts[-1])[0]) != length:
         return None
     return [text[:length] for text in texts], [text[length:] for text in texts]
 

@@ -81,8 +81,9 @@ def _irregularity(timeline: Timeline) -> float:
 
 
 def _of_datetimes(moments: Sequence[datetime]) -> Timeline:
-    days = np.array([moment.toordinal() for moment in moments])
-    seconds = np.array([m.hour * _HOUR + m.minute * 60 + m.second + m.microsecond / 1e6 for m in moments])
+    # The methods of `datetime` itself are several times as fast as those of pandas' subclass.
+    days, times = np.array(list(map(datetime.toordinal, moments))), map(datetime.time, moments)
+    seconds = np.array([t.hour * _HOUR + t.minute * 60 + t.second + t.microsecond / 1e6 for t in times])
     if moments[0].tzinfo is None:
         return _of_moments(days, seconds, None)
     return _of_moments(

@@ -90,16 +90,14 @@ class Lags:
 
     def regressors(self, totals: Floats, stage: int, slots: Integers) -> Floats:
         """Return z_t from `_running_totals`, with shape (slots, regressors × channels)."""
-        out = np.empty((len(slots), self.counts[stage], totals.shape[1]))
+        out = np.empty((self.counts[stage], len(totals), len(slots)))
         _lag_means(totals, slots, self.spans, out)
-        return out.reshape(len(slots), out.shape[1] * out.shape[2])
+        return out.reshape(len(out) * len(totals), len(slots)).T
 
 
-def _running_totals(values: Floats) -> Floats:
-    """Return an array whose row t is the sum of the slots before t."""
-    totals = np.zeros((len(values) + 1, values.shape[1]))
-    np.cumsum(values, axis=0, out=totals[1:])
-    return totals
+def _as_slice(slots: Integers) -> Integers | slice:
+    """Replace consecutive slots by a slice, which indexes an array without copying it."""
+    return slice(slots[0], slots[-1] + 1) if slots[-1] - slots[0] == len(slots) - 1 else slots
 
 
 @dataclass(frozen=True)
@@ -120,30 +118,38 @@ class Autoregression:
             slots = lags.members[stage][weights[lags.members[stage]] > 0]
             if len(slots) > _LEARNED_SLOTS:
                 slots = np.sort(np.random.default_rng(0).choice(slots, _LEARNED_SLOTS, replace=False))
-            design = np.hstack([residuals[slots], lags.regressors(totals, stage, slots)])
-            design *= np.sqrt(weights[slots])[:, None]
-            gram = gram[: design.shape[1], : design.shape[1]] + design.T @ design
+            design = np.vstack([residuals[slots].T, lags.regressors(totals, stage, slots).T])
+            design *= np.sqrt(weights[slots])
+            gram = gram[: len(design), : len(design)] + design @ design.T
             count += weights[slots].sum()
             fits.append(_regress(gram, max(count, 1.0), width, lags.spans))
         return cls(lags, [fit[0] for fit in reversed(fits)], [fit[1] for fit in reversed(fits)])
+
+    def short(self) -> "Autoregression":
+        """Return the process that has only the short lags."""
+        lags = self.lags.short()
+        return Autoregression(lags, self.coefficients[: len(lags.counts)], self.whiteners[: len(lags.counts)])
 
     def innovations(self, residuals: Floats) -> Floats:
         """Return ε = B r."""
         totals, result = _running_totals(residuals), np.empty(residuals.shape)
         for stage, slots in self.lags.batches():
             predicted = self.lags.regressors(totals, stage, slots) @ self.coefficients[stage]
-            result[slots] = (residuals[slots] - predicted) @ self.whiteners[stage].T
+            rows = _as_slice(slots)
+            result[rows] = (residuals[rows] - predicted) @ self.whiteners[stage].T
         return result
 
     def transposed(self, innovations: Floats) -> Floats:
         """Return B' ε."""
         size, width = innovations.shape
-        result, totals = np.empty((size, width)), np.zeros((size + 1, width))
+        result, totals = np.empty((size, width)), np.zeros((width, size + 1))
         for stage, slots in self.lags.batches():
-            result[slots] = weighted = innovations[slots] @ self.whiteners[stage]
-            means = (weighted @ self.coefficients[stage].T).reshape(len(slots), -1, width)
+            rows = _as_slice(slots)
+            result[rows] = weighted = innovations[rows] @ self.whiteners[stage]
+            means = (self.coefficients[stage] @ weighted.T).reshape(-1, width, len(slots))
             _spread_lag_means(means, slots, self.lags.spans, totals)
-        return np.asarray(result - np.cumsum(totals[:0:-1], axis=0)[::-1])
+        _subtract_later_totals(totals, result)
+        return result
 
     @cached_property
     def white_noise(self) -> tuple[Floats, Floats]:
@@ -237,24 +243,58 @@ def _whitener(scatter: Floats, count: float) -> Floats:
 
 @kernel
 def _lag_means(totals: Floats, slots: Integers, lags: Integers, out: Floats) -> None:
-    """Set out[k, f] to the mean of the slots from lags[f, 0] to lags[f, 1] before slots[k]."""
-    for k in range(len(slots)):
-        for f in range(out.shape[1]):
-            late, early = slots[k] - lags[f, 0] + 1, slots[k] - lags[f, 1]
-            weight = 1 / (late - early)
-            for j in range(totals.shape[1]):
-                out[k, f, j] = (totals[late, j] - totals[early, j]) * weight
+    """Set out[f, j, k] to channel j's mean over the slots from lags[f, 0] to lags[f, 1] before slots[k].
+
+    Consecutive slots have a loop of their own, which the compiler turns into vector instructions.
+    """
+    are_consecutive = len(slots) > 0 and slots[-1] - slots[0] == len(slots) - 1
+    for f in range(len(out)):
+        late, early = lags[f, 0] - 1, lags[f, 1]
+        weight = 1 / (early - late)
+        for j in range(len(totals)):
+            means, own = out[f, j], totals[j]
+            if are_consecutive:
+                after, before = own[slots[0] - late :], own[slots[0] - early :]
+                for k in range(len(slots)):
+                    means[k] = (after[k] - before[k]) * weight
+            else:
+                for k in range(len(slots)):
+                    means[k] = (own[slots[k] - late] - own[slots[k] - early]) * weight
 
 
 @kernel
 def _spread_lag_means(means: Floats, slots: Integers, lags: Integers, totals: Floats) -> None:
     """Apply the transpose of `_lag_means`, and add the result to `totals`."""
-    for k in range(len(slots)):
-        for f in range(means.shape[1]):
-            late, early = slots[k] - lags[f, 0] + 1, slots[k] - lags[f, 1]
-            weight = 1 / (late - early)
-            mean, after, before = means[k, f], totals[late], totals[early]
-            for j in range(len(mean)):
-                after[j] += mean[j] * weight
-            for j in range(len(mean)):
-                before[j] -= mean[j] * weight
+    are_consecutive = slots[-1] - slots[0] == len(slots) - 1
+    for f in range(len(means)):
+        weight = 1 / (lags[f, 1] - lags[f, 0] + 1)
+        for j in range(len(totals)):
+            mean, own = means[f, j], totals[j]
+            for lag, signed in ((lags[f, 0] - 1, weight), (lags[f, 1], -weight)):
+                if are_consecutive:
+                    shifted = own[slots[0] - lag :]
+                    for k in range(len(slots)):
+                        shifted[k] += mean[k] * signed
+                else:
+                    for k in range(len(slots)):
+                        own[slots[k] - lag] += mean[k] * signed
+
+
+@kernel
+def _running_totals(values: Floats) -> Floats:
+    """Return an array whose entry (j, t) is the sum of channel j over the slots before t."""
+    totals = np.zeros((values.shape[1], len(values) + 1))
+    for t in range(len(values)):
+        for j in range(len(totals)):
+            totals[j, t + 1] = totals[j, t] + values[t, j]
+    return totals
+
+
+@kernel
+def _subtract_later_totals(totals: Floats, out: Floats) -> None:
+    """Apply the transpose of `_running_totals`, and subtract the result from `out`."""
+    later = np.zeros(len(totals))
+    for t in range(len(out) - 1, -1, -1):
+        for j in range(len(later)):
+            later[j] += totals[j, t + 1]
+            out[t, j] -= later[j]

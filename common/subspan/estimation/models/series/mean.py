@@ -16,6 +16,7 @@ from scipy import sparse
 from subspan.arrays import TINY, Booleans, Floats, Integers
 from subspan.estimation.models.prior import Prior
 from subspan.estimation.models.series.channels import TimeGrid
+from subspan.factorization.compiling import kernel
 
 _MANY_CYCLES = 8  # With fewer cycles, one poor guess at a gap is a large part of the average at its phase.
 _LONG_UNIT = 30  # In slots. A shorter unit's mean is left to the autoregression, which knows its uncertainty.
@@ -215,7 +216,7 @@ def _cycle_profile(values: Floats, clock: Floats, period: float) -> Floats:
     coefficients = fft.rfft(means, axis=0) / count
     coefficients[0] = 0
     frequencies = np.arange(len(coefficients)) / period
-    rest = (detrended - means[phases])[:_LONGEST_SEARCH]
+    rest = detrended[:_LONGEST_SEARCH] - means[phases[:_LONGEST_SEARCH]]
     power = np.square(np.abs(fft.rfft(rest, axis=0))) / len(rest)
     nearest = np.minimum(np.round(frequencies * len(rest)).astype(int), len(power) - 1)
     # Taking out the means took out one cycle's worth of the noise with them.
@@ -225,7 +226,7 @@ def _cycle_profile(values: Floats, clock: Floats, period: float) -> Floats:
     ratios = np.square(np.abs(coefficients)) / (np.maximum(noise, 0) + 1e-30)
     ratios[4:] = _moving_average(np.minimum(ratios, 1e6), 5)[4:]
     kept = (1 - 1 / np.maximum(ratios, 1)) * (frequencies <= 0.5)[:, None]
-    return np.asarray(fft.irfft(coefficients * kept * count, count, axis=0)[phases])
+    return np.asarray(fft.irfft(coefficients * kept * count, count, axis=0).take(phases, axis=0))
 
 
 def _trend(values: Floats, window: int) -> Floats:
@@ -248,5 +249,20 @@ def _around(values: Floats, reach: int) -> Floats:
 def _moving_average(values: Floats, window: int) -> Floats:
     """Average down the rows, mirroring the series at its ends."""
     rows = np.arange(-(window // 2) - 1, len(values) + (window - 1) // 2) % (2 * len(values))
-    totals = np.cumsum(values[np.minimum(rows, 2 * len(values) - 1 - rows)], axis=0)
-    return np.asarray(totals[window:] - totals[:-window]) / window
+    averages = np.empty(values.shape)
+    _slide(np.ascontiguousarray(values, float), np.minimum(rows, 2 * len(values) - 1 - rows), averages)
+    return averages
+
+
+@kernel
+def _slide(values: Floats, rows: Integers, out: Floats) -> None:
+    """Set out[t] to the mean of values[rows[t + 1 : t + 1 + w]], where `rows` has w more entries than it."""
+    window, total = len(rows) - len(out), np.zeros(values.shape[1])
+    for row in rows[:window]:
+        for j in range(len(total)):
+            total[j] += values[row, j]
+    for t in range(len(out)):
+        entering, leaving = values[rows[t + window]], values[rows[t]]
+        for j in range(len(total)):
+            total[j] += entering[j] - leaving[j]
+            out[t, j] = total[j] / window

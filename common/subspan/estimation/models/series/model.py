@@ -195,7 +195,8 @@ class ChannelGroup:
         missing = np.isnan(values)
         values = np.where(missing, np.where(self.missing, self.values, self.mean), values)
         mean = self.design.short().fit(values, missing, values - self.mean)
-        expected = GapPosterior(self.process, missing).filled(values - mean, _ROUGH)
+        # The mean needs only a rough guess at the new gaps, and the short lags give one at little cost.
+        expected = GapPosterior(self.process.short(), missing & ~self.missing).filled(values - mean)
         values = mean + expected
         return replace(self, mean=self.design.fit(values, missing, expected), values=values, missing=missing)
 
@@ -217,8 +218,7 @@ class ChannelGroup:
 
     def variances(self) -> Floats:
         """Return the variance of a new measurement of each cell."""
-        gaps = self._gaps().variances()
-        return np.where(self.missing, gaps, self._smoothing_variances + self.noises)
+        return np.where(self.missing, self._solution[1], self._smoothing_variances + self.noises)
 
     def contrast_variance(self, weights: Floats) -> float:
         """Return the variance of the sum of the true entries times `weights`.
@@ -266,10 +266,15 @@ class ChannelGroup:
         noises, precisions = self.process.white_noise
         return np.asarray(noises * np.maximum(1 - noises * precisions, 0))
 
-    @cached_property
+    @property
     def _residuals(self) -> Floats:
-        """The posterior mean of r."""
-        return self._gaps().filled(self.values - self.mean)
+        return self._solution[0]
+
+    @cached_property
+    def _solution(self) -> tuple[Floats, Floats]:
+        """The posterior mean of r and its variance, which share one factorisation."""
+        gaps = self._gaps()
+        return gaps.filled(self.values - self.mean), gaps.variances()
 
     def _gaps(self) -> GapPosterior:
         return GapPosterior(self.process, self.missing)
