@@ -115,4 +115,7 @@ def _group_quantiles(groups: Integers, values: Floats, size: int, quantile: floa
     """Find each group's quantile, rounded down to one of its values. That of an empty group is arbitrary."""
     counts = np.bincount(groups, minlength=size)
     places = np.cumsum(counts) - counts + (quantile * np.maximum(counts - 1, 0)).astype(int)
-    return np.asarray(values[np.lexsort((values, groups))[np.minimum(places, len(values) - 1)]])
+    # Two sorts are several times as fast as `lexsort`, since small integers are sorted in linear time.
+    order = np.argsort(values)
+    order = order[np.argsort(groups[order].astype(np.min_scalar_type(size)), kind="stable")]
+    return np.asarray(values[order[np.minimum(places, len(values) - 1)]])

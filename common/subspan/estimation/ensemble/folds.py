@@ -68,7 +68,28 @@ def held_out_folds(sample: Sample, gaps: GapSurvey, seed: int) -> Folds:
     is_measured = kinds != GapKind.EMPTY_COLUMN
     reported = is_measured | (not (sample.is_table and is_measured.any()))
     numbers = np.unique(blocks, return_inverse=True)[1]
-    return Folds(masks, cells, kinds, numbers, weights / weights.sum(), reported)
+    folds = Folds(masks, cells, kinds, numbers, weights / weights.sum(), reported)
+    is_ample = len(sample) >= _FOLDS * _MOST and not sample.exchangeable and is_measured.all()
+    return _combined(folds, len(sample), random) if is_ample and len(masks) == len(parts) > 1 else folds
+
+
+def _combined(folds: Folds, size: int, random: np.random.Generator) -> Folds:
+    """Hold out every kind of gap in a single fold, which saves a refit for each further kind.
+
+    Whole gaps are left out until the fold is no larger than any other fold may be. If too few gaps of some
+    kind would remain, the folds stay separate.
+    """
+    is_chosen = random.random(folds.gaps.max() + 1) < size / _FOLDS / len(folds.cells)
+    chosen = np.flatnonzero(is_chosen[folds.gaps])[::-1]
+    # A cell that two kinds have chosen goes to the later one, whose gaps are longer.
+    chosen = chosen[np.unique(folds.cells[chosen], return_index=True)[1]]
+    cells, kinds, gaps, weights, reported = (array[chosen] for array in folds[1:])
+    if any(len(np.unique(gaps[kinds == kind])) < _ENOUGH_GAPS for kind in np.unique(folds.kinds)):
+        return folds
+    mask = np.zeros(size, bool)
+    mask[cells] = True
+    weights = weights * np.bincount(folds.kinds, folds.weights)[kinds] / np.bincount(kinds, weights)[kinds]
+    return Folds([mask], cells, kinds, np.unique(gaps, return_inverse=True)[1], weights, reported)
 
 
 def _groups(sample: Sample) -> Integers:

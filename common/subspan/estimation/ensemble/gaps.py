@@ -9,6 +9,7 @@ from subspan.arrays import Booleans, Integers
 from subspan.estimation.models.sample import Sample
 
 _PROBES = 20_000  # This many gaps are examined to estimate each kind's share and size.
+_TABULATED = 4  # When a quarter of all cells are looked up, a table of them is faster than a search.
 _RARE_BY_CHANCE = 7.0  # A run is long if chance gives one like it once in e⁷ runs, or 0.7% of the gaps.
 _LEAST_SHARE = 0.04  # A kind of run with a smaller share of the gaps is treated as scattered.
 _PRIOR_CELLS = 4  # The weight, in cells, that pulls a row's or column's rate of gaps towards the overall one.
@@ -61,6 +62,10 @@ class GapRuns(NamedTuple):
         places = sequences * (self.length + 1) + positions
         if not len(self.starts):
             return np.zeros(places.shape, int)
+        edges = np.append(0, np.column_stack([self.starts, self.starts + self.lengths]))
+        if edges[-1] < _TABULATED * places.size:
+            table = np.repeat(np.column_stack([0 * self.lengths, self.lengths]).ravel(), np.diff(edges))
+            return np.append(table, 0).take(np.minimum(places, len(table)))
         runs = np.maximum(np.searchsorted(self.starts, places, side="right") - 1, 0)
         inside = (self.starts[runs] <= places) & (places < self.starts[runs] + self.lengths[runs])
         return np.asarray(self.lengths[runs] * inside)

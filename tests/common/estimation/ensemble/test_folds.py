@@ -72,3 +72,15 @@ def test_few_scattered_cells_are_each_held_out_once():
     masks = folded(scattered((30, 20), 0.5))[2].masks
     assert (np.sum(masks, axis=0) == 1).all()
     assert np.ptp(np.sum(masks, axis=1)) <= 1
+
+
+def test_a_large_sample_holds_out_all_its_kinds_of_gap_in_one_fold():
+    missing = scattered((25_000, 10), 0.05) | scattered((1250, 10), 0.05).repeat(20, axis=0)
+    sample, gaps, folds = folded(missing)
+    (mask,) = folds.masks
+    assert np.array_equal(np.flatnonzero(mask), folds.cells)
+    assert mask.mean() == pytest.approx(0.1, abs=0.01)
+    shares = np.bincount(folds.kinds, folds.weights)
+    assert shares == pytest.approx([gaps.patterns[kind].share for kind in (GapKind.SCATTERED, GapKind.DOWN)])
+    runs = folds.gaps[folds.kinds == GapKind.DOWN]
+    assert np.median(np.unique(runs, return_counts=True)[1]) == pytest.approx(20, abs=2)
