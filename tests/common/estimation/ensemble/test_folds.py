@@ -76,7 +76,7 @@ def test_few_scattered_cells_are_each_held_out_once():
 
 def test_a_large_sample_holds_out_all_its_kinds_of_gap_in_one_fold():
     missing = scattered((25_000, 10), 0.05) | scattered((1250, 10), 0.05).repeat(20, axis=0)
-    sample, gaps, folds = folded(missing)
+    _, gaps, folds = folded(missing)
     (mask,) = folds.masks
     assert np.array_equal(np.flatnonzero(mask), folds.cells)
     assert mask.mean() == pytest.approx(0.1, abs=0.01)
