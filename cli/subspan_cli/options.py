@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
-from pydantic import BaseModel, Field, FiniteFloat, SecretStr
+from pydantic import BaseModel, Field, FiniteFloat, SecretStr, field_validator
 
 from subspan.errors import InputError
 from subspan.io.options import ReadOptions
-from subspan.protocol.outputs import DEFAULT_LEVEL, OPTIONAL_OUTPUTS, Level, OutputFlags
+from subspan.protocol.outputs import DEFAULT_LEVEL, OPTIONAL_OUTPUTS, OutputFlags
 from subspan_cli.flags import Flags
 from subspan_cli.terminal import printable
 
@@ -60,7 +60,14 @@ class AdminConnection(Connection):
 class OutputChoices(OutputFlags):
     """The outputs that a command is asked to write. There is one flag for each optional output."""
 
-    level: Level = Field(DEFAULT_LEVEL, description="The intervals' confidence level, between 0 and 1.")
+    level: float = Field(DEFAULT_LEVEL, description="The intervals' confidence level, between 0 and 1.")
+
+    @field_validator("level")
+    @classmethod
+    def _check_level(cls, level: float) -> float:
+        if not 0 < level < 1:
+            raise ValueError("Give a confidence level between 0 and 1, such as 0.95")
+        return level
 
     def write_arguments(self) -> dict[str, Any]:
         """Return the arguments with which `subspan.write` makes the chosen outputs."""

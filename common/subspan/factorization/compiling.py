@@ -26,7 +26,9 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     """
 
     def compiled(cache: bool) -> Callable[Arguments, Result]:
-        decorate = numba.njit(cache=cache, nogil=True, fastmath=True, error_model="numpy")
+        # A call that is not inlined reaches differently optimised code in a fresh kernel than in a cached
+        # one. The first run on a machine would then round differently, and give another digest.
+        decorate = numba.njit(cache=cache, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
         return cast("Callable[Arguments, Result]", decorate(function))
 
     try:

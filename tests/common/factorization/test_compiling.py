@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import subspan
+from tests.support.manual import ROOT
 
 KERNEL = """
 from subspan.factorization.compiling import kernel
@@ -29,6 +30,21 @@ def test_a_kernel_is_cached_though_neither_its_folder_nor_a_home_can_be_written(
     command = [sys.executable, tmp_path / "module.py"]
     runs = [subprocess.check_output(command, env=variables, text=True).split() for _ in range(2)]
     assert runs == [["42", "0"], ["42", "1"]]
+
+
+SUMMARY = """
+import subspan
+from tests.source_node.harness import table
+
+print(subspan.summarize(table(seen=0.7)).rows.tobytes().hex())
+"""
+
+
+def test_freshly_compiled_kernels_give_the_same_bits_as_cached_ones(tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", SUMMARY]
+    fresh, cached = (subprocess.check_output(command, env=variables, cwd=ROOT) for _ in range(2))
+    assert fresh == cached
 
 
 def kernels_that_reach_outside(source):
