@@ -35,6 +35,7 @@ class ColumnSchema:
         count: The number of its measurements, which range from `least` to `most`.
         is_steps: Whether it holds only a few whole numbers, as a rating does.
         missing_codes: The numbers, such as -9999, that were taken as missing in it.
+        is_in_study: Whether the sites' moments cover it. `may_be_negative` is set if they show that it is.
     """
 
     name: str
@@ -48,12 +49,14 @@ class ColumnSchema:
     most: float = np.nan
     is_steps: bool = False
     missing_codes: tuple[float, ...] = ()
+    is_in_study: bool = False
+    may_be_negative: bool = False
 
     @property
     def is_modelled(self) -> bool:
-        """Whether models can fill it. A column that was never measured needs a declared mean and spread."""
+        """Whether models can fill it. A never-measured one needs moments, or a declared mean and spread."""
         has_units = self.kind == "continuous" and None not in (self.declared.typical, self.declared.spread)
-        return self.kind != "carried" and (self.count > 0 or has_units)
+        return self.kind != "carried" and (self.count > 0 or has_units or self.is_in_study)
 
 
 def by_column(columns: Integers, values: NDArray[Any], width: int) -> list[NDArray[Any]]:

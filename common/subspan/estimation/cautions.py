@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from subspan.data.axes import examples
+from subspan.data.kinds import ColumnSchema
 from subspan.data.lookup import label_or_position
 from subspan.estimation.ensemble.gaps import GapKind
 from subspan.estimation.ensemble.selection import Assessment, HeldOut
@@ -25,10 +26,11 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
     """List the warnings about the fit itself."""
     variables = predictor.encoder.variables
     columns = variables.coding.columns if variables.coding else []
-    never_measured = [column.name for column in columns if not column.count and not column.reason]
+    never_measured = [column for column in columns if not column.count and not column.reason]
     found = list(_unobserved(report, never_measured, assessment.held_out))
     few = min(_FEW_VALUES, report.shape[0] / 2)
-    if variables.is_table and (names := [c.name for c in columns if c.is_modelled and 0 < c.count < few]):
+    own = [column for column in columns if column.is_modelled and not column.is_in_study]
+    if variables.is_table and (names := [column.name for column in own if 0 < column.count < few]):
         found.append(
             f"Measured fewer than {_FEW_VALUES} times: {examples(names)}. The kind, mean and spread of "
             "such a column are hardly known, so do not rely on its fills or their intervals."
@@ -54,19 +56,31 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
     return found
 
 
-def _unobserved(report: Report, never: list[str], held_out: HeldOut | None) -> Iterator[str]:
+def _unobserved(report: Report, never: list[ColumnSchema], held_out: HeldOut | None) -> Iterator[str]:
     """Warn about the rows and columns that have no observation."""
     unknown = set(map(str, report.unknown_columns))
-    if alone := [name for name in never if name in unknown]:
+    by_moments = [
+        column.name for column in never if column.is_in_study and report.method not in PUBLISHED_METHODS
+    ]
+    if by_moments:
+        yield (
+            f"Never measured, and filled from the sites' moments: {examples(by_moments)}. That assumes that "
+            "such a column relates to the others here as it does at the sites, which could not be checked. "
+            "The intervals and imputations include the variation between sites."
+        )
+    others = [column.name for column in never if column.name not in by_moments]
+    moments = f"If enough sites share their moments ({option('share', 'moments')})"
+    if alone := [name for name in others if name in unknown]:
         yield (
             f"Never measured: {examples(alone)}. Subspaces carry no units, so such a column stays empty "
             "unless the dictionary gives its typical value and spread. Even then it holds just that value, "
-            "if the sites do not help."
+            f"if the sites do not help. {moments}, it is filled with no dictionary."
         )
-    if helped := [name for name in never if name not in unknown]:
+    if helped := [name for name in others if name not in unknown]:
         yield (
             f"Never measured, and filled from the sites: {examples(helped)}. The mean and spread there "
-            "are the dictionary's, and could not be checked."
+            "are the dictionary's, and could not be checked. Subspaces do not carry the strength of an "
+            f"association, so those with such a column are weakened. {moments}, that is fixed."
         )
     sides = (
         ("rows", GapKind.EMPTY_ROW, report.unknown_rows),

@@ -14,6 +14,7 @@ from subspan.estimation.encoder import fit_encoder
 from subspan.estimation.fitting import fit_default, fit_published
 from subspan.estimation.models.published import PublishedEstimator
 from subspan.estimation.reporting import ReportContext, build_report
+from subspan.estimation.study_columns import with_study_levels
 from subspan.integration.members import NotAMemberError, without_member
 from subspan.integration.representation import Representation
 from subspan.settings import PUBLISHED_METHODS, Method, Settings
@@ -85,7 +86,7 @@ def complete(
             "The method 'oracle' always uses the sites. Give a representation, or another method."
         )
 
-    progress = progress or unwatched
+    observations, progress = with_study_levels(observations, representation, settings), progress or unwatched
     with serial_blas():
         row_wise = False if method in PUBLISHED_METHODS else None
         encoder, training = fit_encoder(observations, representation, settings, row_wise=row_wise)

@@ -9,6 +9,7 @@ from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.axes import Axis, axes_of
 from subspan.data.censoring import CensoredColumn, fit_censored, with_substitutes
 from subspan.data.coding import ByRow, Coding, Measurements
+from subspan.data.kinds import ColumnSchema
 from subspan.data.observations import Observations
 from subspan.data.outliers import find_outliers
 from subspan.data.schema import Schema, infer_schema
@@ -19,6 +20,8 @@ from subspan.estimation.models.prior import NO_PRIORS, Priors, priors_for
 from subspan.estimation.models.rows import is_tall, sampled_rows
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.routing import suits_row_wise
+from subspan.estimation.study_columns import absent_columns, usable_moments, with_study_columns
+from subspan.estimation.study_prior import align_moments
 from subspan.integration.representation import Representation
 from subspan.settings import Settings, SideName
 from subspan.wording import option
@@ -118,7 +121,11 @@ def fit_encoder(
             "The target has no observed value, and subspaces alone cannot fill it. Check the file and its "
             "missing-value codes."
         )
-    schema = infer_schema(observations, settings, alone=representation is None)
+    if (moments := usable_moments(observations, representation, settings)) is None:
+        schema = infer_schema(observations, settings, alone=representation is None)
+    else:
+        as_table = settings.model_copy(update={"standardize": True})
+        schema = with_study_columns(infer_schema(observations, as_table), moments)
     coding, is_table = Coding.of(schema) if schema.is_coded else None, schema.is_table or schema.has_category
     cells, count = transformed_cells(measured, settings, coding), len(coding.fields) if coding else width
     (left, right), warnings = _aligned_priors(observations, coding, representation, settings)
@@ -142,10 +149,16 @@ def fit_encoder(
     outlying = None if fenced else find_outliers(*cells, observations.shape, by_column=False)
     typical = cells if outlying is None else cells.where(~outlying)
     variables = Variables.of(typical, width, coding, settings, is_table=is_table, fenced=fenced)
+    study_prior = None
+    if moments and right:
+        variables, study_prior, notes = align_moments(moments, variables, cells)
+        warnings += notes
     measurements = variables.working(cells)
     outlying = np.zeros(len(measurements.values), bool) if outlying is None else outlying
     if right and is_table and representation and not representation.settings.standardize:
         right = right.in_scales(variables.scaling.scales)
+    right = right and replace(right, moments=study_prior)
+    warnings += absent_columns(schema, representation)
 
     bounds = _bounds(observations, settings, variables, column_places)
     exchangeable = bool(row_wise) or (is_table and schema.rows_are_exchangeable)
@@ -190,6 +203,13 @@ def _unit_warnings(schema: Schema) -> list[str]:
     return [f"{setting}, but they seem to have their own. The small ones may be filled badly: leave it out."]
 
 
+def _is_never_negative(column: ColumnSchema) -> bool:
+    """Judge by the column's values. If it has few or none, the sites' moments or the dictionary count too."""
+    if column.may_be_negative and column.count < _FEWEST_POSITIVE:
+        return False
+    return column.least >= 0 if column.count else column.is_in_study or (column.declared.typical or 0) > 0
+
+
 def _bounds(observations: Observations, settings: Settings, variables: Variables, places: Integers) -> Bounds:
     """Combine the declared bounds with those that the data suggests: a constant, or a floor at zero."""
     width, columns = observations.shape[1], variables.coding.columns if variables.coding else []
@@ -203,9 +223,7 @@ def _bounds(observations: Observations, settings: Settings, variables: Variables
         if column.declared.upper is not None:
             upper[position] = column.declared.upper
     if variables.is_table:
-        never_negative = np.array(
-            [c.least >= 0 if c.count else (c.declared.typical or 0) > 0 for c in columns]
-        )
+        never_negative = np.array(list(map(_is_never_negative, columns)))
     elif observations.values.min(initial=0) >= 0:
         never_negative = np.ones(width, bool)
     else:

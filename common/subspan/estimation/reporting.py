@@ -18,6 +18,7 @@ from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.prior import Prior, Priors
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import ColumnReport, Outlier, Report, SideReport
+from subspan.estimation.routing import HIERARCHICAL, Plan
 from subspan.integration.recognition import seems_member
 from subspan.integration.representation import Representation
 from subspan.settings import SIDE_NAMES, Method, SideName
@@ -143,6 +144,10 @@ def _spread(values: Floats, outliers: Integers) -> float:
     return _root_mean_square(kept - kept.mean()) if len(kept) else 0.0
 
 
+def _uses_moments(assessment: Assessment) -> bool:
+    return Plan(HIERARCHICAL, with_sites=True).name in assessment.weights
+
+
 def _verdict(
     assessment: Assessment,
     representation: Representation | None,
@@ -154,6 +159,7 @@ def _verdict(
     """Write the verdict. `spread` is None for a table, whose errors are in standard deviations."""
     if errors is None:
         estimate = "their mean" if "mean" in assessment.weights else "untested"
+        estimate += ", and comes from the sites' moments" if _uses_moments(assessment) else ""
         return (
             "The observed values are too few, or all the same, to test a model on. "
             f"The estimate is {estimate}."
@@ -206,7 +212,7 @@ def _unknown(predictor: Predictor, prior: Prior | None, side: int) -> list[int |
     )
     known = np.bincount(predictor.cells[side], minlength=observations.shape[side]) > 0
     if side and coding:
-        known |= [column.kind == "carried" for column in coding.columns]
+        known |= [column.kind == "carried" or column.is_in_study for column in coding.columns]
         known[coding.fields[prior.known] if prior else []] = True
     elif prior:
         known |= prior.known[encoder.column_places if side else encoder.row_places]

@@ -14,6 +14,7 @@ from subspan.data.coding import Measurements
 from subspan.data.transforms import PowerTransform
 from subspan.estimation.models.base import Candidate, Cost, Model
 from subspan.estimation.models.gaussian_process.model import LARGE, Kronecker
+from subspan.estimation.models.hierarchical import HierarchicalModel
 from subspan.estimation.models.low_rank.model import LowRank
 from subspan.estimation.models.means import ColumnMeans
 from subspan.estimation.models.prior import NO_PRIORS, Priors
@@ -87,6 +88,8 @@ CANDIDATES = (
     ),
 )
 BASELINE = Candidate("mean", ColumnMeans, always, Cost.LOW, draws_include_noise=True, uses_sites=False)
+HIERARCHICAL = Candidate("moments", HierarchicalModel, always, Cost.LOW, draws_include_noise=True)
+"""The model of the sites' moments. It is stacked with the ensemble of all the others, by `reliance`."""
 
 
 class Plan(NamedTuple):
@@ -139,6 +142,13 @@ def plans_for(
         if not with_sites or (candidate.uses_sites and any(priors))
     ]
     return [*plans, Plan(BASELINE)]
+
+
+def hierarchical_plans(priors: Priors) -> list[Plan]:
+    """List the plans for the sites' moments, if any: as measured, and after the study's transform."""
+    if priors[1] is None or (study := priors[1].moments) is None:
+        return []
+    return [Plan(HIERARCHICAL, True, own) for own in (None, study.transform)[: 1 + bool(study.transform)]]
 
 
 def suits_row_wise(cells: Measurements, shape: tuple[int, int], variables: int, *, is_table: bool) -> bool:

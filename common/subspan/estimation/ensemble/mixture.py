@@ -153,6 +153,29 @@ class Strata(NamedTuple):
         return np.add.outer(2 * self.gaps.stand_ins(), [0, self.has_unknown]).ravel()
 
 
+class Reliance(NamedTuple):
+    """The hierarchical model's fits, and how far the estimate relies on them instead of the other members.
+
+    Attributes:
+        weights: The weight of each of the `members`. They sum to 1.
+        shares: The hierarchical model's share in the estimate of each variable.
+        imputes_all: Whether it makes every imputation, as a row with a never-measured column needs. Gaps that
+            another model drew would be independent of that column's draw, which weakens their association.
+    """
+
+    members: tuple[EnsembleMember, ...] = ()
+    weights: tuple[float, ...] = ()
+    shares: Floats | None = None
+    imputes_all: bool = False
+
+    def blended(
+        self, own: CellMoments, parts: list[CellMoments], shares: Floats, *, spread: bool = True
+    ) -> CellMoments:
+        """Mix the other members' prediction with those of these members, which have these `shares`."""
+        weighted = [(shares * weight, part) for weight, part in zip(self.weights, parts, strict=True)]
+        return blend([(1 - shares, own), *weighted], spread=spread)
+
+
 @dataclass(frozen=True)
 class Ensemble:
     """Fitted models with their weights and calibration. If all are row-wise, it holds no training row.
@@ -168,14 +191,17 @@ class Ensemble:
     calibrations: dict[GapKind, Calibration] = field(
         default_factory=lambda: {GapKind.SCATTERED: Calibration()}
     )
+    reliance: Reliance = field(default_factory=Reliance)
 
     def refit(self, sample: Sample) -> "Ensemble":
-        return replace(self, members=[member.refit(sample) for member in self.members])
+        reliance = self.reliance._replace(members=tuple(each.refit(sample) for each in self.reliance.members))
+        return replace(self, members=[member.refit(sample) for member in self.members], reliance=reliance)
 
     def given(self, sample: Sample) -> "Mixture":
         """Condition on a sample, which must be the training sample unless every member is row-wise."""
         posteriors = [member.given(sample) for member in self.members]
-        return Mixture(self, posteriors, self.strata.gaps.locate(sample), sample.shape)
+        hierarchical = [member.given(sample) for member in self.reliance.members]
+        return Mixture(self, posteriors, self.strata.gaps.locate(sample), sample.shape, hierarchical)
 
 
 @dataclass(frozen=True)
@@ -186,6 +212,7 @@ class Mixture:
     posteriors: list[MemberPosterior]
     gaps: GapMap
     shape: tuple[int, int]
+    hierarchical: list[MemberPosterior]
 
     def _strata(self, rows: Integers, columns: Integers) -> Integers:
         return self.ensemble.strata.of(rows, columns, self.gaps.kinds(rows, columns))
@@ -198,7 +225,11 @@ class Mixture:
             (weights[strata, k], self.posteriors[k].moments(rows, columns, spread=spread))
             for k in np.flatnonzero(weights[present].any(axis=0))
         ]
-        return blend(parts, spread=spread)
+        own, reliance = blend(parts, spread=spread), self.ensemble.reliance
+        if reliance.shares is None:
+            return own
+        others = [posterior.moments(rows, columns, spread=spread) for posterior in self.hierarchical]
+        return reliance.blended(own, others, reliance.shares[columns], spread=spread)
 
     def margins(
         self, rows: Integers, columns: Integers, moments: CellMoments, level: float, kind: IntervalKind
@@ -223,11 +254,14 @@ class Mixture:
         """Return the mean and calibrated variance of u' Θ v. A stratum counts by its share of |u| |v|'."""
         ensemble, calibrations = self.ensemble, self.ensemble.calibrations
         is_linear = all(member.plan.transform is None for member in ensemble.members)
-        is_linear &= len(calibrations) == 1 and not ensemble.strata.has_unknown
+        is_linear &= len(calibrations) == 1 and not ensemble.strata.has_unknown and not self.hierarchical
         mean, shares = 0.0, np.eye(STRATA)[2 * min(calibrations)]
         if not is_linear and u.any() and v.any():
             mean, shares = self._summed(u, v)
-        used = zip(shares @ ensemble.weights, self.posteriors, strict=True)
+        reliance, sizes = ensemble.reliance, np.abs(v) / (np.abs(v).sum() + TINY)
+        relied = 0.0 if reliance.shares is None else float(sizes @ reliance.shares)
+        weights = np.append((1 - relied) * shares @ ensemble.weights, relied * np.array(reliance.weights))
+        used = zip(weights, self.posteriors + self.hierarchical, strict=True)
         found = [(weight, member, *member.contrast(u, v)) for weight, member in used if weight]
         mean = sum(weight * own for weight, _, own, _ in found) if is_linear else mean
         variance = sum(
@@ -249,6 +283,15 @@ class Mixture:
         return mean, shares / (shares.sum() + TINY)
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        """Draw a measurement of every cell. The hierarchical model draws a column as often as its share."""
+        reliance = self.ensemble.reliance
+        if reliance.shares is None:
+            return self._own_draw(rng)
+        relies = (reliance.shares > rng.random()) | reliance.imputes_all
+        drawn = self.hierarchical[rng.choice(len(self.hierarchical), p=reliance.weights)].draw(rng)
+        return drawn if relies.all() else np.where(relies, drawn, self._own_draw(rng))
+
+    def _own_draw(self, rng: np.random.Generator) -> Floats:
         """Draw a measurement of every cell, using one model in each stratum, chosen by its weight.
 
         The baseline is skipped if possible: its draws ignore the other columns, and weaken every association.

@@ -11,7 +11,8 @@ from subspan.arrays import Booleans, Floats, Integers, Progress
 from subspan.estimation.ensemble.calibration import Calibration
 from subspan.estimation.ensemble.folds import Folds, held_out_folds, untested_share
 from subspan.estimation.ensemble.gaps import GapKind, GapSurvey
-from subspan.estimation.ensemble.mixture import STRATA, Ensemble, EnsembleMember, Strata, blend
+from subspan.estimation.ensemble.mixture import STRATA, Ensemble, EnsembleMember, Reliance, Strata, blend
+from subspan.estimation.ensemble.reliance import column_shares, scale_weights
 from subspan.estimation.ensemble.stacking import (
     CLEAR,
     evidence_of_gain,
@@ -23,7 +24,7 @@ from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.means import ColumnMeans
 from subspan.estimation.models.prior import NO_PRIORS, Priors, with_baselines
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.routing import BASELINE, Plan
+from subspan.estimation.routing import BASELINE, Plan, hierarchical_plans
 from subspan.threads import parallel_map
 
 _PARALLEL_CELLS = 1_000_000  # In a larger matrix, models are fitted one at a time to save memory.
@@ -31,6 +32,7 @@ _CELLS_TO_DROP, _GAPS_TO_DROP = 100, 10  # This much must be held out before any
 _FITTING = 0.5  # Roughly this share of the work comes before the folds.
 _FEWEST_CELLS = 8  # With fewer cells than this, nothing is held out or estimated separately.
 _FEWEST_TO_CALIBRATE = 40  # A kind of gap with fewer residuals is calibrated together with the others.
+_FEWEST_ROWS = 5  # With fewer rows, a table has nothing to test beside the sites' moments.
 _FEW_GAPS = 20  # Empirically, fewer held-out gaps than this cannot tell two good models apart.
 _DECISIVE = 4.0  # This log likelihood ratio corresponds to odds of about 50 to 1.
 
@@ -85,10 +87,20 @@ def fit_ensemble(
 ) -> tuple[Ensemble, Assessment]:
     """Fit and combine the plans, the last of which is the baseline.
 
-    Without evidence that the sites help, the result is exactly that of the target alone.
+    Without evidence that the sites' subspaces help, the result is exactly that of the target alone. Their
+    moments are trusted unless the evidence is against them.
     """
-    if not _can_hold_out(sample) or np.ptp(sample.values) == 0:
+    fitted = ((plan, plan.fit(sample, priors)) for plan in hierarchical_plans(priors))
+    hierarchical = tuple(EnsembleMember(plan, model) for plan, model in fitted if model)
+    is_tiny = hierarchical and np.count_nonzero(np.bincount(sample.rows)) < _FEWEST_ROWS
+    if is_tiny or not _can_hold_out(sample) or np.ptp(sample.values) == 0:
         baseline = EnsembleMember(Plan(BASELINE), ColumnMeans.fit(sample, NO_PRIORS))
+        if hierarchical:
+            equal = (1 / len(hierarchical),) * len(hierarchical)
+            reliance = Reliance(hierarchical, equal, np.ones(sample.shape[1]))
+            return Ensemble([baseline], reliance=reliance), Assessment(
+                {hierarchical[0].plan.name: 1.0}, (False, True)
+            )
         return Ensemble([baseline]), Assessment({BASELINE.name: 1.0})
     gaps = GapSurvey.of(sample)
     folds = held_out_folds(sample, gaps, seed)
@@ -101,19 +113,53 @@ def fit_ensemble(
     weights, alone, helped = _weigh(trials, values, folds, held_strata)
     blends = (_blended(trials, table[held_strata]) for table in (weights, alone))
     held_out = HeldOut(folds, columns, values, next(blends), next(blends), trials[-1].held_out)
+    reliance, relied = Reliance(), np.zeros(len(values))
+    if hierarchical:
+        reliance, relied, held_out = _rely(hierarchical, sample, priors, held_out)
+        compared = (held_out.result.mean - values, held_out.alone.mean - values, folds.gaps)
+        helped = helped or evidence_of_gain(*(each[folds.reported] for each in compared)) >= CLEAR
 
     weights = weights[strata.stand_ins()]
     kept = _needed(trials, weights, values)
     members = [trials[k].member for k in kept]
-    ensemble = Ensemble(members, weights[:, kept], strata, _calibrations(sample, held_out))
+    ensemble = Ensemble(members, weights[:, kept], strata, _calibrations(sample, held_out), reliance)
 
     shares: Counter[str] = Counter()
-    for trial, weight in zip(trials, folds.weights @ weights[held_strata], strict=True):
+    for trial, weight in zip(trials, (folds.weights * (1 - relied)) @ weights[held_strata], strict=True):
         shares[trial.plan.name] += weight
+    if hierarchical:
+        shares[hierarchical[0].plan.name] += folds.weights @ relied
     is_used = any(member.plan.with_sites for member in members)
-    used = is_used and priors[0] is not None, is_used and priors[1] is not None
+    used = is_used and priors[0] is not None, (is_used or bool(hierarchical)) and priors[1] is not None
     by_name = {name: float(share) for name, share in shares.items() if share}
     return ensemble, Assessment(by_name, used, helped, held_out, untested_share(sample, gaps, folds))
+
+
+def _rely(
+    members: tuple[EnsembleMember, ...], sample: Sample, priors: Priors, held: HeldOut
+) -> tuple[Reliance, Floats, HeldOut]:
+    """Stack the hierarchical model with the ensemble. Also return its share and the result in each held cell.
+
+    A column that is held out whole stands for a never-measured one, so only the hierarchical model fills it.
+    """
+    parts = [_cross_validated(sample, priors, held.folds, member.plan) for member in members]
+    is_gap, width = held.folds.kinds != GapKind.EMPTY_COLUMN, sample.shape[1]
+    predictions, values = [part.mean[is_gap] for part in parts], held.values[is_gap]
+    weights, fields = (
+        scale_weights(predictions, values),
+        np.arange(width) if sample.fields is None else sample.fields,
+    )
+    own = held.result.mean[is_gap]
+    shares = column_shares(
+        own, weights @ predictions, values, fields[held.columns[is_gap]], fields.max() + 1
+    )[fields]
+    known = priors[1].moments.measured.known if priors[1] and priors[1].moments else False
+    counts = np.bincount(sample.columns, minlength=width)
+    shares[known & (counts < _FEWEST_ROWS)] = 1
+    imputes_all = sample.exchangeable and bool((known & (counts == 0)).any())
+    reliance = Reliance(members, tuple(weights.tolist()), shares, imputes_all)
+    relied = np.where(is_gap, shares[held.columns], 1)
+    return reliance, relied, held._replace(result=reliance.blended(held.result, parts, relied))
 
 
 def assess_plan(plan: Plan, sample: Sample, priors: Priors, used: tuple[bool, bool], seed: int) -> Assessment:

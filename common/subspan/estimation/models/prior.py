@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.axes import Axes, Axis, examples, misfits, positions
+from subspan.data.transforms import PowerTransform
 from subspan.errors import InputError
 from subspan.estimation.models.sample import Sample
 from subspan.factorization.embedding import resampled
@@ -16,6 +18,31 @@ from subspan.settings import SIDE_NAMES, SideName
 _DEPENDENT = 1e-14  # A direction this much shorter than the longest is only rounding error.
 _NEARLY_CONSTANT = 0.1  # The sites' baseline may differ from 1 by this root mean square. It is empirical.
 _ROUNDING = 1e-9  # A difference of this many standard deviations is rounding error.
+
+
+class MomentsPrior(NamedTuple):
+    """What the sites' moments say about the target's variables, in working units.
+
+    Attributes:
+        mean: The mean m of the sites' means. `between` is the covariance B of a site's mean about it.
+        covariance: The covariance W within a site.
+        known: Which variables the sites' moments cover. The others are uncorrelated, with a variance of 1.
+        concentration: How precisely W holds for a new site, as a number of rows.
+    """
+
+    mean: Floats
+    covariance: Floats
+    between: Floats
+    known: Booleans
+    concentration: float
+
+
+class StudyPrior(NamedTuple):
+    """The prior on the measured scale, and after the study's power `transform` if it has one."""
+
+    measured: MomentsPrior
+    transformed: MomentsPrior
+    transform: PowerTransform | None
 
 
 @dataclass(frozen=True)
@@ -28,6 +55,7 @@ class Prior:
         dimension: How many directions the sites have in common.
         known: Which rows or columns the sites have. `vectors` is zero on the others.
         of_amounts: Whether the target's values are never negative, so that their zero is meaningful.
+        moments: On the column side, the prior from the sites' moments, if they shared them.
     """
 
     vectors: Floats
@@ -35,6 +63,7 @@ class Prior:
     dimension: int
     known: Booleans
     of_amounts: bool = False
+    moments: StudyPrior | None = None
 
     @cached_property
     def baseline(self) -> Floats:

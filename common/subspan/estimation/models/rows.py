@@ -65,7 +65,7 @@ class RowModel:
 
     @classmethod
     def fit(cls, sample: Sample, priors: Priors) -> "RowModel":
-        rows, seen = _training_rows(sample)
+        rows, seen = training_rows(sample)
         means, deviations, nugget = _margins(sample, rows, seen)
         standardised = (rows - means[seen]) / deviations[seen]
         shared = priors[1]
@@ -83,7 +83,7 @@ class RowModel:
         return cls(start, seen, whole, prior, 0, np.empty(0, int), log_evidence)._fitted_to(rows)
 
     def refit(self, sample: Sample) -> "RowModel":
-        rows, seen = _training_rows(sample, self.seen)
+        rows, seen = training_rows(sample, self.seen)
         kept = np.flatnonzero(seen[self.seen])
         start = Normal(self.normal.mean[kept], self.normal.covariance[np.ix_(kept, kept)])
         prior = Wishart(self.whole.covariance[np.ix_(seen, seen)], self.prior.weight, self.prior.nugget[kept])
@@ -120,7 +120,7 @@ class RowModel:
         complete rows instead, where n is the number of training values in the least observed column.
         """
         if (np.bincount(sample.columns, minlength=len(self.seen))[self.seen] >= self.counts).all():
-            return draw_normal(_training_rows(sample, self.seen)[0], self.prior, self.normal, _BURN_IN, rng)
+            return draw_normal(training_rows(sample, self.seen)[0], self.prior, self.normal, _BURN_IN, rng)
         count, width = int(self.counts.min()), len(self.counts)
         strength = count + round(self.prior.weight)
         shocks = rng.standard_normal((strength + width + 1, width))
@@ -153,10 +153,10 @@ class RowPosterior:
         return means, np.where(rows.variances > 0, gaps - noise, observed + noise / model.row_count)
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
-        return _cells_of(self._moments[0], rows, columns)
+        return cells_of(self._moments[0], rows, columns)
 
     def variance(self, rows: Integers, columns: Integers) -> Floats:
-        return _cells_of(self._moments[1], rows, columns)
+        return cells_of(self._moments[1], rows, columns)
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
         """Use Var(v'θ) = v'c − c_o' Σ_oo⁻¹ c_o in each row, with c = (Σ − σ² I) v, and add the error of μ."""
@@ -178,7 +178,7 @@ class RowPosterior:
         return normal.mean + normal.condition(values, rng.standard_normal(values.shape)).deviations
 
 
-def _cells_of(matrix: Floats, rows: Integers, columns: Integers) -> Floats:
+def cells_of(matrix: Floats, rows: Integers, columns: Integers) -> Floats:
     """Return `matrix[rows, columns]`. For an `np.ix_` pair, taking one side at a time is much faster."""
     if rows.ndim == 2 and rows.shape[1] == len(columns) == 1:
         return np.asarray(matrix.take(rows[:, 0], axis=0).take(columns[0], axis=1))
@@ -199,7 +199,7 @@ def sampled_rows(rows: Integers, columns: Integers, height: int, width: int) -> 
     return np.unique(np.concatenate(chosen))
 
 
-def _training_rows(sample: Sample, among: Booleans | bool = True) -> tuple[Floats, Booleans]:
+def training_rows(sample: Sample, among: Booleans | bool = True) -> tuple[Floats, Booleans]:
     """Return the matrix to run EM on, without empty rows or columns, and which columns it has."""
     values = sample.dense()
     observed = ~np.isnan(values)

@@ -29,6 +29,7 @@ class Sample:
         discrete: Which variables hold levels or their indicators. None if the columns have no kinds.
         exchangeable: Whether the order of the rows is known not to matter, as with patients.
         row_wise: Whether only models that treat each row independently are tried.
+        is_transformed: Whether a power transform has been applied to the values.
     """
 
     rows: Integers
@@ -45,6 +46,7 @@ class Sample:
     discrete: Booleans | None = None
     exchangeable: bool = False
     row_wise: bool = False
+    is_transformed: bool = False
 
     @classmethod
     def of(
@@ -76,7 +78,8 @@ class Sample:
 
     def transformed(self, transform: PowerTransform) -> "Sample":
         zero = 0.0 if self.is_table else float(transform.forward(np.zeros(1, int), transform.origins[:1])[0])
-        return replace(self, values=transform.forward(self.columns, self.values), origin=_origin(zero))
+        values = transform.forward(self.columns, self.values)
+        return replace(self, values=values, origin=_origin(zero), is_transformed=True)
 
     def dense(self) -> Floats:
         """Return the matrix, with NaN in its gaps."""
