@@ -101,6 +101,20 @@ COMMANDS: dict[str, dict[str, str | CommandGroup]] = {
         "inspect": "inspect.inspect",
         "withdraw": "delivery.withdraw",
     },
+    "Across sites": {
+        "analysis": CommandGroup(
+            "Ask a study's sites to fit a model, answer at a site, and combine the answers.",
+            {
+                "add": "analysis.add",
+                "list": "analysis.list_analyses",
+                "answer": "answer.answer",
+                "send": "answer.send",
+                "withdraw": "answer.withdraw",
+                "show": "analysis.show",
+                "remove": "analysis.remove",
+            },
+        ),
+    },
     "With a sparse matrix": {
         "complete": "complete.complete",
         "analyze": "analyze.analyze",

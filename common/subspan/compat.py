@@ -127,6 +127,7 @@ class Feature(Enum):
     STORED_SEED = 2, "a seed or imputations for a stored target"
     STORED_VALUES = 2, "reading, replacing or removing stored values"
     MANY_CELLS = 2, "a request for so many cells of a stored target"
+    ANALYSES = 3, "analyses across sites"
 
     def __init__(self, since: int, description: str) -> None:
         self.since, self.description = since, description

@@ -23,6 +23,7 @@ from subspan_coordinator.store.database import FILE_NAME, Database, StateError, 
 from subspan_coordinator.store.tables import (
     AdministratorRow,
     AdminRow,
+    AnswerRow,
     AuditRow,
     MemberRow,
     SignInRow,
@@ -32,7 +33,7 @@ from subspan_coordinator.store.tables import (
 )
 
 _Held = dict[tuple[str, str, str], str]
-"""Maps (study, "token" or "summary", holder) to the token's hash or the summary's digest."""
+"""Maps (study, "token" or "summary" or an answer's name, holder) to the token's hash or the digest."""
 _ROWS_AT_ONCE = 50
 _NOT_COPIED = ("alembic_version", SignInRow.__tablename__)
 # These commands open the database directly, without a token, so the audit log has no name to record.
@@ -51,8 +52,8 @@ class Inventory(BaseModel):
 
     Attributes:
         administrators: The administrators who have a valid token.
-        revived: Descriptions of the tokens and summaries that have been revoked, replaced or withdrawn since
-            the backup, and that restoring it would bring back.
+        revived: Descriptions of the tokens, summaries and answers that have been revoked, replaced or
+            withdrawn since the backup, and that restoring it would bring back.
         discarded: The existing studies that the backup lacks.
     """
 
@@ -113,6 +114,12 @@ def _held(session: Session) -> _Held:
         select(StudyRow.name, SummaryRow.site, SummaryRow.digest).join(SummaryRow)
     ):
         held[study, "summary", site] = digest
+    if inspect(session.connection()).has_table(AnswerRow.__tablename__):
+        answers = select(StudyRow.name, AnswerRow.analysis, AnswerRow.site, AnswerRow.digest)
+        for study, analysis, site, digest in session.execute(
+            answers.where(AnswerRow.study_id == StudyRow.id)
+        ):
+            held[study, f"answer to {analysis!r}", site] = digest
     return held
 
 

@@ -20,10 +20,20 @@ from subspan.protocol.schemas import is_loopback
 from subspan.serving.workers import Workers
 from subspan_coordinator.monitoring import log, start_logging
 from subspan_coordinator.pages import administrators, assets, membership, uploads, visitors
+from subspan_coordinator.pages import analyses as analysis_pages
 from subspan_coordinator.pages import settings as settings_pages
 from subspan_coordinator.pages import studies as study_pages
 from subspan_coordinator.pages import targets as target_pages
-from subspan_coordinator.routes import admins, completions, operations, studies, summaries, targets, tokens
+from subspan_coordinator.routes import (
+    admins,
+    analyses,
+    completions,
+    operations,
+    studies,
+    summaries,
+    targets,
+    tokens,
+)
 from subspan_coordinator.service import Service
 from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store import callers
@@ -134,7 +144,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for resource in (studies, tokens, summaries, completions, targets, admins, operations):
+    for resource in (studies, tokens, summaries, completions, targets, analyses, admins, operations):
         app.include_router(resource.router)
     for page in (
         visitors,
@@ -144,6 +154,7 @@ def create_app(service: Service) -> FastAPI:
         administrators,
         uploads,
         target_pages,
+        analysis_pages,
         assets,
     ):
         app.include_router(page.router, include_in_schema=False)

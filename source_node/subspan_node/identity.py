@@ -10,7 +10,7 @@ def site_identity(client: Client) -> tuple[Identity, str]:
     identity = client.identity()
     if identity.role != "site" or identity.study is None:
         raise InputError(
-            f"This token has the role {identity.role}, and only a site has a summary. Set SUBSPAN_TOKEN to "
-            "the one that `subspan invite STUDY NAME` printed for this site."
+            f"This token has the role {identity.role}, and only a site has a summary or an answer. Set "
+            "SUBSPAN_TOKEN to the one that `subspan invite STUDY NAME` printed for this site."
         )
     return identity, identity.study

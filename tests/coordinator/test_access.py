@@ -3,6 +3,7 @@
 import pytest
 
 from subspan.io.subspace_files import encode
+from tests.support.answers import FORMULA, answer
 from tests.support.coordinator import bearer
 from tests.support.federation import as_cells, problem
 
@@ -42,6 +43,12 @@ ALLOWED = {
     "GET /v1/studies/{study}/targets/{target}/observations": MEMBERS,
     "POST /v1/studies/{study}/targets/{target}/removals": MEMBERS,
     "DELETE /v1/studies/{study}/targets/{target}": MEMBERS,
+    "PUT /v1/studies/{study}/analyses/{analysis}": ADMIN,
+    "GET /v1/studies/{study}/analyses": MEMBERS,
+    "PUT /v1/studies/{study}/analyses/{analysis}/answers/{site}": SITE,
+    "GET /v1/studies/{study}/analyses/{analysis}/result": MEMBERS,
+    "DELETE /v1/studies/{study}/analyses/{analysis}/answers/{site}": SITE | ADMIN,
+    "DELETE /v1/studies/{study}/analyses/{analysis}": ADMIN,
     "DELETE /v1/studies/{study}/sites/{site}/summary": SITE | ADMIN,
     "DELETE /v1/studies/{study}": ADMIN,
 }
@@ -81,10 +88,15 @@ def test_every_route_admits_just_whom_it_should(coordinator, study, case, tokens
         "observations": {"json": {"observations": as_cells(case.target)}},
         "completion": {"params": {"method": "oracle"}, "json": {"method": "oracle"}},
         "removals": {"json": {"cells": [{"row": 0, "column": 0}]}},
+        "a": {"json": {"formula": FORMULA}},
+        "site-0": {"content": answer(0)},
     }
+    coordinator.admin.add_analysis(study.name, "a", FORMULA)
+    for number in (1, 2):
+        study.client(f"site-{number}").send_answer(study.name, "a", f"site-{number}", answer(number))
     for route, allowed in ALLOWED.items():
         method, pattern = route.split()
-        path = pattern.format(study=study.name, site="site-0", name=study.name, target="t")
+        path = pattern.format(study=study.name, site="site-0", name=study.name, target="t", analysis="a")
         for caller, token in tokens.items():
             before = coordinator.admin.audit(study.name, limit=1)
             request = coordinator.http.build_request(method, path, **bodies.get(path.rpartition("/")[2], {}))

@@ -3,10 +3,12 @@
 from sqlalchemy import select
 
 from subspan.io.subspace_files import encode
+from subspan.protocol.analysis_schemas import AnalysisRequest
 from subspan.protocol.completion_schemas import ObservationBatch
 from subspan.protocol.schemas import AdminRequest, StudySettings, TokenRequest
-from subspan_coordinator.store import admins, audit, callers, members, studies, summaries, targets
+from subspan_coordinator.store import admins, analyses, audit, callers, members, studies, summaries, targets
 from subspan_coordinator.store.tables import BaseRow, IntegrationRow
+from tests.support.answers import FORMULA, estimates
 from tests.support.federation import random_summary
 
 ADMIN = callers.Caller("admin", "admin", "")
@@ -28,6 +30,8 @@ def fill(database, name="air"):
         put(session, study, "north", random_summary(0))
         session.add(IntegrationRow(study_id=study.id, revision=1, content=b"\0\xff"))
         targets.add(session, study, "north", "t", BATCH, 1, "key")
+        analyses.add(session, study, ADMIN, "main", AnalysisRequest(formula=FORMULA))
+        analyses.put_answer(session, study, callers.Caller("north", "site", ""), "main", estimates(0))
         audit.record(session, name, ADMIN, "study.created")
     return study, token
 

@@ -55,7 +55,7 @@ def revoke(
     name: _Member,
     connection: AsAdmin,
     purge: Annotated[
-        bool, typer.Option("--purge", help="Remove its summary and stored targets too.")
+        bool, typer.Option("--purge", help="Remove its summary, answers and stored targets too.")
     ] = False,
     confirmed: Confirmed = False,
     as_json: AsJson = False,

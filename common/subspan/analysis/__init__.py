@@ -14,6 +14,8 @@ Start reading at `analyze.py`, which runs these steps:
     pooling.py      apply Rubin's rules
     results.py      present the coefficients
 
-`sensitivity.py` shifts the imputed values. `record.py` and `combine.py` are the part across sites. Neither
-`formula.py` nor `record.py` imports a numerical library, so the wire format can use both.
+`sensitivity.py` shifts the imputed values. Across sites, `release.py` decides whether a site's estimates
+(`record.py`) may leave as an *answer*, `answers.py` writes and explains its file, `combine.py` joins those
+that `matching.py` accepts, and `forest.py` draws them. `formula.py`, `record.py` and `answers.py` import no
+numerical library, so the wire format can use them.
 """

@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from subspan.analysis import display
-from subspan.analysis.formula import INTERCEPT, Family, parse_formula
+from subspan.analysis.formula import INTERCEPT, Family
+from subspan.analysis.matching import check_same_model
 from subspan.analysis.meta_analysis import Heterogeneity, meta_analyze
 from subspan.analysis.pooling import Term, Terms
 from subspan.analysis.record import SiteEstimates
@@ -17,8 +18,10 @@ from subspan.analysis.results import Analysis
 from subspan.arguments import check_level, check_whole
 from subspan.errors import InputError, TooFewSitesError
 from subspan.expressions.evaluation import comparable_level
-from subspan.expressions.parsing import Expression
 from subspan.threads import serial_blas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _HETEROGENEOUS = 0.01  # the p-value of Q below which to warn. It is strict because every term is tested.
 
@@ -61,6 +64,33 @@ class CombinedAnalysis(display.Tabulated):
             row |= {"sites": spread.sites, "tau": spread.tau, "i_squared": spread.i_squared, "q": spread.q}
             rows.append(row | {"q_p_value": spread.p_value})
         return rows
+
+    def forest_rows(self) -> list[dict[str, Any]]:
+        """Give a row of figures for each line of the forest plot: every site's, and the two combined ones."""
+        rows = []
+        for name, random in self.terms.items():
+            spread = self.heterogeneity[name]
+            between = {"sites": spread.sites, "tau": spread.tau, "i_squared": spread.i_squared}
+            lines = [("site", site, own[name]) for site, own in self.sites.items() if name in own]
+            for kind, site, term in [*lines, ("common", "", self.common[name]), ("random", "", random)]:
+                figures = display.term_figures(term, self.family)
+                del figures["missing_information"], figures["degrees_of_freedom"]
+                figures |= between if kind == "random" else dict.fromkeys(between)
+                rows.append({"term": name, "effect": kind, "site": site, **figures})
+        return rows
+
+    def plot(self, terms: str | Sequence[str] | None = None) -> "Figure":
+        """Draw the forest plot of these terms, or of the first six besides the intercept.
+
+        Returns:
+            A Matplotlib figure. A notebook shows it, and `savefig` writes it to a file.
+
+        Raises:
+            InputError: There is no such term.
+        """
+        from subspan.analysis.forest import forest_figure
+
+        return forest_figure(self, terms)
 
     def layout(self) -> display.Layout:
         family, rows = self.family, []
@@ -174,41 +204,6 @@ def combine(
         events=_total(record.events for record in records.values()),
         warnings=tuple(warnings),
     )
-
-
-def check_same_model(records: Mapping[str, SiteEstimates]) -> None:
-    """Raise an `InputError` unless every site's coefficients mean the same as the first site's."""
-    (first_site, first), *others = records.items()
-    for site, record in others:
-        pair = f"{first_site} and {site}"
-        if first.formula is None or record.formula is None:
-            is_same = first.formula == record.formula and set(first.terms) == set(record.terms)
-        else:
-            is_same = parse_formula(first.formula).is_same_model(parse_formula(record.formula))
-        if not is_same or first.family != record.family:
-            one, other = (
-                display.title_of(r.family, r.formula or ", ".join(r.terms)) for r in (first, record)
-            )
-            raise InputError(
-                f"{pair} fitted different models ({one}; {other}). Fit the same model at each site."
-            )
-        if comparable_level(first.event or 1) != comparable_level(record.event or 1):
-            raise InputError(
-                f"{pair} count different values as the event ({first.event or '1'!r} and "
-                f"{record.event or '1'!r}). Code the outcome alike at each site."
-            )
-        for column in first.references | record.references:
-            if column not in first.references or column not in record.references:
-                raise InputError(
-                    f"{pair} disagree on whether {column!r} holds levels or numbers. Declare it in the "
-                    "study's dictionary, and code it alike at each site."
-                )
-            one, other = first.references[column], record.references[column]
-            if comparable_level(one) != comparable_level(other):
-                raise InputError(
-                    f"{pair} use different reference levels for {column!r} ({one!r} and {other!r}). State "
-                    f"one that every site has, as in C({Expression('column', column)}, ref={other!r})."
-                )
 
 
 def _records(analyses: object) -> dict[str, SiteEstimates]:

@@ -9,7 +9,7 @@ from subspan.analysis.formula import Family
 from subspan.analysis.pooling import Term
 from subspan.presentation import notebook
 
-_MODEL_NAMES: dict[Family | None, str] = {
+MODEL_NAMES: dict[Family | None, str] = {
     "gaussian": "Linear regression",
     "binomial": "Logistic regression",
     "poisson": "Poisson regression",
@@ -119,7 +119,7 @@ def brief_text(term: Term, family: Family | None) -> str:
 
 
 def title_of(family: Family | None, formula: str | None) -> str:
-    return _MODEL_NAMES[family] + (f": {formula}" if formula else "")
+    return MODEL_NAMES[family] + (f": {formula}" if formula else "")
 
 
 def count_phrases(rows: int | None, events: int | None) -> list[str]:

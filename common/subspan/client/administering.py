@@ -206,7 +206,7 @@ class AdministeringClient(BaseClient):
         Args:
             study: The study's name.
             name: The member's name.
-            purge: Remove its summary and its stored targets too.
+            purge: Remove its summary, its answers and its stored targets too.
 
         Raises:
             RefusedError: There is no such study or member ("not-found").

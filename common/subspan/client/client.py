@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from subspan.client.administering import AdministeringClient
+from subspan.client.analysing import AnalysingClient
 from subspan.client.base import study_path
 from subspan.client.storing import StoringClient
 from subspan.compat import Feature
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from subspan.source.summary import Summary
 
 
-class Client(StoringClient, AdministeringClient):
+class Client(StoringClient, AdministeringClient, AnalysingClient):
     """Calls a coordinator with one token. Use it in a `with` block, or `close` it.
 
     Args:

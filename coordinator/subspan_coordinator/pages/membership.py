@@ -44,7 +44,7 @@ def ask_to_revoke(request: Request, visit: Administering, name: MemberName) -> R
     consequence = (
         "It stops working at once. What the member has sent stays in use, unless you remove that too."
     )
-    purge = ("purge", "Remove its summary and stored targets too")
+    purge = ("purge", "Remove its summary, answers and stored targets too")
     title = f"Revoke the token of {name}?"
     return confirmation(request, title, consequence, "Revoke it", _members(visit), purge)
 
@@ -57,7 +57,7 @@ def revoke_token(visit: Administering, name: MemberName, fields: Fields) -> Resp
 
 @router.get("/members/{name}/purge")
 def ask_to_purge(request: Request, visit: Administering, name: MemberName) -> Response:
-    consequence = "Its summary and its stored targets are removed for good, and it is left without a token."
+    consequence = "Its summary, answers and stored targets are removed for good, and it has no token."
     return confirmation(
         request, f"Remove all that {name} has sent?", consequence, "Remove it", _members(visit)
     )

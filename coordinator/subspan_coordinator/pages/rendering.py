@@ -78,7 +78,7 @@ def _figure(number: float | None) -> str:
 
 
 def _short_digests(text: str) -> str:
-    return re.sub(r"(?<=summary )[0-9a-f]{64}", lambda match: short(match[0]), text)
+    return re.sub(r"(?:(?<=summary )|(?<=answer ))[0-9a-f]{64}", lambda match: short(match[0]), text)
 
 
 def _commands(text: str) -> Markup:

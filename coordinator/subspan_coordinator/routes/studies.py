@@ -47,7 +47,7 @@ def update_study(visit: AsAdmin, body: Annotated[StudyChange, Depends(json_body(
 
 @router.delete("/{study}", status_code=204)
 def delete_study(visit: AsAdmin) -> None:
-    """Delete a study's tokens, summaries and stored targets, but keep its audit log. Admins only."""
+    """Delete a study with all that its members have sent, but keep its audit log. Admins only."""
     with visit.write() as (session, study):
         session.delete(study)
         visit.record(session, "study.deleted")

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends, Query, Response
 from subspan.protocol.schemas import Identity, Invitation, Member, RotationRequest, TokenRequest
 from subspan_coordinator import compat
 from subspan_coordinator.actions import overviews
-from subspan_coordinator.store import members, summaries, targets
+from subspan_coordinator.store import analyses, members, summaries, targets
 from subspan_coordinator.web.access import Anyone, AsAdmin, MemberName, Running, json_body
 from subspan_coordinator.web.openapi import documented_body
 
@@ -53,7 +53,7 @@ def rotate_token(
 def revoke_token(
     visit: AsAdmin,
     name: MemberName,
-    purge: Annotated[bool, Query(description="Remove its summary and its stored targets too.")] = False,
+    purge: Annotated[bool, Query(description="Remove its summary, answers and stored targets too.")] = False,
 ) -> None:
     """End a member's token. Admins only."""
     with visit.write() as (session, study):
@@ -64,5 +64,7 @@ def revoke_token(
             members.note_refusal(session, study, name, None)
             digest = summaries.withdraw(session, study, name)
             visit.record(session, "member.purged", f"{name}, summary {digest}" if digest else name)
+            for analysis, digest in analyses.purge(session, study, name).items():
+                visit.record(session, "answer.removed", f"{name}, {analysis}, answer {digest}")
     if purge:
         visit.service.database.erase_deleted()

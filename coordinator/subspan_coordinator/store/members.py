@@ -6,7 +6,7 @@ from sqlalchemy.orm import Session
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Invitation, Member, Refusal, TokenRequest
 from subspan_coordinator.store.callers import Caller, issue, status_of, token_fields
-from subspan_coordinator.store.tables import MemberRow, StudyRow, SummaryRow, now
+from subspan_coordinator.store.tables import AnswerRow, MemberRow, StudyRow, SummaryRow, now
 
 _LONGEST_REASON = 2000
 
@@ -20,9 +20,9 @@ def invite(session: Session, study: StudyRow, request: TokenRequest) -> Invitati
         raise RefusedError(
             409, "exists", f"{request.name!r} has a token already. Rotate it, or choose another name."
         )
-    elif request.role != "site" and session.get(SummaryRow, (study.id, request.name)) is not None:
+    elif request.role != "site" and (sent := _sent_as_site(session, study, request.name)):
         raise RefusedError(
-            409, "exists", f"{request.name!r} has a summary here, as a site. Revoke it with purge first."
+            409, "exists", f"{request.name!r} has {sent} here, as a site. Revoke it with purge first."
         )
     member.role = request.role
     session.add(member)
@@ -68,6 +68,14 @@ def _named(session: Session, study: StudyRow, name: str) -> MemberRow:
     if member is None:
         raise RefusedError(404, "not-found", f"The study has no member {name!r}. List its tokens.")
     return member
+
+
+def _sent_as_site(session: Session, study: StudyRow, name: str) -> str | None:
+    """Name something that the study holds of this member, and that only a site can send."""
+    for noun, table in (("a summary", SummaryRow), ("an answer", AnswerRow)):
+        if session.scalar(select(table.site).where(table.study_id == study.id, table.site == name).limit(1)):
+            return noun
+    return None
 
 
 def _issue(member: MemberRow, expires_in: float | None) -> Invitation:

@@ -159,6 +159,37 @@ class IntegrationRow(BaseRow):
     content: Mapped[bytes | None]
 
 
+class AnalysisRow(BaseRow):
+    """A model that a study asks its sites to fit. It never changes."""
+
+    __tablename__ = "analyses"
+
+    study_id: Mapped[str] = mapped_column(within("studies"), primary_key=True)
+    name: Mapped[str] = mapped_column(primary_key=True)
+    formula: Mapped[str]
+    family: Mapped[str]
+    created_at: Mapped[datetime] = mapped_column(default=now)
+
+
+class AnswerRow(BaseRow):
+    """A site's answer to an analysis. `set_aside` is the reason why it is not combined, if it is not."""
+
+    __tablename__ = "answers"
+    __table_args__ = (
+        ForeignKeyConstraint(
+            ["study_id", "analysis"], ["analyses.study_id", "analyses.name"], ondelete="CASCADE"
+        ),
+    )
+
+    study_id: Mapped[str] = mapped_column(primary_key=True)
+    analysis: Mapped[str] = mapped_column(primary_key=True)
+    site: Mapped[str] = mapped_column(primary_key=True)
+    digest: Mapped[str]
+    delivered_at: Mapped[datetime]
+    set_aside: Mapped[str | None]
+    content: Mapped[bytes] = mapped_column(deferred=True)
+
+
 class AuditRow(BaseRow):
     """An entry of the audit log. It has no foreign key to its study, so that it outlives the study."""
 

@@ -123,8 +123,8 @@ def require_site(caller: Caller, site: str, *, or_admin: bool = False) -> None:
         raise RefusedError(
             403,
             "forbidden",
-            f"Only the site {site!r} may send or withdraw its summary, and this token is for the "
-            f"{caller.role} {caller.name!r}. Use that site's own token.",
+            f"Only the site {site!r} may send or withdraw its summary or its answers, and this token "
+            f"is for the {caller.role} {caller.name!r}. Use that site's own token.",
         )
 
 

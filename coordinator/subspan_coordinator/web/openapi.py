@@ -6,7 +6,9 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
+from subspan.analysis.answers import SiteAnswer
 from subspan.io.options import ReadOptions
+from subspan.protocol.analysis_schemas import AnalysisRequest
 from subspan.protocol.completion_schemas import (
     FILE_FIELDS,
     CompletionRequest,
@@ -49,6 +51,8 @@ _EXAMPLES: dict[type[BaseModel], dict[str, Any]] = {
             "contact": "registry@example.org",
         },
     },
+    AnalysisRequest: {"A logistic model": {"formula": "died ~ arm + age", "family": "binomial"}},
+    SiteAnswer: {},
     AdminRequest: {"For Prometheus": {"name": "prometheus", "role": "metrics"}},
     TokenRequest: {
         "A site": {"name": "north", "role": "site"},

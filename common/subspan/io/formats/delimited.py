@@ -10,7 +10,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, time
 from functools import lru_cache
@@ -230,6 +230,13 @@ def write(output: OutputFile, file: IO[bytes]) -> None:
     finally:
         text.flush()
         text.detach()
+
+
+def records_as_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
+    """Write records that have the same keys as a CSV file, with text escaped as it is in a result."""
+    lines: list[list[Any]] = [list(records[0]), *(list(record.values()) for record in records)]
+    sheet = Sheet(lines, (len(lines), len(lines[0])), True, [])
+    return "".join(_LineFormatter(Dialect(",")).plain(sheet)).encode(errors="replace")
 
 
 def charset(output: OutputFile) -> str:
