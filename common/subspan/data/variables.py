@@ -130,7 +130,7 @@ def _coded(cells: Measurements, coding: Coding | None, fences: Fences | None) ->
 def _declared_units(declared: Column, settings: Settings) -> tuple[float, float]:
     """Return the declared mean and standard deviation, converted as a lognormal's under a logarithm."""
     mean, deviation = declared.typical or 0.0, declared.spread or 1.0
-    if settings.transform == "none":
+    if settings.transform == "none" or declared.typical is None:
         return mean, deviation
     if (mean := mean + (settings.transform == "log1p")) <= 0:
         raise InputError(f"A typical value of {declared.typical:g} has no logarithm. Correct the dictionary.")

@@ -59,9 +59,7 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
 def _unobserved(report: Report, never: list[ColumnSchema], held_out: HeldOut | None) -> Iterator[str]:
     """Warn about the rows and columns that have no observation."""
     unknown = set(map(str, report.unknown_columns))
-    by_moments = [
-        column.name for column in never if column.is_in_study and report.method not in PUBLISHED_METHODS
-    ]
+    by_moments = [column.name for column in never if column.is_in_study]
     if by_moments:
         yield (
             f"Never measured, and filled from the sites' moments: {examples(by_moments)}. That assumes that "

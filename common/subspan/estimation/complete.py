@@ -1,12 +1,12 @@
 """The `complete` function, which checks its arguments, fits a model, and applies it to the same data."""
 
+from dataclasses import replace
 from functools import partial
 from typing import get_args
 
 from subspan.arguments import check_choice, check_kind, check_number, check_whole, per_side
 from subspan.arrays import Progress, unwatched
-from subspan.data.conversion import Data, as_observations
-from subspan.data.declared import as_declared
+from subspan.data.conversion import Data
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
@@ -14,7 +14,7 @@ from subspan.estimation.encoder import fit_encoder
 from subspan.estimation.fitting import fit_default, fit_published
 from subspan.estimation.models.published import PublishedEstimator
 from subspan.estimation.reporting import ReportContext, build_report
-from subspan.estimation.study_columns import with_study_levels
+from subspan.estimation.study_columns import read_target
 from subspan.integration.members import NotAMemberError, without_member
 from subspan.integration.representation import Representation
 from subspan.settings import PUBLISHED_METHODS, Method, Settings
@@ -73,8 +73,6 @@ def complete(
     settings = study_settings(check_kind("settings", settings, Settings), representation)
     seed = check_whole("seed", seed, least=0)
     left, right = (None if d is None else check_number("delta", d, least=0) for d in per_side("delta", delta))
-    observations = as_declared(as_observations(data, settings), settings)
-    rank = _checked_rank(observations, method, rank, delta)
     if own is not None and representation is None:
         raise InputError(
             f"{option('own')} is taken out of a representation, but none is given. Leave it out."
@@ -85,8 +83,12 @@ def complete(
         raise InputError(
             "The method 'oracle' always uses the sites. Give a representation, or another method."
         )
+    if representation and method in PUBLISHED_METHODS:
+        representation = replace(representation, moments=None)  # The paper's estimators use subspaces only.
+    observations = read_target(data, representation, settings)
+    rank = _checked_rank(observations, method, rank, delta)
 
-    observations, progress = with_study_levels(observations, representation, settings), progress or unwatched
+    progress = progress or unwatched
     with serial_blas():
         row_wise = False if method in PUBLISHED_METHODS else None
         encoder, training = fit_encoder(observations, representation, settings, row_wise=row_wise)

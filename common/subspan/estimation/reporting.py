@@ -59,8 +59,19 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
     unknown = [_unknown(predictor, context.priors[k] if assessment.used[k] else None, k) for k in (0, 1)]
     outliers = _outlier_positions(predictor, fit.outlying)
     spread = _spread(observations.values, outliers)
+    coding = predictor.encoder.variables.coding
+    has_unmeasured = any(
+        column.is_in_study and not column.count for column in (coding.columns if coding else ())
+    )
     report = Report(
-        verdict=_verdict(assessment, representation, judged, None if is_table else spread, helped=helped),
+        verdict=_verdict(
+            assessment,
+            representation,
+            judged,
+            None if is_table else spread,
+            helped=helped,
+            has_unmeasured=has_unmeasured,
+        ),
         helped=helped,
         error=in_units and in_units[0],
         error_alone=in_units and in_units[1],
@@ -155,6 +166,7 @@ def _verdict(
     spread: float | None,
     *,
     helped: bool,
+    has_unmeasured: bool,
 ) -> str:
     """Write the verdict. `spread` is None for a table, whose errors are in standard deviations."""
     if errors is None:
@@ -173,11 +185,20 @@ def _verdict(
         scale += ", so this is little or no better than their mean" if error > _NO_BETTER * spread else ""
     if representation is None:
         return f"Completed from the target alone. The error on held-out cells is {error:.3g}; {scale}."
+    folds = assessment.held_out and assessment.held_out.folds
+    if _uses_moments(assessment) and folds and (folds.kinds == GapKind.EMPTY_COLUMN).all():
+        return (
+            "The only gaps are whole columns, which the sites' moments filled and the target cannot fill "
+            "alone. Hiding its other columns in turn and filling them in that way gave an error of "
+            f"{error:.3g}; {scale}."
+        )
     figures = f"the error on held-out cells is {error:.3g} with them and {alone:.3g} without"
     sites, withheld = "The sites", ""
     for name in representation.withheld:
         sites = f"The sites' {'rows' if name == 'columns' else 'columns'}"
         withheld = f" Their {name} were withheld, and might have helped: see the warnings."
+    if has_unmeasured:
+        withheld += " Their moments also filled the never-measured columns, which these figures leave out."
     if helped:
         return f"{sites} helped: {figures} ({1 - error / alone:.0%} less); {scale}.{withheld}"
     if any(assessment.used):

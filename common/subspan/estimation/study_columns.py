@@ -13,7 +13,8 @@ from subspan.data.annotations import CarryReason, Levels
 from subspan.data.axes import examples
 from subspan.data.coding import column_names
 from subspan.data.column_types import level_key
-from subspan.data.declared import entries_for
+from subspan.data.conversion import Data, as_observations
+from subspan.data.declared import as_declared, entries_for
 from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
@@ -25,6 +26,7 @@ from subspan.source.moments import Variable, column_key
 from subspan.wording import option
 
 _FEW_VALUES = 20  # Fewer values than this do not show a column's kind, or all of its levels.
+_BY_CHANCE = (CarryReason.CONSTANT, CarryReason.UNIQUE_TEXT)
 
 
 def study_variables(model: StudyMoments) -> dict[str, dict[int, Variable]]:
@@ -50,6 +52,28 @@ def _declared_columns(observations: Observations, settings: Settings) -> list[tu
     names = observations.labels("columns") or tuple(map(str, range(observations.shape[1])))
     entries = entries_for(names, settings.columns)
     return [entries.get(position, (name, Column())) for position, name in enumerate(names)]
+
+
+def read_target(data: Data, representation: Representation | None, settings: Settings) -> Observations:
+    """Read a target as the dictionary declares it, and with the levels that the study's moments have.
+
+    In a few rows a column of text looks like a constant or like names, so the reader carries it. If the study
+    has that column's levels, the data is read again with the column declared as a category.
+    """
+    observations = as_declared(as_observations(data, settings), settings)
+    if representation is None or representation.moments is None:
+        return observations
+    study, dictionary = study_variables(representation.moments), settings.columns or {}
+    carried = [column.name for column in observations.annotations.carried if column.reason in _BY_CHANCE]
+    entries, categories = entries_for(carried, dictionary), {}
+    for position, label in enumerate(carried):
+        name, declared = entries.get(position, (label, Column()))
+        if _text_levels(list(study.get(column_key(name), {}).values())):
+            categories[name] = declared.model_copy(update={"kind": "category"})
+    if categories:
+        reading = settings.model_copy(update={"columns": dictionary | categories})
+        observations = as_declared(as_observations(data, reading), reading)
+    return with_study_levels(observations, representation, settings)
 
 
 def with_study_levels(

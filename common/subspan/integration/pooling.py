@@ -31,6 +31,7 @@ _FEWEST_TO_VARY = 3  # It takes this many sites for a column to have its own bet
 _USUAL_BETWEEN, _USUAL_CORRELATION_VARIANCE = 0.25, 0.01
 _BETWEEN_RANGE, _CONCENTRATION_RANGE = (2.0**-8, 2.0**20), (10, 2000)
 _NEARLY_LINEAR = 0.1  # A common power this near to 1 is not worth a transform.
+_LEAST_COVERAGE = 0.8  # A category is withheld if its served levels hold a smaller share of the rows.
 _MOST_VARIABLES = 300  # The target's model is too slow beyond this, so the least shared columns are withheld.
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
@@ -89,7 +90,11 @@ def pool_moments(
             site: [sites[site].variables[k] for k in own] for site, own in places.items() if site not in far
         }
         own = _common_variables(kept, is_enough, member)
-        if own and len(variables) + len(own) <= _MOST_VARIABLES:
+        if (
+            own
+            and _coverage(own, [sites[site] for site in kept]) >= _LEAST_COVERAGE
+            and len(variables) + len(own) <= _MOST_VARIABLES
+        ):
             variables, served = variables + own, served + 1
         # The name of a column is itself served only if enough sites have it.
         if far and is_enough(places):
@@ -195,6 +200,15 @@ def _common_variables(
     if len(served) == 1 and served[0].level is not None:
         return []
     return [variable.model_copy(update={"column": served[0].column}) for variable in served]
+
+
+def _coverage(served: list[Variable], sites: list[Moments]) -> float:
+    """Return the mean share of the sites' rows that have one of the served levels, or 1 for numbers."""
+    if served[0].level is None:
+        return 1.0
+    keys = {variable.key for variable in served}
+    shares = (each.measured.means[[variable.key in keys for variable in each.variables]] for each in sites)
+    return float(np.mean([own.sum() for own in shares]))
 
 
 def _common_transform(

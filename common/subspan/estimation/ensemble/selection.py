@@ -32,7 +32,7 @@ _CELLS_TO_DROP, _GAPS_TO_DROP = 100, 10  # This much must be held out before any
 _FITTING = 0.5  # Roughly this share of the work comes before the folds.
 _FEWEST_CELLS = 8  # With fewer cells than this, nothing is held out or estimated separately.
 _FEWEST_TO_CALIBRATE = 40  # A kind of gap with fewer residuals is calibrated together with the others.
-_FEWEST_ROWS = 5  # With fewer rows, a table has nothing to test beside the sites' moments.
+_FEWEST_ROWS = 10  # With fewer rows, or values in a column, nothing can compete with the sites' moments.
 _FEW_GAPS = 20  # Empirically, fewer held-out gaps than this cannot tell two good models apart.
 _DECISIVE = 4.0  # This log likelihood ratio corresponds to odds of about 50 to 1.
 
