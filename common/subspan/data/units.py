@@ -22,6 +22,7 @@ _GRADUAL = 0.35  # A gradual profile has a lower von Neumann ratio than this. By
 _GENTLE = np.log(1.6)  # Neighbours in a gradual profile differ in size by less than this, as a logarithm.
 _ALIKE, _APART = 4.0, 3.0  # In one unit: a ratio of spreads, and a distance between means in spreads.
 _PROPORTIONAL = 3.0  # Coefficients of variation within this ratio count as equal.
+_MOST_NAMES = 50  # More named columns than this are more often genes, regions or stations than variables.
 _TALL = 3  # A tall matrix has this many rows for each column.
 # The largest ratios of spreads that one unit explains: in a tall matrix, by chance, and at all.
 _WIDE_RANGE, _BY_CHANCE, _ANY_RANGE = 10.0, 25.0, 1000.0
@@ -46,9 +47,12 @@ def has_own_units(observations: Observations, values: Floats) -> bool:
     means, spreads = means[judged], spreads[judged]
     if _ratio(spreads) < _ANY_RANGE and (are_places(labels) or _change_gradually(means, spreads)):
         return False
+    # A short header of names is judged in the same way however few rows there are, so that a table's small
+    # parts get the same answer as its large ones.
+    is_header = len(labels) <= _MOST_NAMES and are_named(labels)
     if is_binary[judged].any():
-        return observations.shape[0] >= observations.shape[1]
-    is_tall = observations.shape[0] >= _TALL * observations.shape[1]
+        return is_header or observations.shape[0] >= observations.shape[1]
+    is_tall = is_header or observations.shape[0] >= _TALL * observations.shape[1]
     # A spread from n values is off by a factor of about exp(1 / √n), and the extremes by two or three such.
     count = float(np.median(counts[judged]))
     slack = float(np.exp(3 / np.sqrt(count)))

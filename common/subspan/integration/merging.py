@@ -13,7 +13,7 @@ from subspan.factorization.barycenter import Barycenter, barycenter
 from subspan.factorization.embedding import filled, placed
 from subspan.integration.axes import summary_axes
 from subspan.integration.representation import SharedSide, Verdicts, WithheldSide
-from subspan.integration.selection import Consensus, select, working_width
+from subspan.integration.selection import Consensus, sampling_allowance, select, working_width
 from subspan.settings import Settings, SideName
 from subspan.source.summary import Summary
 
@@ -40,6 +40,7 @@ class SideOfStudy:
         bases: The bases of the sites that share this side, by position. They are zero where data is absent.
         observed: A (sites, entries) array of where each site has observations.
         labelled: The same for where it has a label, even without data. Declared labels count for all sites.
+        holds_variables: Whether the entries are a table's variables, as estimated from a sample of rows.
     """
 
     name: SideName
@@ -49,6 +50,7 @@ class SideOfStudy:
     counts: Floats
     observed: Booleans
     labelled: Booleans
+    holds_variables: bool
 
     @classmethod
     def of(
@@ -70,7 +72,8 @@ class SideOfStudy:
                 labelled[index, slice(None) if places is None else places[places >= 0]] = True
         if (declared := settings.labels(name)) is not None and axis.labels is not None:
             labelled[:, np.isin(axis.labels, declared)] = True
-        return cls(name, axis, sites, bases, counts, observed, labelled)
+        is_table = all(summary.settings.standardize for summary in summaries.values())
+        return cls(name, axis, sites, bases, counts, observed, labelled, is_table and name == "columns")
 
     def merge(
         self, dimension: int | None, tau: float | None, minimum: int, set_aside: Mapping[str, str]
@@ -88,7 +91,10 @@ class SideOfStudy:
         if not len(members):
             raise InputError(f"No summary has data on the study's {self.name}. Check their labels.")
         weights = site_weights(self.counts[members])
-        found = select(filled(self._cut(members, entries), weights), weights, dimension, tau)
+        allowance = (
+            sampling_allowance(self.counts[members], int(entries.sum())) if self.holds_variables else None
+        )
+        found = select(filled(self._cut(members, entries), weights), weights, dimension, tau, allowance)
         verdicts = self._verdicts(members, found, set_aside)
         # The barycenter must be computed again if a site that is now left out helped to fill others' gaps.
         is_final = self.observed[members].all() or (

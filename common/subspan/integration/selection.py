@@ -19,6 +19,9 @@ Less is asked among three sites, where "typical" is one pair that may be nearly 
 to five air stations, 0.5 lost a true member one time in five, and these values under one time in twenty.
 """
 _HIGHEST_CUT = 0.85  # This is below 1 so that the typical site itself always passes.
+# On twelve real tables cut at random into sites of 30 to 200 rows, this left out a true member in under 1% of
+# the studies, against 11% without it. An unrelated site of 200 rows was still left out about as often.
+_SAMPLING_ERROR = 0.55
 _GROUPS = 24  # With more sites than this, they are left out in groups instead of one at a time.
 _MOST_COMPARED = 256  # Fainter directions do not change the selection, and the cost is cubic.
 _PARALLEL_SIZE = 100_000  # Threads are worthwhile for a barycenter with more numbers than this.
@@ -51,11 +54,27 @@ class Consensus:
     judged: bool
 
 
-def select(bases: Sequence[Floats], weights: Floats, dimension: int | None, tau: float | None) -> Consensus:
+def sampling_allowance(cells: Floats, variables: int) -> Floats:
+    """Return how far below a typical site's affinity each table may fall through sampling error alone.
+
+    The eigenvectors of q variables, estimated from n rows, err by an amount of the order √(q / n).
+    """
+    return np.asarray(_SAMPLING_ERROR * np.sqrt(variables / (cells / variables)))
+
+
+def select(
+    bases: Sequence[Floats],
+    weights: Floats,
+    dimension: int | None,
+    tau: float | None,
+    allowance: Floats | None = None,
+) -> Consensus:
     """Alternate between computing the selected sites' barycenter and selecting the sites near it.
 
     With `tau`, a site is near if tr(P_k P) ≥ r_k − τ, as in the paper. That rule starts from the sites that
     were chosen without it. If no site passes it, none is selected.
+
+    Without `tau`, a site within its `allowance` of a typical site's affinity is always near.
     """
     ranks = np.array([basis.shape[1] for basis in bases], float)
     width = working_width(bases, dimension)
@@ -71,7 +90,7 @@ def select(bases: Sequence[Floats], weights: Floats, dimension: int | None, tau:
             chosen if dimension or len(members) > 1 else len(centre.spectrum), found.overlap.shape[1]
         )
         if rule is None:
-            current = _judge_against_others(found, centre, chosen, ranks, selected)
+            current = _judge_against_others(found, centre, chosen, ranks, selected, allowance)
             proposed = current.affinity >= current.cutoff
             if tau is not None and (round_number >= _ROUNDS or np.array_equal(proposed, selected)):
                 rule = tau
@@ -99,7 +118,12 @@ def working_width(bases: Sequence[Floats], dimension: int | None) -> int:
 
 
 def _judge_against_others(
-    found: _Agreement, centre: Barycenter, dimension: int, ranks: Floats, selected: Booleans
+    found: _Agreement,
+    centre: Barycenter,
+    dimension: int,
+    ranks: Floats,
+    selected: Booleans,
+    allowance: Floats | None,
 ) -> Consensus:
     """Set each site's cut-off between its affinity by chance and that of a typical agreeing site."""
     size = len(centre.vectors)
@@ -118,6 +142,8 @@ def _judge_against_others(
         cut = np.interp(len(ranks), list(_CUTS), list(_CUTS.values()))
         margin = np.clip(_SIGNIFICANT * deviation, cut * typical * room, _HIGHEST_CUT * typical * room)
         cutoff = np.where(room > 1e-6, (chance + margin) / most, 0)
+        if allowance is not None:
+            cutoff = np.clip((chance + typical * room) / most - allowance, 0, cutoff)
     return Consensus(centre, dimension, selected, np.clip(overlap / most, 0, 1), cutoff, bool(judged))
 
 

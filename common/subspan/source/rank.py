@@ -16,10 +16,36 @@ _FEWEST_HELD_OUT, _MOST_HELD_OUT = 5, 100_000  # Fewer cells give no standard er
 _PARAMETERS_PER_CELL = 0.8  # A rank with more parameters than this can fit anything (empirical).
 _ROUNDING = 1e-6  # In exact data, this share of the variance is the solver's rounding and not structure.
 _EXPLAINED = 0.1  # A fit that explains a smaller share of the variance may simply have too low a rank.
+NARROW_COLUMNS, NARROW_ROWS_PER_COLUMN = 20, 10
+"""A narrow series has at most this many columns, and at least this many rows for each of them."""
+_SERIAL = 0.4  # The noise of 30 or more rows seldom has a lag-1 autocorrelation this high.
 
 
 def rank_limit(shape: tuple[int, int]) -> int:
     return max(1, min(shape) // SIZE_PER_RANK)
+
+
+def is_narrow(shape: tuple[int, int]) -> bool:
+    return shape[1] <= NARROW_COLUMNS and shape[0] >= NARROW_ROWS_PER_COLUMN * shape[1]
+
+
+def rank_of_series(rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int]) -> int:
+    """Count a narrow series' leading directions whose course in time is not white noise. Otherwise return 1.
+
+    The other rules choose too low a rank here: with few columns the median singular value is itself signal,
+    and a row has too few cells to predict a held-out one. Another site at the same times needs every course.
+    """
+    # Each row's scores need about two observed cells for each direction.
+    limit = min(rank_limit(shape), round(len(values) / shape[0] / 2))
+    if not is_narrow(shape) or limit < 2:
+        return 1
+    means = np.bincount(columns, values, shape[1]) / np.maximum(np.bincount(columns, None, shape[1]), 1)
+    centred = np.zeros(shape)
+    centred[rows, columns] = values - means[columns]
+    sizes, directions = (part[..., ::-1][..., :limit] for part in np.linalg.eigh(centred.T @ centred))
+    courses = centred @ directions
+    is_serial = (courses[1:] * courses[:-1]).sum(axis=0) > _SERIAL * sizes
+    return max(1, int(np.cumprod(is_serial & (sizes > _ROUNDING * sizes[0])).sum()))
 
 
 def rank_of_complete(singular_values: Floats, shape: tuple[int, int]) -> int:

@@ -20,7 +20,7 @@ from subspan.factorization.grassmann import fit_grassmann
 from subspan.factorization.normal import WIDEST, Normal, Wishart, fit_normal, learned_rows
 from subspan.settings import SIDE_NAMES, Settings, SideName, Sides
 from subspan.source.debiasing import Solver, debiased_svd
-from subspan.source.rank import rank_limit, rank_of_complete, rank_of_partial
+from subspan.source.rank import rank_limit, rank_of_complete, rank_of_partial, rank_of_series
 from subspan.threads import serial_blas
 
 _Result = TypeVar("_Result")
@@ -106,16 +106,16 @@ def matrix_bases(
         values = Scaling.of(columns, values, shape[1], by_column=True).apply(columns, values)
     values = values / (max(values.max(), -values.min()) or 1.0)
     with serial_blas():
-        size = shape[0] * shape[1]
+        size, least = shape[0] * shape[1], rank or rank_of_series(rows, columns, values, shape)
         if (
             len(values) >= size
             and (counts := np.bincount(places := rows * shape[1] + columns, None, size)).all()
         ):
             matrix = (np.bincount(places, values, size) / counts).reshape(shape)
             left, singular_values, right = np.linalg.svd(matrix, full_matrices=False)
-            rank = rank or rank_of_complete(singular_values, shape)
+            rank = rank or max(least, rank_of_complete(singular_values, shape))
             return left[:, :rank], right[:rank].T
-        rank = rank or rank_of_partial(rows, columns, values, shape, seed)
+        rank = rank or max(least, rank_of_partial(rows, columns, values, shape, seed))
         is_ample = len(values) >= max(_MANY_CELLS, _CELLS_PER_PARAMETER * rank * sum(shape))
         cross_fit = solver == "grassmann" or not is_ample
         found = debiased_svd(

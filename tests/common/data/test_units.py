@@ -26,6 +26,11 @@ MATRICES = {
 TABLES = {
     "a clinic": patients(0, 80)[NUMBERS].to_numpy(),
     "a dozen patients": patients(1, 12)[NUMBERS],
+    "fewer patients than columns": patients(2, 7).select_dtypes("number"),
+    "counts of several kinds": pd.DataFrame(
+        np.random.default_rng(1).lognormal(0, 0.5, (20, 9)) * [400, 100, 10, 50, 7, 2600, 70, 700, 8],
+        columns=["games", "hits", "homers", "runs", "years", "career", "walks", "outs", "errors"],
+    ),
     "two columns": RANDOM.normal([170, 75], [9, 13], (60, 2)),
     "three rows": [[1, 1.7e18], [2, 1.8e18], [3, np.nan]],
     "rising units": RANDOM.normal(5, 1, (60, 40)) * np.logspace(-3, 3, 40),

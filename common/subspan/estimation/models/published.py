@@ -13,7 +13,7 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.errors import InputError
-from subspan.estimation.models.prior import Priors
+from subspan.estimation.models.prior import Prior, Priors
 from subspan.estimation.models.sample import Sample
 from subspan.factorization.als import leading_bases
 from subspan.factorization.core import least_squares_core
@@ -22,6 +22,9 @@ from subspan.factorization.factors import products
 from subspan.source.rank import rank_of_partial
 
 _LARGEST_CORE = 8000  # The normal equations for this many entries take half a gigabyte.
+# Least squares with k unknowns and n values inflates the error by about k / (n − k), and by much more if the
+# cells are uneven. This many values for each entry of the core keep that small.
+_VALUES_PER_ENTRY = 4
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class PublishedEstimator:
     """Algorithm 2 with thresholds `deltas` (None: half the rank), or Algorithm 1 if `always`.
 
     A side that the sites do not share, or that differs too much from the target, is taken from the target's
-    own fit.
+    own fit. Unless `rank` is given, the sites' dimensions are lowered to what the observations can determine.
     """
 
     always: bool
@@ -88,14 +91,14 @@ class PublishedEstimator:
         repeats = sample.repeats.astype(int)
         rows, columns = np.repeat(sample.rows, repeats), np.repeat(sample.columns, repeats)
         values = np.repeat(sample.values - self.zero, repeats)
-        shared = [
-            None if prior is None else orthonormal(prior.vectors[:, : prior.dimension]) * prior.known[:, None]
-            for prior in priors
-        ]
+        shared = [prior and _basis(prior, prior.dimension) for prior in priors]
         if not self.always or not all(priors):
             own = self._own_bases(rows, columns, values, sample)
             shared = [self._gated(*side) for side in zip(shared, own, self.deltas, strict=True)]
         left, right = (own[side] if basis is None else basis for side, basis in enumerate(shared))
+        if self.rank is None:
+            used = [None if basis is None else prior for basis, prior in zip(shared, priors, strict=True)]
+            left, right = _determinable((left, right), used, len(values) / (1 + sample.symmetric))
         if left.shape[1] * right.shape[1] > _LARGEST_CORE:
             raise InputError(
                 f"A core of {left.shape[1]} x {right.shape[1]} is too large for least squares. Integrate "
@@ -126,3 +129,26 @@ class PublishedEstimator:
         rank = own.shape[1]
         allowed = rank / 2 if delta is None else delta
         return shared if np.square(own.T @ shared).sum() >= rank - allowed else None
+
+
+def _basis(prior: Prior, dimension: int) -> Floats:
+    return np.asarray(orthonormal(prior.vectors[:, :dimension]) * prior.known[:, None])
+
+
+def _determinable(bases: tuple[Floats, Floats], priors: list[Prior | None], count: float) -> list[Floats]:
+    """Drop the directions that the fewest sites have, until `count` values determine the core.
+
+    A side without a prior is the target's own, whose rank was already chosen from its data.
+    """
+    sizes = [basis.shape[1] for basis in bases]
+    while sizes[0] * sizes[1] * _VALUES_PER_ENTRY > count:
+        weakest = {
+            k: prior.spectrum[sizes[k] - 1] for k, prior in enumerate(priors) if prior and sizes[k] > 1
+        }
+        if not weakest:
+            break
+        sizes[min(weakest, key=lambda k: weakest[k])] -= 1
+    return [
+        basis if prior is None or size == basis.shape[1] else _basis(prior, size)
+        for basis, prior, size in zip(bases, priors, sizes, strict=True)
+    ]

@@ -59,3 +59,12 @@ def test_a_core_with_more_entries_than_cells_stays_finite():
     study = planted(5, seen=0.05)
     wide = subspan.integrate(study.summaries, dimensions=8)
     assert np.isfinite(subspan.complete(study.target, wide, "oracle").interval()).all()
+
+
+@pytest.mark.parametrize("method", ["nora", "oracle"])
+def test_the_default_dimensions_are_no_more_than_the_cells_can_determine(method):
+    study = planted(5, seen=0.15)
+    wide = subspan.integrate(study.summaries, dimensions=9)
+    lowered = subspan.complete(study.target, wide, method, **({"delta": 9} if method == "nora" else {}))
+    as_given = subspan.complete(study.target, wide, "oracle", rank=2)
+    assert study.error(lowered.estimate) < study.error(as_given.estimate) / 2
