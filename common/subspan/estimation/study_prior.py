@@ -69,6 +69,10 @@ def align_moments(model: StudyMoments, variables: Variables, cells: Measurements
 
     sources = np.abs(loadings).argmax(axis=1)
     bends = known & ~is_rescaled & variables.continuous & (model.powers[sources] != 1)
+    # A transform that was fitted to amounts would turn a negative value into an extreme one.
+    coded = coding.encode(cells)
+    is_negative = np.bincount(coded.columns, coded.values < 0, variables.width) > 0
+    bends &= ~(is_negative & [model.variables[source].never_negative for source in sources])
     priors = []
     for scale, is_standard in enumerate((is_rescaled, is_rescaled | bends)):
         within, between = _covariances(model, scale, correlations[scale], loadings)
@@ -118,11 +122,11 @@ def _column_map(column: ColumnSchema, shared: list[Variable]) -> tuple[Floats, F
 def _covariances(
     model: StudyMoments, scale: int, correlations: Floats, loadings: Floats
 ) -> tuple[Floats, Floats]:
-    """Return W and B on one scale, for the variables that the `loadings` define.
+    """Return W and B in the data's units, with the correlations and between-site ratios of one scale.
 
     The mean of K sites is itself uncertain, which adds the share 1 / K to the variance between sites.
     """
-    deviations, ratios = (model.measured, model.transformed)[scale].deviations, model.between[scale]
+    deviations, ratios = model.measured.deviations, model.between[scale]
     spreads = np.sqrt((ratios + _POOLED * np.minimum(ratios, 1).mean()) * (1 + 1 / model.support.diagonal()))
     pattern = _ALONG_ROWS * correlations + (1 - _ALONG_ROWS) * np.eye(len(spreads))
     within, between = loadings * deviations, loadings * deviations * spreads

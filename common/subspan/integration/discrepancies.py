@@ -14,7 +14,11 @@ from subspan.arrays import Booleans, Floats
 from subspan.source.moments import Moments, Variable
 
 _FAR_MEAN = 4.0  # A far mean differs by this many standard deviations, the site's or the others' if smaller.
-_FAR_SPREAD = np.log(6)  # A far standard deviation differs by this factor, as a logarithm.
+# Other units change an amount's mean by at least this factor, as a logarithm. A smaller change is far only if
+# it is this many standard deviations.
+_FAR_RATIO, _VERY_FAR = np.log(1.4), 8.0
+_FAR_SPREAD = 6.0  # A far standard deviation differs by this factor.
+_SKEWED = 1.25  # Beyond this coefficient of variation, the thresholds grow in proportion to it.
 _BEYOND_OTHERS = 7.0  # It must also differ by this many times the others' median absolute deviation.
 _MANY_SITES = 50  # Among more sites, the others' median is taken to be that of all.
 
@@ -68,9 +72,17 @@ def _binary_codes(variable: Variable) -> set[str | None]:
 def _is_far(means: Floats, deviations: Floats, *, is_amount: bool) -> Booleans:
     """Mark the far sites. Amounts differ between sites by factors, so their means are compared as ratios."""
     typical_means, typical_deviations = _of_others(means)[0], _of_others(deviations)[0]
-    is_shifted = np.abs(means - typical_means) > _FAR_MEAN * np.minimum(deviations, typical_deviations)
-    is_scaled = np.abs(np.log(deviations / typical_deviations)) > _FAR_SPREAD
+    gaps, slack = np.abs(means - typical_means), np.ones(len(means))
+    if is_amount:
+        # A few large values decide the figures of a very skewed column, so real sites differ more in it.
+        slack = np.maximum(deviations / means / _SKEWED, 1)
+    is_shifted = gaps > slack * _FAR_MEAN * np.minimum(deviations, typical_deviations)
+    if is_amount:
+        is_shifted &= (np.abs(np.log(means / typical_means)) > _FAR_RATIO) | (
+            gaps > _VERY_FAR * typical_deviations
+        )
     is_shifted &= _stands_out(np.log(means) if is_amount else means)
+    is_scaled = np.abs(np.log(deviations / typical_deviations)) > np.log(slack * _FAR_SPREAD)
     return np.asarray(is_shifted | (is_scaled & _stands_out(np.log(deviations))))
 
 
