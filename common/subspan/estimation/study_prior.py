@@ -4,7 +4,7 @@ Each of the target's variables is a linear function of the study's: a number of 
 rank of the indicators of the column's levels. With the between-site standard deviations d, the prior
 covariance of the target's mean is
 
-    B = diag(d) (0.7 corr(W) + 0.3 I) diag(d),
+    B = diag(d) (0.8 corr(W) + 0.2 I) diag(d),
 
 because sites tend to differ along the same directions as their rows do.
 """
@@ -27,7 +27,7 @@ from subspan.factorization.correlations import completed_correlations
 from subspan.integration.study_moments import StudyMoments
 from subspan.source.moments import Variable, column_key, level_numbers
 
-_ALONG_ROWS = 0.7  # The weight of the rows' correlations in B. It is empirical.
+_ALONG_ROWS = 0.8  # The weight of the rows' correlations in B. It is empirical.
 _POOLED = 0.2  # A few sites may agree on a column by chance, so this share of the mean variance is added.
 _UNKNOWN_BETWEEN = 10.0  # The prior variance of a mean that the study says nothing about.
 _FEWEST_FOR_SCALE = 3  # With fewer values, a variable's working units are the study's.

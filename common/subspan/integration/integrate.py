@@ -20,7 +20,7 @@ from subspan.integration.axes import (
     study_axes,
 )
 from subspan.integration.merging import SideOfStudy
-from subspan.integration.pooling import Pooled, pool_moments
+from subspan.integration.pooling import Pooled, pool_moments, related_sites
 from subspan.integration.representation import Representation, SharedSide, WithheldSide
 from subspan.settings import SIDE_NAMES, Settings, SideName
 from subspan.source.moments import Moments
@@ -43,7 +43,7 @@ def integrate(
 
     A side is the eigendecomposition of Σ w_k U_k U_k' over the kept sites, where U_k is a site's basis and
     w_k its share of the observations. Rows and columns are matched by label, and a site may lack some.
-    If summaries hold moments, those of the sites that are kept on the column side are merged too.
+    If summaries hold moments, they are merged into one model, except those of an unrelated site.
 
     Args:
         summaries: A list, or a mapping from the sites' names. A list's sites are named "site 1", "site 2"...
@@ -115,8 +115,9 @@ def integrate(
             "" if tau is None else f", or raise {option('tau')}"
         )
         raise TooFewSitesError(f"Too few sites agree. {' '.join(s.reason for s in withheld.values())} {fix}.")
-    sharing = kept_moments(named, shared.get("columns")) if _accepts_moments(settings) else {}
     with serial_blas():
+        has_moments = "columns" in shared and _accepts_moments(settings)
+        sharing = _agreeing_moments(fitting, named, shared["columns"]) if has_moments else {}
         moments = pool_moments(sharing, minimum) if sharing else Pooled(None)
     given = settings.model_dump(include=set(Settings.model_fields) - {"share"})
     options = [wanted, taus, minimum, given, list(axes), *(["moments"] if sharing else [])]
@@ -141,10 +142,17 @@ def _accepts_moments(settings: Settings) -> bool:
     )
 
 
-def kept_moments(summaries: Mapping[str, Summary], columns: SharedSide | None) -> dict[str, Moments]:
-    """Return the moments of the sites that are kept on the column side, whose order `summaries` has."""
-    kept = zip(summaries.items(), () if columns is None else columns.selected, strict=False)
-    return {site: summary.moments for (site, summary), is_kept in kept if is_kept and summary.moments}
+def _agreeing_moments(
+    fitting: Mapping[str, Summary], sites: Iterable[str], columns: SharedSide
+) -> dict[str, Moments]:
+    """Return the moments of the sites that are kept on the column side, or have similar correlations."""
+    sharing = {site: summary.moments for site, summary in fitting.items() if summary.moments}
+    selected = dict(zip(sites, columns.selected, strict=True))
+    kept, others = (
+        {site: own for site, own in sharing.items() if selected[site] == is_kept} for is_kept in (True, False)
+    )
+    related = related_sites(kept, others)
+    return {site: own for site, own in sharing.items() if site in kept or site in related}
 
 
 def _axes(summaries: Mapping[str, Summary], settings: Settings) -> dict[SideName, Axis]:

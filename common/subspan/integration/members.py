@@ -98,14 +98,14 @@ def summaries_needed(representation: Representation, site: str) -> tuple[str, ..
     """Name the sites whose summaries `for_member` needs. In a large study that is only the member."""
     sides = _sides_with(representation, site)
     if all(_is_large(side) for side in sides.values()) and not _pools_again(representation, site):
-        return (site,) if sides else ()
+        return (site,) if sides or _has_moments_of(representation, site) else ()
     return tuple(name for name in representation.sites if name not in representation.set_aside)
 
 
 def for_member(
     representation: Representation, site: str, summaries: Mapping[str, Summary], settings: Settings
 ) -> Representation:
-    """Return what a coordinator serves to `site`: the barycenter of the other kept sites.
+    """Return what a coordinator serves to `site`: the barycenter and the moments of the other sites.
 
     The study's selection is kept. A small study is merged again without the site. In a large one the site's
     projector is subtracted, at a cost that does not grow with the number of sites.
@@ -120,7 +120,7 @@ def for_member(
         TooFewSitesError: Neither side has enough other sites.
     """
     own_sides = _sides_with(representation, site)
-    if not own_sides:
+    if not (own_sides or _has_moments_of(representation, site)):
         return representation
     # A file of format 1 does not state its minimum.
     minimum = max(representation.minimum_sites, settings.study_terms().minimum_sites)
@@ -141,8 +141,11 @@ def for_member(
                 weights[others] = site_weights(study.counts[others]) if others.any() else 0
                 changed[name] = study.serve(verdicts, weights, side.dimension, least)
         if _pools_again(representation, site):
-            kept = dict(zip(representation.sites, own_sides["columns"].selected, strict=True))
-            sharing = {name: each.moments for name, each in needed.items() if kept[name] and each.moments}
+            sharing = {
+                name: each.moments
+                for name, each in needed.items()
+                if each.moments and _has_moments_of(representation, name)
+            }
             moments = pool_moments(sharing, minimum, site, least)
         else:
             moments = _moments_without(representation, site, needed[site])
@@ -173,7 +176,7 @@ def without_member(representation: Representation, own: Summary) -> Representati
     with serial_blas():
         found = {name: term for name in sides if (term := _site_term(representation, name, own))}
         index = _identify_site(own, [(sides[name], term) for name, term in found.items()])
-        if (model := representation.moments) and own.moments and index is not None:
+        if (model := representation.moments) and own.moments:
             # The check code is a surer sign than the affinities, which are alike for a table's few columns.
             same = [site for site, code in model.sites.items() if code == check_code(own.moments)]
             index = representation.sites.index(same[0]) if len(same) == 1 else index
@@ -202,6 +205,10 @@ def _has_own_moments(representation: Representation, site: str, own: Summary) ->
     """Tell whether `own` holds the moments that the representation has from `site`, if it has any."""
     code = representation.moments and representation.moments.sites.get(site)
     return code is None or (own.moments is not None and check_code(own.moments) == code)
+
+
+def _has_moments_of(representation: Representation, site: str) -> bool:
+    return representation.moments is not None and site in representation.moments.sites
 
 
 def _pools_again(representation: Representation, site: str) -> bool:

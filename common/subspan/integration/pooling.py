@@ -33,6 +33,10 @@ _BETWEEN_RANGE, _CONCENTRATION_RANGE = (2.0**-8, 2.0**20), (10, 2000)
 _NEARLY_LINEAR = 0.1  # A common power this near to 1 is not worth a transform.
 _LEAST_COVERAGE = 0.8  # A category is withheld if its served levels hold a smaller share of the rows.
 _MOST_VARIABLES = 300  # The target's model is too slow beyond this, so the least shared columns are withheld.
+_LEAST_MEAN = 0.01  # Noise can leave an amount's mean at 0, so it is at least this many standard deviations.
+# A site's correlations are unrelated to the others' if their squared distance, beyond this many times what
+# sampling explains, is more than this share of the others' squared size.
+_SAMPLING_MARGIN, _UNRELATED = 2.0, 0.6
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
 
@@ -61,6 +65,10 @@ class _Term(NamedTuple):
     def weights(self) -> Floats:
         """Return n / (n + n₀), rounded up to tenths so that the served totals do not give a count away."""
         return np.ceil(10 * self.counts / (self.counts + _HALF_WEIGHT_ROWS)) / 10
+
+    def correlations(self, scale: int) -> Floats:
+        deviations = np.sqrt(np.maximum(self.covariances[scale].diagonal(), TINY))
+        return np.asarray(self.covariances[scale] / deviations / deviations[:, None])
 
 
 def check_code(moments: Moments) -> str:
@@ -134,6 +142,26 @@ def pool_moments(
         withheld_columns=len(columns) - served,
     )
     return Pooled(model)
+
+
+def related_sites(kept: Mapping[str, Moments], others: Mapping[str, Moments]) -> list[str]:
+    """Name those of the `others` whose correlations are mostly those of the `kept` sites.
+
+    A site whose subspace was left out usually differs only in degree. Leaving its moments out too would hide
+    that variation between sites, and make the intervals for a never-measured column too narrow.
+    """
+    if not (kept and others) or (model := pool_moments(kept, 1).model) is None:
+        return []
+    related, pooled = [], model.measured.correlations
+    for site, moments in others.items():
+        term = _term(moments, list(model.variables), model.transform, set())
+        pairs = np.triu(term.named & ~np.isnan(pooled), 1)
+        distance = np.sum((term.correlations(0) - pooled)[pairs] ** 2)
+        if distance - _SAMPLING_MARGIN * np.sum(1 / term.counts[pairs]) < _UNRELATED * np.sum(
+            pooled[pairs] ** 2
+        ):
+            related.append(site)
+    return related
 
 
 def subtract_moments(model: StudyMoments, site: str, own: Moments) -> StudyMoments | None:
@@ -266,7 +294,8 @@ def _term(own: Moments, variables: list[Variable], transform: PowerTransform, om
     counts = np.where(reach, own.counts, 0).max(axis=1)
     has_pair = reach * 1.0 @ ~own.pairs @ reach.T == 0
     counts = np.minimum.outer(counts, counts) * (has_pair | (columns == columns[:, None]))
-    scales = own.measured, _on_common_scale(own, used, targets, transform)
+    is_amount = np.array([variable.never_negative for variable in variables])
+    scales = own.measured, _on_common_scale(own, used, targets, transform, is_amount[targets])
     return _Term(
         np.array([mapping @ figures.means for figures in scales]),
         np.array([mapping @ np.nan_to_num(figures.covariance) @ mapping.T for figures in scales]),
@@ -275,7 +304,9 @@ def _term(own: Moments, variables: list[Variable], transform: PowerTransform, om
     )
 
 
-def _on_common_scale(own: Moments, used: Integers, targets: Integers, common: PowerTransform) -> Figures:
+def _on_common_scale(
+    own: Moments, used: Integers, targets: Integers, common: PowerTransform, is_amount: Booleans
+) -> Figures:
     """Move the `used` variables from the site's own power transforms to the `targets` of the common one.
 
     Both transforms are applied to the Gauss-Hermite nodes of a normal or lognormal distribution with the
@@ -283,7 +314,7 @@ def _on_common_scale(own: Moments, used: Integers, targets: Integers, common: Po
     is exact if the transforms are the same. The correlations are kept.
     """
     means, deviations = own.measured.means[used], own.measured.deviations[used]
-    is_amount = np.array([own.variables[k].never_negative for k in used], bool) & (means > 0)
+    means = np.where(is_amount, np.maximum(means, _LEAST_MEAN * deviations), means)
     spread = np.sqrt(np.log1p((deviations / np.where(is_amount, means, deviations)) ** 2))
     lognormal = means * np.exp(_NODES[:, None] * spread - spread**2 / 2)
     nodes = np.where(is_amount, lognormal, means + _NODES[:, None] * deviations)
@@ -338,8 +369,8 @@ def _concentration(terms: Iterable[_Term], pooled: Figures) -> float:
     squares, sampling, sites = np.zeros((3, *pooled.correlations.shape))
     is_served = np.triu(~np.isnan(pooled.correlations), 1)
     for term in terms:
-        deviations, own = np.sqrt(np.maximum(term.covariances[1].diagonal(), TINY)), term.named & is_served
-        gaps = fisher(term.covariances[1] / deviations / deviations[:, None]) - fisher(pooled.correlations)
+        own = term.named & is_served
+        gaps = fisher(term.correlations(1)) - fisher(pooled.correlations)
         squares, sampling, sites = (
             squares + np.where(own, gaps**2, 0),
             sampling + own / np.maximum(term.counts, 1),

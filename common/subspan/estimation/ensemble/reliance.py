@@ -14,9 +14,9 @@ import numpy as np
 
 from subspan.arrays import TINY, Floats, Integers
 
-_PRIOR_SHARE, _PRIOR_SPREAD = 0.85, 0.2  # These are r₀ and τ for the table. They are empirical.
-_COLUMN_SPREAD = 0.15  # This is τ for a column about its table.
-_SCALE_SPREAD = 0.2  # This is τ for the share of the transformed scale, about one half.
+_PRIOR_SHARE, _PRIOR_SPREAD = 0.9, 0.1  # These are r₀ and τ for the table. They are empirical.
+_COLUMN_SPREAD = 0.1  # This is τ for a column about its table.
+_SCALE_SPREAD = 0.15  # This is τ for the share of the transformed scale, about one half.
 
 
 def scale_weights(predictions: list[Floats], values: Floats) -> Floats:
