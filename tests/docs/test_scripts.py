@@ -23,6 +23,14 @@ def test_the_clinics_pooled_interval_holds_the_true_slope(printed_by):
     assert lower < 0.4 < upper < lower + 1
 
 
+def test_the_trial_finds_the_drugs_effect_over_http(printed_by, tmp_path):
+    printed = printed_by("trial")
+    lower, upper = map(float, re.search(r"arm\[drug\] .*? (\S+) to (\S+)", printed).groups())
+    assert lower < -6 < upper < 0
+    assert "4 sites" in printed
+    assert (tmp_path / "trial.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("name", ["sensor_network", "scans"])
 def test_the_sites_help(printed_by, tmp_path, name):
     printed = printed_by(name)

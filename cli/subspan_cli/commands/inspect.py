@@ -1,5 +1,6 @@
 """`subspan inspect`, which describes a data file, a summary or a representation."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -34,6 +35,8 @@ def inspect(
     # A safetensors file starts with the length of its header, in eight bytes, and then the header.
     if content is not None and content[4:9] == b"\0\0\0\0{":
         return _show_subspaces(content, str(place), as_json)
+    if content is not None and re.match(rb'\{\s*"kind":\s*"answer",\s*"format"', content):
+        return _show_answer(content, as_json)
 
     from subspan.data.conversion import as_matrices
     from subspan.io.dictionary import read_dictionary
@@ -72,6 +75,13 @@ def _show_subspaces(content: bytes, name: str, as_json: bool) -> None:
     if disclosure.kind == "summary":
         for warning in singled_out(decode_summary(content)):
             terminal.warn(warning)
+
+
+def _show_answer(content: bytes, as_json: bool) -> None:
+    from subspan.analysis.answers import decode_answer, describe_answer, encode_answer
+
+    estimates = decode_answer(content)
+    terminal.print_outcome(estimates, describe_answer(encode_answer(estimates)), as_json)
 
 
 def _show_data(found: "Description") -> None:
