@@ -1,11 +1,13 @@
 """The settings that every member of a study applies in the same way."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from graphlib import CycleError, TopologicalSorter
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
 
 from subspan.errors import InputError
+from subspan.expressions.parsing import parse_expression
 
 SideName = Literal["rows", "columns"]
 Sides = Literal["both", "rows", "columns"]
@@ -13,6 +15,9 @@ Method = Literal["auto", "fast", "nora", "oracle"]
 PUBLISHED_METHODS = ("nora", "oracle")
 Share = Literal["subspaces", "moments"]
 ColumnKind = Literal["continuous", "binary", "ordinal", "category", "carried"]
+DeclaredKind = Literal[ColumnKind, "count"]
+NUMERIC_KINDS = ("continuous", "count")
+"""The kinds that the models treat as continuous. Rules enforce the rest of what they mean."""
 SIDE_NAMES: tuple[SideName, SideName] = ("rows", "columns")
 
 _Labels = Annotated[tuple[str, ...], Field(min_length=1)]
@@ -42,20 +47,26 @@ class Options(BaseModel):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
 
+def _is_none(value: object) -> bool:
+    return value is None
+
+
 class Column(Options):
     """What a study declares about one column of a table. Whatever is left out is found from the data.
 
     Args:
-        kind: "continuous", "binary", "ordinal", "category", or "carried" for one to leave untouched.
+        kind: "continuous", "count", "binary", "ordinal", "category", or "carried" for one to leave untouched.
         levels: The values that it can hold; from lowest to highest, if it is ordinal.
         lower: No fill or interval goes below this.
         upper: No fill or interval goes above this.
         typical: Its mean. With `spread`, it lets the sites fill a column that the target never measured.
         spread: Its standard deviation.
         aliases: Other spellings of its name.
+        formula: How it is computed from other columns, such as "weight / (height / 100) ** 2".
+        only_if: The condition under which it applies, such as "smoker == 'yes'". Elsewhere it stays blank.
 
     Raises:
-        InputError: The fields contradict each other.
+        InputError: The fields contradict each other, or a formula or condition cannot be parsed.
 
     Example:
         >>> Column(kind="continuous", lower=3, upper=20, typical=5.8, spread=0.9).upper
@@ -64,19 +75,42 @@ class Column(Options):
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    kind: ColumnKind | None = Field(None, description="Default: found from the data.")
+    kind: DeclaredKind | None = Field(None, description="Default: found from the data.")
     levels: _Labels | None = Field(None, description="The values that it can hold, in order if ordinal.")
     lower: FiniteFloat | None = Field(None, description="No fill or interval goes below this.")
     upper: FiniteFloat | None = Field(None, description="No fill or interval goes above this.")
     typical: FiniteFloat | None = Field(None, description="Its mean, for a target that never measured it.")
     spread: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, description="Its standard deviation.")
     aliases: tuple[str, ...] = Field((), description="Other spellings of its name.")
+    # These are left out of documents unless they are set, so that older releases can read the others.
+    formula: str | None = Field(None, description="How it is computed from others.", exclude_if=_is_none)
+    only_if: str | None = Field(
+        None, description="The condition under which it applies.", exclude_if=_is_none
+    )
+
+    @property
+    def has_rule(self) -> bool:
+        """Whether it declares a rule, which only format 3 can hold."""
+        return bool(self.formula or self.only_if) or self.kind not in (None, *get_args(ColumnKind))
+
+    @property
+    def rule_inputs(self) -> tuple[str, ...]:
+        """The names of the columns that its formula and its condition use."""
+        texts = (text for text in (self.formula, self.only_if) if text is not None)
+        return tuple(name for text in texts for name in parse_expression(text).columns)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         _check_bounds(self.lower, self.upper)
+        for text in (self.formula, self.only_if):
+            if text is not None and not parse_expression(text).columns:
+                raise ValueError(f"{text!r:.60} names no column. A column's name takes no quotes")
+        if self.kind == "carried" and self.has_rule:
+            raise ValueError("a carried column is never filled, so it has no formula or only_if")
+        if self.kind == "count" and self.upper is not None and self.upper // 1 < max(self.lower or 0, 0):
+            raise ValueError("no count lies between lower and upper")
         if self.levels is not None:
-            if self.kind in ("continuous", "carried"):
+            if self.kind in (*NUMERIC_KINDS, "carried"):
                 raise ValueError(f"a {self.kind} column has no levels")
             if len({level.strip().casefold() for level in self.levels}) < max(len(self.levels), 2):
                 raise ValueError("give two or more levels, each of them once")
@@ -93,6 +127,16 @@ class Column(Options):
 def _check_bounds(lower: float | None, upper: float | None) -> None:
     if lower is not None and upper is not None and lower >= upper:
         raise ValueError("lower must be below upper")
+
+
+def _check_not_circular(columns: dict[str, Column]) -> None:
+    names = {text.casefold(): name for name, column in columns.items() for text in (*column.aliases, name)}
+    inputs = {name: [names.get(used.casefold()) for used in c.rule_inputs] for name, c in columns.items()}
+    try:
+        TopologicalSorter[str | None](inputs).prepare()
+    except CycleError as error:
+        circle = " needs ".join(map(repr, reversed(error.args[1])))
+        raise ValueError(f"the formulas and conditions are circular: {circle}. Remove one of them") from None
 
 
 @dataclass(frozen=True)
@@ -145,6 +189,7 @@ class Settings(Options):
         row_count: The number of rows, where they have no labels; likewise `column_count`.
         share: "moments" to add a table's means, standard deviations and correlations to a summary. In a
             study it is only a request, and each site agrees for itself.
+        rules: False to apply only the rules that the dictionary declares, and to discover none.
 
     Raises:
         InputError: A setting is unknown, or contradicts another.
@@ -192,6 +237,11 @@ class Settings(Options):
     share: Annotated[Share, Meaning(flag=False)] = Field(
         "subspaces", description="What sites send: subspaces only, or also the moments of a table's columns."
     )
+    rules: bool = Field(
+        True,
+        description="Discover rules that the observed rows obey, such as whole numbers and totals.",
+        exclude_if=bool,
+    )
 
     @model_validator(mode="after")
     def _obey_standardize(self) -> Self:
@@ -203,6 +253,7 @@ class Settings(Options):
     @model_validator(mode="after")
     def _check(self) -> Self:
         _check_bounds(self.lower, self.upper)
+        _check_not_circular(self.columns or {})
         for side in SIDE_NAMES:
             labels, count = self.labels(side), self.count(side)
             if labels is not None and count is not None and len(labels) != count:

@@ -80,6 +80,8 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
         with serial_blas():
             columns_alone = shared and replace(shared, rows=None)
             encoder, training = fit_encoder(observations, columns_alone, settings, row_wise=True)
+            rules = replace(encoder.rules.for_independent_rows(), leaves_blanks=False)
+            encoder = replace(encoder, rules=rules)
             model = fit_default(encoder, training, seed, unwatched).model
         annotations = observations.annotations
         notes = [*training.warnings, *annotations.notes]

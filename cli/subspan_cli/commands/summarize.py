@@ -21,7 +21,7 @@ def summarize(
     data: SiteData,
     output: Annotated[Path, typer.Option("--output", "-o", help="The summary to write.")],
     policy: Annotated[Policy, Flags("Policy")],
-    settings: Annotated[Settings, Flags("Settings, which must be the same at all sites")],
+    settings: Annotated[Settings, Flags("Settings, which must be the same at all sites", without=("rules",))],
     reading: Reading,
     join: Join = None,
     mask: Mask = None,

@@ -18,7 +18,7 @@ from subspan.arrays import Floats, Integers
 from subspan.data.annotations import Carried, CarryReason, Levels
 from subspan.data.labels import label_text, tidy
 from subspan.data.times.dates import parse_moment, parse_time
-from subspan.settings import Column
+from subspan.settings import NUMERIC_KINDS, Column
 
 MOST_LEVELS = 30
 """A column with more levels is carried, because its indicators would outnumber most tables' measurements."""
@@ -128,7 +128,7 @@ def type_column(
     >>> type_column("visit", ColumnCells.of(["2024-01-05", "2024-01-05", "2024-02-01"])).reason.name
     'DATES'
     """
-    if not cells.spellings or (declared is not None and declared.kind == "continuous"):
+    if not cells.spellings or (declared is not None and declared.kind in NUMERIC_KINDS):
         return None
     if declared is not None and (declared.kind or declared.levels):
         return code_levels(cells)

@@ -45,7 +45,7 @@ class Container:
             return self._array_as_frame()
         return self._native().to_arrow().to_pandas(types_mapper=_nullable)
 
-    def from_pandas(self, frame: Any) -> Any:
+    def from_pandas(self, frame: Any, *, keeps_levels: bool = True) -> Any:
         """Convert a frame of the shape that `to_pandas` gave to the caller's kind of object."""
         if self.kind == "series":
             return frame.iloc[:, 0].rename(self.data.name)
@@ -63,7 +63,7 @@ class Container:
         }
         for name, column in nw.from_arrow(pa.table(changed), backend=native.implementation).to_dict().items():
             is_level = native.schema[name] in (nw.Categorical, nw.Enum) and not column.dtype.is_numeric()
-            if is_level and native.implementation.is_polars():
+            if keeps_levels and is_level and native.implementation.is_polars():
                 column = column.cast(nw.String).cast(native.schema[name])
             native = native.with_columns(column)
         return (native[:, 0] if self.kind == "native series" else native).to_native()

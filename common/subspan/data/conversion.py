@@ -9,6 +9,7 @@ import numpy as np
 
 from subspan.arrays import Floats
 from subspan.data.containers import Container, FrameOrigin, is_instance
+from subspan.data.flags import FlagCodes, flag_words
 from subspan.data.observations import Observations, as_floats
 from subspan.data.observations import from_dense as from_dense
 from subspan.errors import InputError
@@ -64,9 +65,8 @@ def as_matrices(data: Data, settings: Settings | None = None) -> list[Observatio
 
 def labelled_like(observations: Observations, array: Floats, view: "View" = "filled") -> Any:
     """Put `array`, coded as the matrix is, in the input's container. Other labelled input gives a frame."""
-    origin, annotations = observations.origin, observations.annotations
-    is_plain = not (annotations.levels or len(annotations.censored.rows) or isinstance(origin, FrameOrigin))
-    if is_plain and observations.row_labels is None and observations.column_labels is None:
+    origin = observations.origin
+    if _is_bare(observations):
         return array
     from subspan.data.frames import to_frame
 
@@ -74,6 +74,25 @@ def labelled_like(observations: Observations, array: Floats, view: "View" = "fil
         return to_frame(observations, None, array, view)
     frame = to_frame(observations, origin, array, view)
     return origin.container.from_pandas(frame) if origin.container else frame
+
+
+def flags_like(observations: Observations, codes: FlagCodes) -> Any:
+    """Spell the flags of the matrix's cells, in the same kind of container as `labelled_like` gives."""
+    origin, words = observations.origin, flag_words(codes)
+    if _is_bare(observations):
+        return words
+    from subspan.data.frames import flags_frame
+
+    if not isinstance(origin, FrameOrigin):
+        return flags_frame(observations, None, words)
+    frame = flags_frame(observations, origin, words)
+    return origin.container.from_pandas(frame, keeps_levels=False) if origin.container else frame
+
+
+def _is_bare(observations: Observations) -> bool:
+    origin, annotations = observations.origin, observations.annotations
+    is_plain = not (annotations.levels or len(annotations.censored.rows) or isinstance(origin, FrameOrigin))
+    return is_plain and observations.row_labels is None and observations.column_labels is None
 
 
 def _is_sparse(data: Data) -> bool:

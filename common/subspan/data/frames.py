@@ -19,6 +19,7 @@ from subspan.data.column_types import (
 )
 from subspan.data.containers import Container, FrameOrigin
 from subspan.data.declared import entries_for
+from subspan.data.flags import Flag, flag_words
 from subspan.data.labels import label_text, quoted
 from subspan.data.missing_codes import CodeAdvice, without_known_codes, without_missing_codes
 from subspan.data.observations import Observations, from_dense, not_a_number
@@ -203,14 +204,7 @@ def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floa
 
     In the view "estimate", a binary column stays a probability. In "bound", every column stays a number.
     """
-    if origin is None:
-        index, columns = (
-            pd.RangeIndex(size) if labels is None else pd.Index(list(labels), tupleize_cols=False)
-            for labels, size in zip(
-                (observations.row_labels, observations.column_labels), array.shape, strict=True
-            )
-        )
-        origin = FrameOrigin(index, columns, tuple(range(array.shape[1])), {}, None)
+    origin = origin or _plain_origin(observations, array.shape)
     annotations = observations.annotations
     parts = {place: origin.originals[place] for place in origin.originals.keys() - set(origin.places)}
     special = {*annotations.levels, *annotations.censored.columns.tolist()}
@@ -226,6 +220,24 @@ def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floa
         frame = pd.DataFrame(array, copy=False)
     frame.index, frame.columns = origin.index.copy(), origin.columns.copy()
     return frame
+
+
+def flags_frame(observations: Observations, origin: FrameOrigin | None, words: Any) -> Any:
+    """Build a frame from the flags of the matrix's cells. A carried cell is observed or missing."""
+    origin = origin or _plain_origin(observations, words.shape)
+    cells = np.empty((len(words), len(origin.columns)), object)
+    cells[:, list(origin.places)] = words
+    for place in origin.originals.keys() - set(origin.places):
+        cells[:, place] = flag_words(np.where(origin.originals[place].isna(), Flag.MISSING, Flag.OBSERVED))
+    return pd.DataFrame(cells, origin.index.copy(), origin.columns.copy(), dtype=object)
+
+
+def _plain_origin(observations: Observations, shape: tuple[int, ...]) -> FrameOrigin:
+    index, columns = (
+        pd.RangeIndex(size) if labels is None else pd.Index(list(labels), tupleize_cols=False)
+        for labels, size in zip((observations.row_labels, observations.column_labels), shape, strict=True)
+    )
+    return FrameOrigin(index, columns, tuple(range(shape[1])), {}, None)
 
 
 def _column(observations: Observations, column: int, values: Floats, original: Any, view: View) -> Any:

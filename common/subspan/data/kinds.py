@@ -14,12 +14,11 @@ from subspan.data.declared import entries_for
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
 from subspan.errors import InputError
-from subspan.settings import Column, ColumnKind, Settings
+from subspan.settings import NUMERIC_KINDS, Column, ColumnKind, Settings
 
 _FEWEST_FOR_BINARY = 20  # It takes this many values to show that two whole numbers are the only two.
 _FEWEST_FOR_COUNTER = 20  # It takes this many rows to show that 1, 2, 3... only counts the rows.
 _FEWEST_FOR_CONSTANT = 3  # Two equal values may be chance.
-_MOST_STEPS = 10  # A rating scale has no more steps than this.
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,6 @@ class ColumnSchema:
         codes: The value that stands for each level in the matrix.
         reason: Why it is carried, if it is.
         count: The number of its measurements, which range from `least` to `most`.
-        is_steps: Whether it holds only a few whole numbers, as a rating does.
         missing_codes: The numbers, such as -9999, that were taken as missing in it.
         is_in_study: Whether the sites' moments cover it. `may_be_negative` is set if they show that it is.
     """
@@ -47,7 +45,6 @@ class ColumnSchema:
     count: int = 0
     least: float = np.nan
     most: float = np.nan
-    is_steps: bool = False
     missing_codes: tuple[float, ...] = ()
     is_in_study: bool = False
     may_be_negative: bool = False
@@ -97,7 +94,7 @@ def describe_columns(observations: Observations, settings: Settings) -> list[Col
             found = ColumnSchema(name, "carried", declared, reason=CarryReason.DECLARED)
         elif levels is not None:
             found = _of_coded(name, declared, levels, values)
-        elif declared.levels or declared.kind not in (None, "continuous"):
+        elif declared.levels or declared.kind not in (None, *NUMERIC_KINDS):
             found = _of_numbered_levels(name, declared, values)
         elif declared.kind is None and position in identifiers:
             found = ColumnSchema(name, "carried", declared, reason=CarryReason.IDENTIFIERS)
@@ -140,7 +137,9 @@ def _kind_of_levels(name: str, declared: Column, count: int, *, ordered: bool) -
             f"Column {quoted(name)} is declared binary, but holds {count} values. Fix the values, or change "
             "the column's kind in the dictionary."
         )
-    return "binary" if count == 2 else declared.kind or ("ordinal" if ordered else "category")
+    if count == 2 or declared.kind == "binary":
+        return "binary"
+    return "ordinal" if declared.kind == "ordinal" or (ordered and not declared.kind) else "category"
 
 
 def _undeclared(name: str, value: Hashable, declared: Column) -> InputError:
@@ -152,10 +151,11 @@ def _undeclared(name: str, value: Hashable, declared: Column) -> InputError:
 
 def _of_coded(name: str, declared: Column, levels: Levels, values: Floats) -> ColumnSchema:
     """Describe a column that a reader coded as levels."""
-    if declared.kind == "continuous":
+    if declared.kind in NUMERIC_KINDS:
         raise InputError(
-            f"Column {quoted(name)} is declared continuous, but holds {quoted(label_text(levels.names[0]))}. "
-            "Fix the value, or change the column's kind in the dictionary."
+            f"Column {quoted(name)} is declared {declared.kind}, but holds "
+            f"{quoted(label_text(levels.names[0]))}. Fix the value, or change the column's kind in the "
+            "dictionary."
         )
     codes = list(range(len(levels.names)))
     if declared.levels:
@@ -200,5 +200,5 @@ def _of_numbers(name: str, declared: Column, values: Floats, height: int) -> Col
     if is_whole and low >= 0 and high <= 1:
         low, high = 0.0, 1.0
     elif not (is_whole and high - low == 1 and len(values) >= _FEWEST_FOR_BINARY):
-        return replace(continuous, is_steps=is_whole and 0 < high - low <= min(_MOST_STEPS, len(values) / 4))
+        return continuous
     return ColumnSchema(name, "binary", declared, (label_text(low), label_text(high)), (low, high))

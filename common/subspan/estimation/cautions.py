@@ -126,14 +126,16 @@ def _held_at_zero(predictor: Predictor) -> Iterator[str]:
     if not encoder.bounds.assumed.any():
         return
     if height <= (count := max(1, _EXAMINED // width)):
-        rows, cells = next(predictor.row_blocks())  # The predictor keeps this block, so it costs nothing.
-        count = rows.stop
+        cells = next(predictor.row_blocks())  # The predictor keeps this block, so it costs nothing.
+        count = len(cells.rows)
     else:
         cells = predictor.predict(np.arange(count)[:, None], np.arange(width))
-    is_gap = np.isnan(predictor.with_observed(slice(0, count), np.full((count, width), np.nan)))
+    is_gap = np.isnan(predictor.with_observed(np.arange(count), np.full((count, width), np.nan)))
     spreads = decoder.numbers(columns, np.ones(encoder.variables.width), bounded=False)
     spreads -= decoder.numbers(columns, np.zeros(encoder.variables.width), bounded=False)
     is_held = is_gap & encoder.bounds.assumed[columns]
+    # Where a rule decides such fills, the report describes that rule instead.
+    is_held[:, [*encoder.rules.supports, *(rule.column for rule in encoder.rules.relations)]] = False
     is_held &= decoder.numbers(columns, cells.moments.mean, bounded=False) < -_NOTICEABLE * spreads
     if positions := np.flatnonzero(is_held.any(axis=0)).tolist():
         names = (str(label_or_position(observations, "columns", k)) for k in positions)

@@ -91,6 +91,8 @@ def complete(
     progress = progress or unwatched
     with serial_blas():
         row_wise = False if method in PUBLISHED_METHODS else None
+        # The paper's estimates are given as they are, unless the dictionary declares a rule.
+        settings = settings.model_copy(update={"rules": False}) if method in PUBLISHED_METHODS else settings
         encoder, training = fit_encoder(observations, representation, settings, row_wise=row_wise)
         if method not in PUBLISHED_METHODS:
             fit = fit_default(encoder, training, seed, progress, fast=method == "fast")
@@ -102,7 +104,7 @@ def complete(
         representation, version, training.priors, method, notes + training.warnings, is_removed
     )
     progress(1.0)
-    return Completion(predictor, partial(build_report, context, predictor, fit))
+    return Completion(predictor, partial(build_report, context, predictor, fit), fit.outlying)
 
 
 def _checked_rank(observations: Observations, method: Method, rank: int | None, delta: object) -> int | None:
@@ -137,6 +139,7 @@ def study_settings(given: Settings | None, representation: Representation | None
         return given or (representation.settings if representation else Settings())
     made, own = dict(representation.settings), dict(given)
     changes = {name: own[name] for name in given.without_axes().model_dump(exclude_defaults=True)}
+    changes["rules"] = given.rules
     for name in (name for name, meaning in Settings.meanings().items() if meaning.agreed):
         # A setting that the sites only detected does not bind a target that declares otherwise.
         was_detected = name == "standardize" and representation.settings.detect_units

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from subspan.arguments import check_choice, check_level, check_whole
-from subspan.arrays import Floats
+from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.blocks import Block
-from subspan.data.conversion import labelled_like
+from subspan.data.conversion import flags_like, labelled_like
+from subspan.data.flags import Flag, FlagCodes
 from subspan.data.labels import quoted
 from subspan.data.lookup import locate
 from subspan.data.observations import Observations, as_floats
 from subspan.errors import InputError
+from subspan.estimation.answers import RowAnswers
 from subspan.estimation.ensemble.mixture import IntervalKind
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
@@ -71,8 +73,10 @@ class Draw:
         if level is None:
             yield Block(0, self.values)
             return
-        for rows, cells in self._predictor.row_blocks(spread=True):
-            yield Block(rows.start, self.values[rows], *self._predictor.interval(cells, level, "observation"))
+        for answers in self._predictor.answers(spread=True):
+            yield Block(
+                int(answers.rows[0]), self.values[answers.rows], *answers.interval(level, "observation")
+            )
 
 
 class Completion:
@@ -91,8 +95,10 @@ class Completion:
         (20, True)
     """
 
-    def __init__(self, predictor: Predictor, report: Callable[[], Report]) -> None:
-        self._predictor, self._report = predictor, report
+    def __init__(
+        self, predictor: Predictor, report: Callable[[], Report], outlying: Booleans | None = None
+    ) -> None:
+        self._predictor, self._report, self._outlying = predictor, report, outlying
 
     def __repr__(self) -> str:
         return f"Completion(shape={self.observations.shape})"
@@ -113,16 +119,37 @@ class Completion:
 
     @cached_property
     def estimate(self) -> Any:
-        """The model's value for every cell. A binary column holds a probability, and a category a level."""
+        """The expected value of every cell. A binary column holds a probability, and a category a level."""
         matrix = np.empty(self.observations.shape)
-        for rows, cells in self._predictor.row_blocks():
-            matrix[rows] = self._predictor.values(cells, expected=True)
+        for answers in self._predictor.answers():
+            matrix[answers.rows] = answers.estimate
         return labelled_like(self.observations, matrix, "estimate")
 
     @cached_property
     def filled(self) -> Any:
-        """The data with every gap filled. Observed cells are unchanged, and a repeated cell has its mean."""
+        """The data with its gaps filled. Observed cells are unchanged, and a repeated cell has its mean.
+
+        The fills obey `report.rules`. In a labelled table, a cell that does not apply stays blank.
+        """
         return labelled_like(self.observations, self._predictor.filled())
+
+    @cached_property
+    def flags(self) -> Any:
+        """What each cell of `filled` is, in a word.
+
+        The words are "observed", "filled", "censored", "outlier", "not applicable", and "missing" for a gap
+        that cannot be filled.
+        """
+        return flags_like(self.observations, self.flag_codes())
+
+    def flag_codes(self) -> FlagCodes:
+        """Return the flags of the matrix's cells as numbers, which is the form that writers use."""
+        observations, codes = self.observations, np.empty(self.observations.shape, np.uint8)
+        for answers in self._predictor.answers():
+            codes[answers.rows] = answers.flags()
+        outliers = self._predictor.outlier_positions(self._outlying)
+        codes[observations.rows[outliers], observations.columns[outliers]] = Flag.OUTLIER
+        return codes
 
     def interval(self, level: float = 0.95, kind: IntervalKind = "observation") -> tuple[Any, Any]:
         """Compute an interval for every cell.
@@ -139,8 +166,8 @@ class Completion:
         """
         level = _checked(level, kind)
         lower, upper = np.empty(self.observations.shape), np.empty(self.observations.shape)
-        for rows, cells in self._predictor.row_blocks(spread=True):
-            lower[rows], upper[rows] = self._predictor.interval(cells, level, kind)
+        for answers in self._predictor.answers(spread=True):
+            lower[answers.rows], upper[answers.rows] = answers.interval(level, kind)
         observations = self.observations
         return labelled_like(observations, lower, "bound"), labelled_like(observations, upper, "bound")
 
@@ -173,11 +200,9 @@ class Completion:
             )
         if not all(map(len, wanted)):
             return np.empty(0) if level is None else Prediction(*np.empty((3, 0)))
-        cells = self._predictor.predict(*np.broadcast_arrays(*wanted), spread=level is not None)
-        estimate = self._predictor.values(cells, expected=True)
-        return (
-            estimate if level is None else Prediction(estimate, *self._predictor.interval(cells, level, kind))
-        )
+        own_rows, own_columns = np.broadcast_arrays(*wanted)
+        estimate, *bounds = _predicted(self._predictor, own_rows, own_columns, level, kind)
+        return estimate if level is None else Prediction(estimate, *bounds)
 
     def contrast(self, u: ArrayLike, v: ArrayLike, level: float = 0.95) -> Contrast:
         """Estimate u' Θ v, a weighted sum of the true entries Θ.
@@ -208,7 +233,7 @@ class Completion:
             seed: The same seed gives the same imputations, and a larger `count` leaves the first unchanged.
 
         Returns:
-            A list of `count` imputations, each like `filled`.
+            A list of `count` imputations, each like `filled`, except that a censored cell holds a number.
 
         Raises:
             InputError: `count` is below 1, or the imputations would not fit in memory.
@@ -218,19 +243,14 @@ class Completion:
     def draw_results(self, count: int, seed: int = 0) -> list[Draw]:
         """Draw the same imputations as `draws`, each as a result that `subspan.write` accepts."""
         count, seed = check_whole("count", count, least=1), check_whole("seed", seed, least=0)
-        predictor, (height, width), draws = self._predictor, self.observations.shape, []
+        predictor, (height, width) = self._predictor, self.observations.shape
         if count * height * width > _MOST_CELLS:
             raise InputError(
                 f"{count:,} imputations of {height:,} x {width:,} cells would not fit in memory. Draw fewer "
                 "at a time, each time with another seed."
             )
-        cells = predictor.predict(np.arange(height)[:, None], np.arange(width))
-        for rng in np.random.default_rng(seed).spawn(count):
-            with serial_blas():
-                working = cells.mixture.draw(rng)[cells.places]
-            values = predictor.decoder.drawn(predictor.encoder.column_places, working, cells.moments, rng)
-            draws.append(Draw(predictor, predictor.with_observed(slice(0, height), values)))
-        return draws
+        answers = RowAnswers(predictor, predictor.predict(np.arange(height)[:, None], np.arange(width)))
+        return [Draw(predictor, answers.draw(rng)) for rng in np.random.default_rng(seed).spawn(count)]
 
     def plot(self, level: float = 0.95) -> "Figure":
         """Draw the result: lines for a series, a panel for each column of a table, or else heat maps.
@@ -251,10 +271,29 @@ class Completion:
     def blocks(self, level: float | None = None) -> Iterator[Block]:
         """Yield `filled` a few rows at a time, with any intervals, for a result that is too large to hold."""
         level, predictor = None if level is None else check_level(level), self._predictor
-        for rows, cells in predictor.row_blocks(spread=level is not None):
-            bounds = () if level is None else predictor.interval(cells, level, "observation")
-            values = predictor.values(cells, expected=False)
-            yield Block(rows.start, predictor.with_observed(rows, values), *bounds)
+        for answers in predictor.answers(spread=level is not None):
+            bounds = () if level is None else answers.interval(level, "observation")
+            yield Block(int(answers.rows[0]), answers.filled(), *bounds)
+
+
+def _predicted(
+    predictor: Predictor, rows: Integers, columns: Integers, level: float | None, kind: IntervalKind
+) -> list[Floats]:
+    """Return some cells' estimates, followed by their bounds if there is a `level`."""
+    if not predictor.has_rules:
+        cells = predictor.predict(rows, columns, spread=level is not None)
+        return [
+            predictor.values(cells, expected=True),
+            *(predictor.interval(cells, level, kind) if level else ()),
+        ]
+    # A rule may tie a cell to any other in its row, so whole rows are predicted.
+    found = np.empty((3 if level else 1, len(rows)))
+    for answers in predictor.answers(np.unique(rows), spread=level is not None):
+        inside = (answers.rows[0] <= rows) & (rows <= answers.rows[-1])
+        places = np.searchsorted(answers.rows, rows[inside]), columns[inside]
+        parts = answers.estimate, *(answers.interval(level, kind) if level else ())
+        found[:, inside] = [part[places] for part in parts]
+    return list(found)
 
 
 def _contrast(predictor: Predictor, left: ArrayLike, right: ArrayLike, level: float) -> Contrast:

@@ -97,10 +97,16 @@ class Decoder:
         return lower, upper
 
     def drawn(
-        self, columns: Integers, working: Floats, moments: CellMoments, rng: np.random.Generator
+        self,
+        columns: Integers,
+        working: Floats,
+        moments: CellMoments,
+        rng: np.random.Generator,
+        *,
+        bounded: bool = True,
     ) -> Floats:
         """Decode a draw. A binary cell follows its variable's quantile, which ties it to its row."""
-        cells = self.numbers(columns, working)
+        cells = self.numbers(columns, working, bounded=bounded)
         for column in self._discrete(columns):
             if column.schema.kind == "ordinal":
                 cells[..., column.cells] = self._nearest(column, working[..., column.places])

@@ -20,6 +20,8 @@ from subspan.estimation.models.prior import NO_PRIORS, Priors, priors_for
 from subspan.estimation.models.rows import is_tall, sampled_rows
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.routing import suits_row_wise
+from subspan.estimation.rules.finding import find_rules
+from subspan.estimation.rules.rule_set import RuleSet
 from subspan.estimation.study_columns import absent_columns, usable_moments, with_study_columns
 from subspan.estimation.study_prior import align_moments
 from subspan.integration.representation import Representation
@@ -40,7 +42,7 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """The fitted preprocessing: coding, the study's transform, scaling and bounds. It holds no training row.
+    """The fitted preprocessing: coding, the study's transform, scaling, bounds and rules. It holds no row.
 
     Attributes:
         censored: The distribution of each column that had censored cells, by its position.
@@ -49,6 +51,7 @@ class Encoder:
         row_places: Where each input row stands in the models' order. None if the fit is row-wise.
         column_places: Where each input column stands in the models' order.
         exchangeable: Whether the order of the rows is known not to matter.
+        rules: What the fills must obey. Their columns are in the input's order.
     """
 
     settings: Settings
@@ -60,6 +63,7 @@ class Encoder:
     row_places: Integers | None
     column_places: Integers
     exchangeable: bool
+    rules: RuleSet
 
     @property
     def row_wise(self) -> bool:
@@ -161,10 +165,16 @@ def fit_encoder(
     warnings += absent_columns(schema, representation)
 
     bounds = _bounds(observations, settings, variables, column_places)
+    rules, notes = find_rules(
+        observations, schema, settings, (bounds.lower[column_places], bounds.upper[column_places])
+    )
+    warnings += notes
     exchangeable = bool(row_wise) or (is_table and schema.rows_are_exchangeable)
     texts = frozenset(observations.annotations.levels)
     return (
-        Encoder(settings, variables, bounds, censored, texts, axes, row_places, column_places, exchangeable),
+        Encoder(
+            settings, variables, bounds, censored, texts, axes, row_places, column_places, exchangeable, rules
+        ),
         TrainingData(measurements, height, outlying, (left, right), warnings + _unit_warnings(schema)),
     )
 

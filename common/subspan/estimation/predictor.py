@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Floats, Integers
+from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.coding import ByRow, Measurements
 from subspan.data.observations import Observations
+from subspan.estimation.answers import RowAnswers
 from subspan.estimation.decoding import Decoder
 from subspan.estimation.encoder import Encoder
 from subspan.estimation.ensemble.mixture import Ensemble, IntervalKind, Mixture
 from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.rows import is_tall
 from subspan.estimation.models.sample import Sample
+from subspan.estimation.rules.units import row_units
+from subspan.estimation.rules.worksheet import ObservedRows, carried_columns, censored_in_rows
+from subspan.expressions.evaluation import CodedColumn
 from subspan.threads import serial_blas
 
 _BLOCK_CELLS = 1_000_000  # This many cells are predicted at a time, to bound the memory.
@@ -43,6 +47,7 @@ class Predictor:
         # Levels and power transforms need the variances anyway, so they are then kept for the intervals.
         is_transformed = any(member.plan.transform for member in ensemble.members)
         self._needs_spread = is_transformed or not encoder.variables.continuous.all()
+        self.has_rules = bool(encoder.rules) or bool(len(observations.annotations.censored.rows))
         self._only_block: dict[bool, PredictedCells] = {}
 
     @cached_property
@@ -86,22 +91,30 @@ class Predictor:
             moments = mixture.moments(*places, spread=spread or self._needs_spread)
         return PredictedCells(rows, columns, mixture, places, moments)
 
-    def row_blocks(self, *, spread: bool = False) -> Iterator[tuple[slice, PredictedCells]]:
-        """Predict all the rows, in blocks. A matrix that fits in one block is predicted only once."""
-        height, width = self.observations.shape
+    def row_blocks(self, wanted: Integers | None = None, *, spread: bool = False) -> Iterator[PredictedCells]:
+        """Predict whole rows in blocks: all of them, or at least the sorted rows that are `wanted`.
+
+        A matrix that fits in one block is predicted only once.
+        """
+        (height, width), spread = self.observations.shape, spread or self._needs_spread
         step = max(1, (_TALL_BLOCK_CELLS if self._is_tall else _BLOCK_CELLS) // width)
-        spread = spread or self._needs_spread
-        for start in range(0, height, step):
-            rows = np.arange(start, min(start + step, height))
-            block = self._only_block.get(spread) or self.predict(
-                rows[:, None], np.arange(width), spread=spread
-            )
-            if step >= height:
-                self._only_block[spread] = block
-            yield slice(start, start + len(rows)), block
+        if self.encoder.rules.spans_rows or (wanted is None and step >= height):
+            if spread not in self._only_block:
+                self._only_block[spread] = self.predict(
+                    np.arange(height)[:, None], np.arange(width), spread=spread
+                )
+            yield self._only_block[spread]
+            return
+        rows = np.arange(height) if wanted is None else wanted
+        for start in range(0, len(rows), step):
+            yield self.predict(rows[start : start + step, None], np.arange(width), spread=spread)
+
+    def answers(self, wanted: Integers | None = None, *, spread: bool = False) -> Iterator[RowAnswers]:
+        """Answer for the blocks of `row_blocks`, obeying the rules."""
+        return (RowAnswers(self, cells) for cells in self.row_blocks(wanted, spread=spread))
 
     def values(self, cells: PredictedCells, *, expected: bool) -> Floats:
-        """Decode the cells' values. If `expected`, a binary cell gets its probability instead of a level."""
+        """Decode the models' values, before any rule. If `expected`, a binary cell gets its probability."""
         columns = self.encoder.column_places[cells.columns]
         return self._with_carried(cells, self.decoder.values(columns, cells.moments, expected=expected))
 
@@ -114,13 +127,25 @@ class Predictor:
     def filled(self) -> Floats:
         """Return the whole matrix, with the observed cells as they were and the gaps filled."""
         matrix = np.empty(self.observations.shape)
-        for rows, block in self.row_blocks():
-            matrix[rows] = self.with_observed(rows, self.values(block, expected=False))
+        for answers in self.answers():
+            matrix[answers.rows] = answers.filled()
         return matrix
 
-    def with_observed(self, block: slice, values: Floats) -> Floats:
-        """Put the observed cells back into a block of rows, and NaN into censored cells such as "<0.5"."""
-        rows, columns, seen = self._observed_by_row.between(block.start, block.stop)
+    def observed_rows(self, rows: Integers) -> ObservedRows:
+        """Gather what the rules need to know about some sorted rows."""
+        values = self.with_observed(rows, np.full((len(rows), self.observations.shape[1]), np.nan))
+        return ObservedRows.of(self.observations, rows, values, *self._rule_context)
+
+    @cached_property
+    def _rule_context(self) -> tuple[dict[str, CodedColumn], Integers | None]:
+        observations, rules = self.observations, self.encoder.rules
+        return carried_columns(observations, rules.carried), row_units(
+            observations
+        ) if rules.spans_rows else None
+
+    def with_observed(self, block: Integers, values: Floats) -> Floats:
+        """Put the observed cells back into sorted rows, and NaN into censored cells such as "<0.5"."""
+        rows, columns, seen = self._observed_by_row.of(block)
         cells, values = rows * values.shape[1] + columns, np.ascontiguousarray(values)
         if (cells[1:] <= cells[:-1]).any():
             cells, first, places = np.unique(cells, return_index=True, return_inverse=True)
@@ -128,11 +153,17 @@ class Predictor:
             departures = np.bincount(places, seen - seen[first][places]) / np.bincount(places)
             is_as_first = (departures == 0) | np.isin(columns[first], list(self.encoder.text_columns))
             seen = np.where(is_as_first, seen[first], seen[first] + departures)
-        censored = self.observations.annotations.censored
-        censored = censored.where((block.start <= censored.rows) & (censored.rows < block.stop))
-        values[censored.rows - block.start, censored.columns] = np.nan
+        censored = censored_in_rows(self.observations, block)
+        values[censored.rows, censored.columns] = np.nan
         values.ravel()[cells] = seen
         return values
+
+    def outlier_positions(self, outlying: Booleans | None) -> Integers:
+        """Find the observations that the fit leaves out, either by the encoder's fences or as `outlying`."""
+        if (fences := self.encoder.variables.fences) is None:
+            return np.empty(0, np.int64) if outlying is None else np.flatnonzero(outlying)
+        _, columns, values = self.cells.where(slice(len(self.observations.values)))
+        return np.flatnonzero(fences.outside(columns, values))
 
     def _with_carried(self, cells: PredictedCells, values: Floats) -> Floats:
         for position, own in self._carried.items():

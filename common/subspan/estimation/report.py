@@ -4,6 +4,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from subspan.presentation import notebook
 from subspan.settings import ColumnKind, Method, SideName
+from subspan.wording import option
 
 _MOST_SHOWN = 40  # The printed report shows this many columns: those with the most gaps.
 
@@ -58,6 +59,22 @@ class Outlier(BaseModel):
     expected: float
 
 
+class RuleReport(BaseModel):
+    """A rule that the fills, intervals and imputations obey."""
+
+    model_config = ConfigDict(frozen=True)
+
+    kind: str = Field(description='Its kind, such as "support", "not applicable" or "identity".')
+    columns: list[str] = Field(description="The columns that it involves.")
+    sentence: str = Field(description="The rule in words.")
+    declared: bool = Field(description="Whether it is from the dictionary. Otherwise it was discovered.")
+    cells: int = Field(description="The number of gaps that it decided.")
+
+    def __str__(self) -> str:
+        origin = "Declared" if self.declared else "Discovered"
+        return f"{self.sentence} {origin}; it decided {self.cells:,} cell{'s' * (self.cells != 1)}."
+
+
 class Report(BaseModel):
     """The report on one completion. `print(report)` gives it in plain words.
 
@@ -71,6 +88,7 @@ class Report(BaseModel):
         error: In the data's units; `error_alone` is without the sites. In a table, see `columns` instead.
         relative_error: In each column's standard deviations, for a table. So is `relative_error_alone`.
         columns: Each column's name, kind, gaps and errors. Empty for a matrix of more than 1,000.
+        rules: The rules that the fills obey, each with its sentence and the number of cells that it decided.
 
     Example:
         >>> import numpy as np, subspan
@@ -101,6 +119,19 @@ class Report(BaseModel):
     )
     relative_error_alone: float | None = Field(None, description="The same without the sites.")
     columns: list[ColumnReport] = Field([], description="Each column's kind, gaps and errors.", repr=False)
+    rules: list[RuleReport] = Field([], description="The rules that the fills obey.", repr=False)
+
+    def rule_lines(self) -> list[str]:
+        """List the rules in sentences, followed by how to turn them off."""
+        shown = sorted(self.rules, key=lambda rule: not rule.cells)[:_MOST_SHOWN]
+        lines = list(map(str, shown))
+        if more := len(self.rules) - len(shown):
+            lines.append(f"There are {more:,} more.")
+        if not all(rule.declared for rule in self.rules):
+            lines.append(f"To turn the discovered rules off, give {option('rules', False)}.")
+        if any(rule.declared for rule in self.rules):
+            lines.append("To turn a declared rule off, remove it from the dictionary.")
+        return lines
 
     def __str__(self) -> str:
         lines = [self.verdict]
@@ -110,6 +141,8 @@ class Report(BaseModel):
             lines.append(f"{name.capitalize()}: {len(side.kept)} sites kept{unused}{left_out}.")
         if self.relative_error is not None:
             lines += self._table()
+        if self.rules:
+            lines += ["Rules:", *(f"  {line}" for line in self.rule_lines())]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
     def _repr_html_(self) -> str:
@@ -132,6 +165,9 @@ class Report(BaseModel):
                 for name, side in self.sides.items()
             ]
             parts.append(notebook.table(("side", "used", "sites kept", "left out"), sides))
+        if self.rules:
+            parts.append(notebook.tag("p", notebook.tag("strong", "Rules")))
+            parts.append(notebook.tag("ul", *(notebook.tag("li", line) for line in self.rule_lines())))
         return parts + [
             notebook.tag("p", notebook.tag("strong", "Warning: "), text) for text in self.warnings
         ]
@@ -149,4 +185,4 @@ class Report(BaseModel):
         lines = ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
         if more := len(self.columns) - len(shown):
             lines.append(f"and {more:,} more columns, with fewer gaps")
-        return [*lines, ""] if self.warnings else lines
+        return [*lines, ""] if self.warnings or self.rules else lines

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Booleans, Floats, Integers
+from subspan.arrays import Floats, Integers
 from subspan.data.annotations import CarryReason
 from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text
@@ -19,6 +19,7 @@ from subspan.estimation.models.prior import Prior, Priors
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import ColumnReport, Outlier, Report, SideReport
 from subspan.estimation.routing import HIERARCHICAL, Plan
+from subspan.estimation.rule_reports import rule_reports
 from subspan.integration.recognition import seems_member
 from subspan.integration.representation import Representation
 from subspan.settings import SIDE_NAMES, Method, SideName
@@ -57,7 +58,7 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
     # The evidence was weighed in working units, and under a transform the data's own units can disagree.
     helped = assessment.helped and judged is not None and judged[0] < judged[1]
     unknown = [_unknown(predictor, context.priors[k] if assessment.used[k] else None, k) for k in (0, 1)]
-    outliers = _outlier_positions(predictor, fit.outlying)
+    outliers = predictor.outlier_positions(fit.outlying)
     spread = _spread(observations.values, outliers)
     coding = predictor.encoder.variables.coding
     has_unmeasured = any(
@@ -88,6 +89,7 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
         unknown_columns=unknown[1],
         outliers=_outliers(predictor, outliers[:_MOST_OUTLIERS]),
         columns=_column_reports(predictor, errors),
+        rules=rule_reports(predictor),
         warnings=[],
     )
     warnings = [*context.warnings, *observations.annotations.notes]
@@ -240,14 +242,6 @@ def _unknown(predictor: Predictor, prior: Prior | None, side: int) -> list[int |
     return [label_or_position(observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()]
 
 
-def _outlier_positions(predictor: Predictor, outlying: Booleans) -> Integers:
-    """Find the observations that the fit left out, either by the encoder's fences or as `outlying`."""
-    if (fences := predictor.encoder.variables.fences) is None:
-        return np.flatnonzero(outlying)
-    _, columns, values = predictor.cells.where(slice(len(predictor.observations.values)))
-    return np.flatnonzero(fences.outside(columns, values))
-
-
 def _outliers(predictor: Predictor, positions: Integers) -> list[Outlier]:
     if not len(positions):
         return []
@@ -301,6 +295,4 @@ def _column_reports(predictor: Predictor, errors: _HeldOutErrors | None) -> list
 
 
 def _note(column: ColumnSchema) -> str | None:
-    if column.kind == "continuous" and column.is_steps and column.declared.kind is None:
-        return "declare it ordinal for whole numbers"
     return column.reason or (None if column.count else "never measured")

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic.json_schema import SkipJsonSchema
 
 from subspan.errors import InputError
 from subspan.settings import Meaning, Settings, SideName, Sides, StudyTerms
@@ -93,6 +94,9 @@ class StudySettings(Settings):
     tau: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = Field(
         None, description="How far a site may differ from the others and still be used. Default: estimated."
     )
+
+    # Rules are discovered at each target, which chooses for itself, so a study cannot turn them off.
+    rules: Annotated[SkipJsonSchema[Literal[True]], Meaning(flag=False)] = Field(True, exclude=True)
 
     def study_terms(self) -> StudyTerms:
         return StudyTerms(self.sides, self.minimum_sites, self.dimensions, self.tau)

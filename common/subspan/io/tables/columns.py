@@ -31,6 +31,7 @@ from subspan.io.tables.numbers import NotNumericError, Scan, missing_codes, read
 from subspan.io.tables.row_keys import fields_before_times, is_counter
 from subspan.io.tables.table import CellType
 from subspan.io.tables.timestamps import holds_dates
+from subspan.settings import NUMERIC_KINDS
 from subspan.wording import option
 
 _PADDED_CODE = re.compile(r"0\d{4,}")  # A postcode, or a station's number.
@@ -190,7 +191,7 @@ def _stated_levels(fields: Fields, field: int) -> Levels | None:
     if column is not None and column.levels:
         is_numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in column.levels)
         return None if is_numbered else Levels(column.levels, column.kind == "ordinal")
-    return None if column is not None and column.kind == "continuous" else fields.table.levels.get(field)
+    return None if column is not None and column.kind in NUMERIC_KINDS else fields.table.levels.get(field)
 
 
 def _read_text(

@@ -1,0 +1,101 @@
+"""The answers for whole rows: the models' predictions, made to obey the rules.
+
+This is the one place where rules are applied. Fills, estimates, intervals, flags and imputations all come
+from here.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from subspan.arrays import Floats, Integers
+from subspan.data.flags import Flag, FlagCodes
+from subspan.estimation.ensemble.mixture import IntervalKind
+from subspan.estimation.rules.censored import draw_censored
+from subspan.estimation.rules.worksheet import UNDECIDED, ObservedRows, Worksheet
+from subspan.threads import serial_blas
+
+if TYPE_CHECKING:
+    from subspan.estimation.predictor import PredictedCells, Predictor
+
+
+class RowAnswers:
+    """The answers for every column of some rows. Each is an array of shape (rows, columns)."""
+
+    def __init__(self, predictor: "Predictor", cells: "PredictedCells") -> None:
+        self._predictor, self._cells, self._rules = predictor, cells, predictor.encoder.rules
+        self.rows: Integers = cells.rows[:, 0]
+        self._has_rules = predictor.has_rules
+
+    @cached_property
+    def estimate(self) -> Floats:
+        """The expected values, which take account of what the rules deduce but are not rounded."""
+        estimates = self._predictor.values(self._cells, expected=True)
+        return self._rules.expected(self._certain, estimates) if self._has_rules else estimates
+
+    def filled(self) -> Floats:
+        """Return the observed values and the fills. A censored cell, or one that stays blank, is NaN."""
+        values = (
+            self._settled.values.copy()
+            if self._has_rules
+            else self._predictor.values(self._cells, expected=False)
+        )
+        return self._predictor.with_observed(self.rows, values)
+
+    def interval(self, level: float, kind: IntervalKind) -> tuple[Floats, Floats]:
+        bounds = self._predictor.interval(self._cells, level, kind)
+        if not self._has_rules:
+            return bounds
+        rounds = kind == "observation"
+        return self._rules.interval(self._certain, self._settled.values, self.estimate, bounds, rounds=rounds)
+
+    def flags(self) -> FlagCodes:
+        """Say what each cell is. Outliers are not marked, since only the fit knows them."""
+        observed = self._observed
+        flags = np.where(np.isnan(self.filled()), Flag.MISSING, Flag.FILLED).astype(np.uint8)
+        if self._rules.relations:
+            flags[self._settled.blank] = Flag.NOT_APPLICABLE
+        flags[observed.censored.rows, observed.censored.columns] = Flag.CENSORED
+        flags[~np.isnan(observed.values)] = Flag.OBSERVED
+        return flags
+
+    def decided(self) -> Integers:
+        """Count the fills that each rule decided, by the numbers of `RuleSet`."""
+        sheet, size = self._settled, len(self._rules.relations) + len(self._rules.lower)
+        return np.bincount(
+            sheet.decided_by[(sheet.decided_by != UNDECIDED) & ~sheet.is_answered], minlength=size
+        )
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Draw one imputation, in which a censored cell is a number beyond its limit."""
+        predictor, cells, columns = self._predictor, self._cells, self._predictor.encoder.column_places
+        with serial_blas():
+            working = cells.mixture.draw(rng)[cells.places]
+            values = predictor.decoder.drawn(
+                columns, working, cells.moments, rng, bounded=not self._has_rules
+            )
+            if not self._has_rules:
+                return predictor.with_observed(self.rows, values)
+            observed = self._observed
+            if len(observed.censored.rows):
+                values = np.where(np.isnan(observed.values), values, observed.values)
+                draw_censored(values, observed.censored, predictor.encoder.censored, rng)
+        sheet = self._rules.apply(self._rules.worksheet(observed, values, rng), self._proposals)
+        return np.ascontiguousarray(sheet.values)
+
+    @cached_property
+    def _proposals(self) -> Floats:
+        return self._predictor.values(self._cells, expected=False)
+
+    @cached_property
+    def _observed(self) -> ObservedRows:
+        return self._predictor.observed_rows(self.rows)
+
+    @cached_property
+    def _certain(self) -> Worksheet:
+        return self._rules.deduce(self._rules.worksheet(self._observed))
+
+    @cached_property
+    def _settled(self) -> Worksheet:
+        return self._rules.apply(self._rules.worksheet(self._observed, self._proposals))

@@ -1,0 +1,39 @@
+"""Describe a result's rules for its report, with the number of cells that each decided."""
+
+import numpy as np
+
+from subspan.data.lookup import label_or_position
+from subspan.estimation.predictor import Predictor
+from subspan.estimation.report import RuleReport
+from subspan.estimation.rules.support import support_sentence
+
+
+def rule_reports(predictor: Predictor) -> list[RuleReport]:
+    """List the relations, and then the supports. Columns with the same support share one entry."""
+    rules, observations = predictor.encoder.rules, predictor.observations
+    if not rules:
+        return []
+    counts = np.sum([answers.decided() for answers in predictor.answers()], axis=0).tolist()
+    names = [str(label_or_position(observations, "columns", k)) for k in range(observations.shape[1])]
+    reports = [
+        RuleReport(
+            kind=rule.kind,
+            columns=[names[column] for column in rule.columns],
+            sentence=rule.sentence,
+            declared=rule.declared,
+            cells=count,
+        )
+        for rule, count in zip(rules.relations, counts, strict=False)
+    ]
+    alike: dict[tuple[str, bool], list[int]] = {}
+    for column, support in rules.supports.items():
+        if support.sentence:
+            alike.setdefault((support.sentence, support.declared), []).append(column)
+    for (_, declared), columns in alike.items():
+        own = [names[column] for column in columns]
+        sentence = support_sentence(own, rules.supports[columns[0]])
+        cells = sum(counts[len(rules.relations) + column] for column in columns)
+        reports.append(
+            RuleReport(kind="support", columns=own, sentence=sentence, declared=declared, cells=cells)
+        )
+    return reports
