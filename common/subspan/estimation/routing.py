@@ -12,7 +12,8 @@ import numpy as np
 from subspan.arrays import TINY, Booleans, Floats
 from subspan.data.coding import Measurements
 from subspan.data.transforms import PowerTransform
-from subspan.estimation.models.base import Candidate, Cost, Model
+from subspan.estimation.models.base import Candidate, Cost, Model, ModelClass
+from subspan.estimation.models.factors import FactorModel, residual_correlation
 from subspan.estimation.models.gaussian_process.model import LARGE, Kronecker
 from subspan.estimation.models.hierarchical import HierarchicalModel
 from subspan.estimation.models.low_rank.model import LowRank
@@ -31,6 +32,9 @@ from subspan.factorization.normal import WIDEST, learned_rows
 
 _KRONECKER_CELLS, _ROW_MODEL_CELLS = 2**24, 2**25  # Both models keep dense matrices in memory.
 _ROW_MODEL_WORK = 1e9  # The limit on rows × (gaps in a row)³, which is the cost of one round of EM.
+# A table is wide from 100 columns on. A round of the row model's EM is cheap if it takes hundredths of a
+# second, and is worth more if it promises to explain a twentieth of the variance that the factors leave.
+_WIDE, _CHEAP_WORK, _WORTH_A_COVARIANCE = 100, 2e7, 0.05
 _LEAST_DENSITY, _LEAST_ROWS = 0.4, 2  # The row model needs this of a matrix: cells seen, and rows per column.
 _DENSE = 0.5  # With this share of the cells observed, row-wise models need no others beside them.
 _FEWEST_VALUES = 60  # A matrix's skewness cannot be estimated from fewer values.
@@ -67,6 +71,11 @@ def _row_model_applies(sample: Sample, priors: Priors) -> bool:
     return sample.row_wise or _covariance_is_estimable(sample.shape, sample.density, is_table=sample.is_table)
 
 
+def _factors_apply(sample: Sample, priors: Priors) -> bool:
+    """Use the sites only if they share the columns. `_candidates` keeps the model for wide tables."""
+    return not any(priors) or priors[1] is not None
+
+
 CANDIDATES = (
     Candidate(
         "kronecker",
@@ -86,6 +95,7 @@ CANDIDATES = (
         draws_include_noise=True,
         evidence=attrgetter("log_evidence"),
     ),
+    Candidate("factors", FactorModel, _factors_apply, Cost.LOW, draws_include_noise=True),
 )
 BASELINE = Candidate("mean", ColumnMeans, always, Cost.LOW, draws_include_noise=True, uses_sites=False)
 HIERARCHICAL = Candidate("moments", HierarchicalModel, always, Cost.LOW, draws_include_noise=True)
@@ -132,16 +142,34 @@ def plans_for(
             return [None, transform]
         return [transform if sample.is_table or candidate.prefers_root else None]
 
+    candidates = _candidates(sample, transform)
     plans = [
         Plan(candidate, with_sites, own)
         for with_sites in (True, False)
-        for candidate in CANDIDATES
+        for candidate in candidates
         for own in transforms(candidate)
         if candidate.fills_unseen_rows or not sample.row_wise
         if not (fast and candidate.is_optional)
         if not with_sites or (candidate.uses_sites and any(priors))
     ]
     return [*plans, Plan(BASELINE)]
+
+
+def _candidates(sample: Sample, transform: PowerTransform | None) -> list[Candidate]:
+    """Choose between a full covariance matrix and factors, which are only for wide tables of records.
+
+    The row model is kept if it is affordable, and is either cheap or finds what a few factors would miss.
+    """
+    left_out: ModelClass | None
+    if not sample.row_wise or sample.shape[1] < _WIDE:
+        left_out = FactorModel
+    elif not _covariance_is_estimable(sample.shape, sample.density, is_table=True):
+        left_out = RowModel
+    elif residual_correlation(sample.transformed(transform) if transform else sample) > _WORTH_A_COVARIANCE:
+        left_out = FactorModel
+    else:
+        left_out = RowModel if _row_model_work(sample.shape, sample.density) > _CHEAP_WORK else None
+    return [candidate for candidate in CANDIDATES if candidate.model is not left_out]
 
 
 def hierarchical_plans(priors: Priors) -> list[Plan]:
@@ -154,6 +182,8 @@ def hierarchical_plans(priors: Priors) -> list[Plan]:
 def suits_row_wise(cells: Measurements, shape: tuple[int, int], variables: int, *, is_table: bool) -> bool:
     """Say whether row-wise models would do as well as any, provided that the rows are exchangeable."""
     (height, width), density = shape, len(cells.values) / (shape[0] * shape[1])
+    if is_table and height >= variables >= _WIDE and density >= _DENSE:
+        return True
     if not _covariance_is_estimable((height, variables), min(density, 1), is_table=is_table):
         return False
     if is_table:
@@ -164,9 +194,12 @@ def suits_row_wise(cells: Measurements, shape: tuple[int, int], variables: int, 
 
 def _covariance_is_estimable(shape: tuple[int, int], density: float, *, is_table: bool) -> bool:
     height, width = shape
-    work = min(height, learned_rows(width)) * (width * (1 - density)) ** 3
     has_data = is_table or (density >= _LEAST_DENSITY and height >= _LEAST_ROWS * width)
-    return 2 <= width <= WIDEST and work <= _ROW_MODEL_WORK and has_data
+    return 2 <= width <= WIDEST and _row_model_work(shape, density) <= _ROW_MODEL_WORK and has_data
+
+
+def _row_model_work(shape: tuple[int, int], density: float) -> float:
+    return min(shape[0], learned_rows(shape[1])) * (shape[1] * (1 - density)) ** 3
 
 
 def choose_transform(
