@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
+from subspan.estimation.ensemble.blocks import joint_groups
 from subspan.estimation.ensemble.gaps import GapKind, GapMap, GapPattern, GapSurvey
 from subspan.estimation.models.sample import Sample
 from subspan.factorization.cells import cell_folds
@@ -18,8 +19,6 @@ _FOLDS_BY_SHARE = 25  # A kind of gap gets one fold, and at most one more for ea
 _LONGEST = 0.2  # Holding out more than this share of a side would leave too little to learn from.
 _NARROW = 100  # Up to this many columns, each column's cells are weighted by its own share of the gaps.
 _LEAST_APART = 1 / 3  # Blocks that touch a real gap are avoided if this share of the cells remains.
-_FEWEST = 3  # A column needs this many gaps and values before its gaps are compared with another's.
-_TOGETHER = 0.6  # Two columns whose gaps are correlated more than this are held out together.
 
 
 class Folds(NamedTuple):
@@ -45,15 +44,22 @@ class Folds(NamedTuple):
 
 def held_out_folds(sample: Sample, gaps: GapSurvey, seed: int) -> Folds:
     """Choose the folds. A cell is held out with its mirror image, and with its category's indicators."""
-    groups, random = _groups(sample), np.random.default_rng(seed)
+    random = np.random.default_rng(seed)
     # A table is dealt into the same folds with or without its never-measured columns.
     is_counted = ~gaps.map.empty[1] | (not sample.is_table)
-    groups, width = (np.cumsum(is_counted) - 1)[groups], int(is_counted.sum())
+    places, width = np.cumsum(is_counted) - 1, int(is_counted.sum())
     masks: list[Booleans] = []
     parts = []
     for kind, pattern in gaps.patterns.items():
-        blocks = _blocks(sample, groups, width, kind, pattern, random)
-        dealt = _dealt(sample, blocks, _apart(sample, gaps.map, kind, pattern, blocks), pattern.share, seed)
+        if kind == GapKind.ACROSS and gaps.map.blocks is not None:
+            blocks, covered = sample.rows, _like_block_gaps(sample, gaps.map.blocks, random)
+            dealt = [
+                mask for mask in _dealt(sample, blocks, None, pattern.share, seed, covered) if mask.any()
+            ]
+        else:
+            blocks = _blocks(sample, places[_groups(sample, kind)], width, kind, pattern, random)
+            usable = _apart(sample, gaps.map, kind, pattern, blocks)
+            dealt = _dealt(sample, blocks, usable, pattern.share, seed)
         if not dealt:
             continue
         cells = np.concatenate([np.flatnonzero(mask) for mask in dealt])
@@ -92,23 +98,20 @@ def _combined(folds: Folds, size: int, random: np.random.Generator) -> Folds:
     return Folds([mask], cells, kinds, np.unique(gaps, return_inverse=True)[1], weights, reported)
 
 
-def _groups(sample: Sample) -> Integers:
-    """Number the columns so that a table's columns that go missing together share a number."""
-    width = sample.shape[1]
-    if sample.fields is None or width > _NARROW or sample.shape[0] * width > _MOST * _NARROW * _FOLDS:
-        return np.arange(width) if sample.fields is None else sample.fields
-    seen = ~np.isnan(sample.dense())
-    seen = seen[seen.any(axis=1)][:_MOST]
-    centred = seen - seen.mean(axis=0)
-    products = centred.T @ centred
-    sizes = np.sqrt(products.diagonal())
-    is_telling = np.minimum(seen.sum(axis=0), (~seen).sum(axis=0)) >= _FEWEST
-    linked = (products > _TOGETHER * np.outer(sizes, sizes)) & is_telling & is_telling[:, None]
-    linked |= sample.fields == sample.fields[:, None]
-    groups = np.arange(width)
-    while ((joined := np.where(linked, groups, width).min(axis=1)) != groups).any():
-        groups = joined
-    return groups
+def _groups(sample: Sample, kind: GapKind) -> Integers:
+    """Number the columns so that those that are held out together share a number.
+
+    A scattered gap takes one column, with all its indicators. An outage takes its usual companions too.
+    """
+    if kind == GapKind.SCATTERED and sample.fields is not None:
+        return np.searchsorted(sample.fields, sample.fields)
+    return joint_groups(sample)
+
+
+def _like_block_gaps(sample: Sample, blocks: Booleans, random: np.random.Generator) -> Booleans:
+    """Give each row the block gaps of a random row that has some, and mark the cells that they cover."""
+    donors = random.choice(np.flatnonzero(blocks.any(axis=1)), sample.shape[0])
+    return np.asarray(blocks[donors[sample.rows], sample.columns])
 
 
 def _blocks(
@@ -161,9 +164,17 @@ def _apart(
 
 
 def _dealt(
-    sample: Sample, blocks: Integers, usable: Booleans | None, share: float, seed: int
+    sample: Sample,
+    blocks: Integers,
+    usable: Booleans | None,
+    share: float,
+    seed: int,
+    within: Booleans | bool = True,
 ) -> list[Booleans]:
-    """Deal the blocks into folds, and return as many folds as a precise estimate of the error needs."""
+    """Deal the blocks into folds, and return as many folds as a precise estimate of the error needs.
+
+    Only the cells `within` are held out.
+    """
     distinct, places = np.unique(blocks, return_inverse=True)
     if len(distinct) < 2:
         return []
@@ -177,7 +188,7 @@ def _dealt(
     is_table = sample.is_table and sample.exchangeable and sample.shape[1] <= _NARROW
     enough = max(_ENOUGH, _ENOUGH_EACH * sample.shape[1] * is_table)
     for fold in range(min(count, len(order), _FOLDS, 1 + int(share * _FOLDS_BY_SHARE))):
-        masks.append(folds == fold)
+        masks.append((folds == fold) & within)
         held += int(masks[-1].sum())
         if held >= enough and (fold + 1) * len(order) / count >= _ENOUGH_GAPS:
             break

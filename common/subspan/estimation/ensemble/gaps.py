@@ -6,17 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Integers
+from subspan.estimation.ensemble.blocks import block_gaps, find_partners
 from subspan.estimation.models.sample import Sample
 
 _PROBES = 20_000  # This many gaps are examined to estimate each kind's share and size.
 _TABULATED = 4  # When a quarter of all cells are looked up, a table of them is faster than a search.
 _RARE_BY_CHANCE = 7.0  # A run is long if chance gives one like it once in e⁷ runs, or 0.7% of the gaps.
 _LEAST_SHARE = 0.04  # A kind of run with a smaller share of the gaps is treated as scattered.
+_TOKEN_SHARE = 0.001  # The share of a kind that is tested, but is too rare to count in the reported error.
 _PRIOR_CELLS = 4  # The weight, in cells, that pulls a row's or column's rate of gaps towards the overall one.
 
 
 class GapKind(IntEnum):
-    """The shape of a gap. A patch is a long run both down its column and across its row."""
+    """The shape of a gap. A patch is a long run both down its column and across its row.
+
+    A table's columns have no order, so there a gap across is a block gap, as `blocks.py` defines it.
+    """
 
     SCATTERED = 0
     DOWN = 1
@@ -78,11 +83,13 @@ class GapClassifier(NamedTuple):
         kinds: The kinds that are common enough to matter. Any other is treated as the first of them.
         empty_columns: The columns that had no training value. None means those of the sample at hand.
         rates: `GapRuns.rate` for each direction in which runs are looked for, or None to estimate it.
+        partners: In a table with block gaps, the variables that tend to go missing with each variable.
     """
 
     kinds: tuple[GapKind, ...] = (GapKind.SCATTERED,)
     empty_columns: Booleans | None = None
     rates: tuple[tuple[GapKind, float | None], ...] = ()
+    partners: Booleans | None = None
 
     def stand_ins(self) -> Integers:
         """Map each kind of gap to the kind that it is treated as."""
@@ -100,7 +107,8 @@ class GapClassifier(NamedTuple):
             is_down = direction == GapKind.DOWN
             layout = (columns, rows, width, height) if is_down else (rows, columns, height, width)
             runs[direction] = GapRuns.of(*layout, rate)
-        return GapMap(self, empty, places, runs)
+        blocks = None if self.partners is None else block_gaps(sample, self.partners)
+        return GapMap(self, empty, places, runs, blocks)
 
 
 class GapMap(NamedTuple):
@@ -109,12 +117,14 @@ class GapMap(NamedTuple):
     Attributes:
         empty: For each side, the rows or columns without any observation.
         places: For each side, the positions among those that are not empty. Runs are measured in these.
+        blocks: Marks a table's block gaps, if its columns have partners.
     """
 
     classifier: GapClassifier
     empty: tuple[Booleans, Booleans]
     places: tuple[Integers, Integers]
     runs: dict[GapKind, GapRuns]
+    blocks: Booleans | None = None
 
     def kinds(self, rows: Integers, columns: Integers) -> Integers:
         """Return the kind that each cell is treated as. An observed cell counts as a scattered gap."""
@@ -130,6 +140,8 @@ class GapMap(NamedTuple):
         if across := self.runs.get(GapKind.ACROSS):
             widths = across.around(self.places[0][rows], self.places[1][columns])
         kinds = (heights > 0) * GapKind.DOWN + (widths > 0) * GapKind.ACROSS
+        if self.blocks is not None:
+            kinds = np.where(self.blocks[rows, columns] & (heights == 0), GapKind.ACROSS, kinds)
         kinds = np.where(self.empty[0][rows], GapKind.EMPTY_ROW, kinds)
         return np.where(self.empty[1][columns], GapKind.EMPTY_COLUMN, kinds), heights, widths
 
@@ -154,12 +166,15 @@ class GapSurvey(NamedTuple):
         # A run means something only along a side whose order does.
         unordered = (GapKind.DOWN, sample.exchangeable), (GapKind.ACROSS, sample.is_table)
         rates = tuple((kind, None) for kind, is_so in unordered if not (is_so or sample.symmetric))
-        found = GapClassifier(rates=rates).locate(sample)
+        found = GapClassifier(rates=rates, partners=find_partners(sample)).locate(sample)
         patterns = _patterns(found, sample)
         runs = {kind: own for kind, own in found.runs.items() if {kind, GapKind.PATCH} & patterns.keys()}
         learned = tuple((kind, own.rate) for kind, own in runs.items())
-        classifier = GapClassifier(tuple(patterns), found.empty[1], learned)
-        return cls(GapMap(classifier, found.empty, found.places, runs), patterns)
+        partners, blocks = (
+            (found.classifier.partners, found.blocks) if GapKind.ACROSS in patterns else (None, None)
+        )
+        classifier = GapClassifier(tuple(patterns), found.empty[1], learned, partners)
+        return cls(GapMap(classifier, found.empty, found.places, runs, blocks), patterns)
 
 
 def _patterns(gaps: GapMap, sample: Sample) -> dict[GapKind, GapPattern]:
@@ -181,6 +196,9 @@ def _patterns(gaps: GapMap, sample: Sample) -> dict[GapKind, GapPattern]:
             patterns[kind] = GapPattern(share, columns[own], one * sample.shape[0], widths)
         elif kind <= GapKind.PATCH and share >= _LEAST_SHARE:
             patterns[kind] = GapPattern(share, columns[own], heights, widths)
+        elif kind == GapKind.SCATTERED and sample.exchangeable and len(kinds):
+            # However rare single gaps are, they must not get the weights of rows that lack their predictors.
+            patterns[kind] = GapPattern(max(share, _TOKEN_SHARE), columns[own], one, one)
     return patterns or {GapKind.SCATTERED: GapPattern(1.0, columns, one, one)}
 
 

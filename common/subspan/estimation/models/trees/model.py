@@ -1,0 +1,277 @@
+"""The tree model: the row model, corrected column by column wherever it misses a curve or an interaction.
+
+To learn a column, it is hidden, the row model fills the whole row, and trees are boosted on what that
+prediction leaves unexplained. A binary column or a category is learned in the same way, starting from the
+row model's class probabilities. Columns that gain nothing keep the row model's answer.
+
+An imputation follows the chain rule: each column's gaps are drawn given the observed cells and the gaps
+that were drawn before. That is why the trees are also trained on copies of the rows with further gaps.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from subspan.arrays import TINY, Floats, Integers, Progress, unwatched
+from subspan.data.transforms import PowerTransform
+from subspan.estimation.models.prior import Priors
+from subspan.estimation.models.probabilities import class_probabilities
+from subspan.estimation.models.rows import RowModel, RowPosterior
+from subspan.estimation.models.sample import Sample
+from subspan.estimation.models.trees.column import FOLDS, Design, Regression, Spread
+from subspan.estimation.models.trees.features import Features, RowFiller
+from subspan.estimation.models.trees.terms import Terms, basis, strongest_term
+
+_FEWEST_VALUES = 100  # A column with fewer values is left to the row model.
+_SCREENED_ROWS = 2000  # This many rows reveal a term that explains about 2% of a column's residual variance.
+_PROMISING = 0.03  # Trees are grown only if terms explain this share of some column's residual variance.
+_MOST_COPIES, _ENOUGH_ROWS = 3, 6000  # Copies are added up to these limits, beyond which they gain little.
+_HIDDEN = 0.17  # A copy loses this share of its cells. From 0.15 to 0.25 the errors are alike.
+_BLOCKS = 40  # Ordered rows are dealt into folds in this many blocks, since neighbours are alike.
+_LEAST_PROBABILITY = 1e-4  # No level that was seen is ruled out.
+
+
+@dataclass(frozen=True)
+class ColumnModel:
+    """The regressions of one column's variables.
+
+    Attributes:
+        classes: For a binary column or a category, each variable's value for no and for yes. Otherwise None.
+        spread: The distribution of a number's errors. None for a column with classes.
+    """
+
+    variables: Integers
+    classes: Floats | None
+    regressions: list[Regression]
+    spread: Spread | None
+
+    def designs(self, features: Features, limits: Floats) -> list[Design]:
+        """Lay out rows in which this column is missing, for each of its variables."""
+        bases, starts = basis(features, limits), features.filled[:, self.variables]
+        if self.classes is not None:
+            no, step = self.classes[0], self.classes[1] - self.classes[0]
+            variances = features.variances[:, self.variables] / step**2
+            probabilities = class_probabilities(-no / step, (starts - no) / step, variances)
+            starts = no + step * self._normalised(probabilities)
+        return [Design(features.matrix(own), bases, starts[:, k]) for k, own in enumerate(self.variables)]
+
+    def predictions(self, designs: list[Design], rng: np.random.Generator | None = None) -> Floats:
+        """Return each booster's means, with the shape (FOLDS, rows, variables)."""
+        pairs = zip(self.regressions, designs, strict=True)
+        return np.stack([regression.predictions(design, rng) for regression, design in pairs], axis=-1)
+
+    def probabilities(self, means: Floats) -> Floats:
+        assert self.classes is not None
+        return self._normalised((means - self.classes[0]) / (self.classes[1] - self.classes[0]))
+
+    def _normalised(self, shares: Floats) -> Floats:
+        shares = np.clip(shares, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        return shares if len(self.variables) == 1 else shares / shares.sum(axis=-1, keepdims=True)
+
+    def drawn(self, designs: list[Design], shift: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the column. `shift` is how far a draw of the row model's parameters moves its prediction."""
+        if self.spread is not None:
+            means = self.predictions(designs).mean(axis=0)
+            moved = self.predictions(designs, rng)
+            errors = self.spread.draw(designs[0], means[:, 0], rng)[:, None]
+            return np.asarray(moved.mean(axis=0) + shift + errors)
+        assert self.classes is not None
+        bounds = self.probabilities(self.predictions(designs, rng).mean(axis=0) + shift).cumsum(axis=1)
+        is_below = rng.random((len(bounds), 1)) < bounds
+        return np.where(is_below & (is_below.cumsum(axis=1) == 1), self.classes[1], self.classes[0])
+
+
+@dataclass(frozen=True)
+class TreeModel:
+    """The row model, and the models of the columns that improve on it.
+
+    Attributes:
+        transform: The transform under which the row model was fitted. The trees work in working units.
+        limits: Each variable's least and greatest training value, beyond which no term is extrapolated.
+        block: Training row i was in fold (i // block) mod `FOLDS`.
+        is_out_of_fold: Whether row i is predicted only by the boosters that were trained without it.
+    """
+
+    rows: RowModel
+    transform: PowerTransform | None
+    limits: Floats
+    columns: list[ColumnModel]
+    block: int
+    is_out_of_fold: bool = False
+
+    @classmethod
+    def fit(cls, sample: Sample, priors: Priors) -> "TreeModel | None":
+        return cls.fit_with_progress(sample, priors, unwatched)
+
+    @classmethod
+    def fit_with_progress(cls, sample: Sample, priors: Priors, progress: Progress) -> "TreeModel | None":
+        """Fit the model, or return None if a sample of the rows shows nothing for trees to find."""
+        values, transform = sample.dense(), sample.suggested_transform
+        rows = RowModel.fit(_transformed(sample, transform), priors)
+        limits = np.nan_to_num([np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)])
+        block = 1 if sample.exchangeable else max(1, len(values) // _BLOCKS)
+        model, columns = cls(rows, transform, limits, [], block), _untrained_columns(sample, values, limits)
+        some = values[np.random.default_rng(0).permutation(len(values))[:_SCREENED_ROWS]]
+        if not any(model._is_promising(column, some) for column in columns):
+            return None
+        trained = []
+        for number, column in enumerate(columns):
+            progress(number / len(columns))
+            trained.append(model._trained(column, values, _fields(sample)))
+        return replace(model, columns=[column for column in trained if column is not None])
+
+    def refit(self, sample: Sample) -> "TreeModel":
+        """Forget some of the training cells. No tree is grown again, since each row is out of one fold."""
+        rows = self.rows.refit(_transformed(sample, self.transform))
+        columns = [column for column in self.columns if rows.seen[column.variables].all()]
+        return replace(self, rows=rows, columns=columns, is_out_of_fold=True)
+
+    def given(self, sample: Sample) -> "TreePosterior":
+        return TreePosterior(self, self.rows.given(_transformed(sample, self.transform)), sample.dense())
+
+    @cached_property
+    def filler(self) -> RowFiller:
+        return RowFiller(self.rows.extended(self.rows.normal), self.transform)
+
+    def folds(self, rows: Integers) -> Integers:
+        return rows // self.block % FOLDS
+
+    def _is_promising(self, column: ColumnModel, values: Floats) -> bool:
+        values = values[~np.isnan(values[:, column.variables[0]])]
+        if len(values) < _FEWEST_VALUES:
+            return False
+        designs = column.designs(self.filler.without(values, column.variables), self.limits)
+        for variable, design in zip(column.variables, designs, strict=True):
+            residuals = values[:, variable] - design.start
+            terms = Terms.fit(design.bases, residuals, variable)
+            if (
+                terms.has_any
+                and np.var(residuals - terms.predict(design.bases)) < (1 - _PROMISING) * residuals.var()
+            ):
+                return True
+        return False
+
+    def _trained(self, column: ColumnModel, values: Floats, fields: Integers) -> ColumnModel | None:
+        """Train a column's model, or return None if the row model has both its mean and its spread right."""
+        rows = np.flatnonzero(~np.isnan(values[:, column.variables[0]]))
+        count, random = len(rows), np.random.default_rng(column.variables[0])
+        rows = np.tile(rows, 1 + int(np.clip(_ENOUGH_ROWS // count, 1, _MOST_COPIES)))
+        is_hidden = (random.random((len(rows), fields.max() + 1)) < _HIDDEN)[:, fields]
+        is_hidden[:count] = False
+        features = self.filler.without(np.where(is_hidden, np.nan, values[rows]), column.variables)
+        designs, folds = column.designs(features, self.limits), self.folds(rows)
+        regressions = [
+            Regression.fit(design, values[rows, variable], folds, count, variable)
+            for variable, design in zip(column.variables, designs, strict=True)
+        ]
+        column = replace(column, regressions=regressions)
+        adds_anything = any(regression.adds_anything for regression in regressions)
+        if column.classes is not None:
+            return column if adds_anything else None
+        # The real rows and one copy are enough to learn the spread.
+        design, rows, folds = (
+            Design(*(part[: 2 * count] for part in designs[0])),
+            rows[: 2 * count],
+            folds[: 2 * count],
+        )
+        means = regressions[0].predictions(design)[folds, np.arange(len(rows))]
+        errors = values[rows, column.variables[0]] - means
+        sizes = np.abs(errors) / np.sqrt(design.matrix[:, 0] + TINY)
+        if not adds_anything and strongest_term(design.bases[:count], sizes[:count]) is None:
+            return None
+        return replace(column, spread=Spread.fit(design, means, errors))
+
+
+def _transformed(sample: Sample, transform: PowerTransform | None) -> Sample:
+    return sample if transform is None else sample.transformed(transform)
+
+
+def _fields(sample: Sample) -> Integers:
+    return np.arange(sample.shape[1]) if sample.fields is None else sample.fields
+
+
+def _untrained_columns(sample: Sample, values: Floats, limits: Floats) -> list[ColumnModel]:
+    """List the columns that have enough values. A column with a level that was never seen is left out."""
+    fields, columns = _fields(sample), []
+    for field in np.unique(fields):
+        variables = np.flatnonzero(fields == field)
+        own, ends = values[:, variables[0]], limits[:, variables]
+        own = own[~np.isnan(own)]
+        if len(own) >= _FEWEST_VALUES and (ends[0] < ends[1]).all():
+            has_classes = sample.discrete is not None and sample.discrete[variables[0]]
+            has_classes = has_classes and np.isin(own, ends[:, 0]).all()
+            columns.append(ColumnModel(variables, ends if has_classes else None, [], None))
+    return columns
+
+
+@dataclass(frozen=True)
+class TreePosterior:
+    """Some rows under the tree model. It cannot tell noise from real variation, so all counts as variance."""
+
+    model: TreeModel
+    base: RowPosterior
+    values: Floats
+    noise = 0.0
+
+    @cached_property
+    def _base_moments(self) -> tuple[Floats, Floats]:
+        cells = np.ix_(*map(np.arange, self.values.shape))
+        variances = self.base.variance(*cells) + self.base.noise
+        return self.model.filler.moments(cells[1], self.base.mean(*cells), variances)
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats, Floats]:
+        """The means, variances and class probabilities. Observed cells keep the row model's."""
+        model, (means, variances) = self.model, (part.copy() for part in self._base_moments)
+        probabilities, features = np.full(means.shape, np.nan), model.filler.features(self.values)
+        for column in model.columns:
+            if not len(rows := np.flatnonzero(np.isnan(self.values[:, column.variables[0]]))):
+                continue
+            designs, cells = (
+                column.designs(features.where(rows), model.limits),
+                np.ix_(rows, column.variables),
+            )
+            each = column.predictions(designs)
+            own = each[model.folds(rows), np.arange(len(rows))] if model.is_out_of_fold else each.mean(axis=0)
+            if column.spread is not None:
+                means[cells] = own
+                # Where the boosters disagree, as they do on rows unlike any that they saw, trust them less.
+                variances[cells] = column.spread.variances(designs[0], own[:, 0])[:, None] + each.var(axis=0)
+            elif column.classes is not None:
+                probabilities[cells] = shares = column.probabilities(own)
+                step = column.classes[1] - column.classes[0]
+                means[cells], variances[cells] = (
+                    column.classes[0] + step * shares,
+                    step**2 * shares * (1 - shares),
+                )
+        return means, variances, probabilities
+
+    def mean(self, rows: Integers, columns: Integers) -> Floats:
+        return self._moments[0][rows, columns]
+
+    def variance(self, rows: Integers, columns: Integers) -> Floats:
+        return self._moments[1][rows, columns]
+
+    def probabilities(self, rows: Integers, columns: Integers) -> Floats:
+        return self._moments[2][rows, columns]
+
+    def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
+        """Take the correlations from the row model, and rescale each row to this model's variances."""
+        variances = self.base.variance(*np.ix_(range(len(u)), range(len(v)))) + self.base.noise
+        ratios = np.sqrt(self._moments[1] @ v**2 / (variances @ v**2 + TINY))
+        return float(u @ self._moments[0] @ v), self.base.contrast(u * ratios, v)[1]
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Draw the gaps of the columns that have trees, in a random order, and then the rest together."""
+        model, values = self.model, self.values.copy()
+        normal = model.rows.extended(model.rows.draw_parameters(self.base.sample, rng))
+        drawn = RowFiller(normal, model.transform)
+        for column in (model.columns[k] for k in rng.permutation(len(model.columns))):
+            if len(rows := np.flatnonzero(np.isnan(values[:, column.variables[0]]))):
+                features = model.filler.features(values[rows])
+                shift = (drawn.features(values[rows]).filled - features.filled)[:, column.variables]
+                designs = column.designs(features, model.limits)
+                values[np.ix_(rows, column.variables)] = column.drawn(designs, shift, rng)
+        rest = normal.condition(drawn.forward(values), rng.standard_normal(values.shape)).deviations
+        return np.where(np.isnan(values), drawn.backward(normal.mean + rest), values)

@@ -1,0 +1,85 @@
+"""Find the squares and products that the row model misses. The test takes milliseconds, and grows no tree.
+
+The basis b holds 1, each variable and each variable's square. A *term* is a product b_k b_l, and its score
+statistic for the residuals r is
+
+    t = Σ r b_k b_l / √(Σ (r b_k b_l)²),
+
+which is standard normal if the model is right, even where the noise is skewed or varies from row to row.
+The terms that pass make a regression, which follows a smooth curve further into the tails than trees can.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subspan.arrays import TINY, Floats, Integers
+from subspan.estimation.models.trees.features import Features
+
+_FALSE_ALARMS = 0.002  # The chance that any term passes the test in a column that has none.
+_MOST_TERMS = 6  # The search stops after this many terms, since the trees find the rest.
+_RIDGE = 1.0  # This is the weight of one row. It keeps the regression solvable when two terms coincide.
+_SIMPLER = 0.8  # A term of degree 2 or less is preferred if its statistic is this share of the largest.
+
+
+def basis(features: Features, limits: Floats) -> Floats:
+    """Compute b from values that are clipped to `limits`. A gap's square is its expected square."""
+    values = np.clip(features.filled, *limits)
+    squares = np.minimum(values**2 + features.variances, np.max(limits**2, axis=0))
+    return np.column_stack([np.ones(len(values)), values, squares - 1])
+
+
+def strongest_term(bases: Floats, residuals: Floats) -> tuple[int, int] | None:
+    """Return the factors k and l of the term with the largest statistic, if that is beyond chance."""
+    weighted = bases * (residuals - residuals.mean())[:, None]
+    statistics = np.abs(bases.T @ weighted) / np.sqrt((bases**2).T @ weighted**2 + TINY)
+    # The largest of m normal statistics exceeds √(2 log(m / α)) with a chance below α.
+    statistics[statistics < np.sqrt(2 * np.log(statistics.size / 2 / _FALSE_ALARMS))] = 0
+    if not statistics.any():
+        return None
+    width = len(statistics) // 2
+    degrees = np.repeat([0, 1, 2], [1, width, width])
+    statistics[np.add.outer(degrees, degrees) > 2] *= _SIMPLER
+    np.fill_diagonal(statistics[1 : width + 1, 1 : width + 1], 0)  # The basis has these squares already.
+    first, second = np.unravel_index(statistics.argmax(), statistics.shape)
+    return int(first), int(second)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A regression of the row model's residuals on a constant, on its prediction and on some terms.
+
+    Attributes:
+        factors: The positions k and l in the basis, with the shape (2, terms).
+        uncertainty: A square root of the covariance of the `coefficients`, by White's sandwich estimator.
+    """
+
+    factors: Integers
+    coefficients: Floats
+    uncertainty: Floats
+
+    @classmethod
+    def fit(cls, bases: Floats, residuals: Floats, variable: int) -> "Terms":
+        """Add terms one at a time while any is significant, each with the terms that it contains."""
+        chosen, width = [(0, 0), (0, 1 + variable)], bases.shape[1] // 2
+        for step in range(_MOST_TERMS + 1):
+            factors = np.array(chosen).T
+            design = bases[:, factors[0]] * bases[:, factors[1]]
+            solver = np.linalg.solve(design.T @ design + _RIDGE * np.eye(len(chosen)), design.T)
+            left = residuals - design @ (coefficients := solver @ residuals)
+            if step == _MOST_TERMS or (term := strongest_term(bases, left)) is None:
+                break
+            parts = [(0, k) for own in term for k in (own, own - width) if k >= 0]
+            chosen = list(dict.fromkeys([*chosen, *parts, (min(term), max(term))]))
+        return cls(factors, coefficients, np.linalg.qr((solver * left).T, mode="r").T)
+
+    @property
+    def has_any(self) -> bool:
+        return len(self.coefficients) > 2
+
+    def predict(self, bases: Floats, rng: np.random.Generator | None = None) -> Floats:
+        """Predict the residuals. With `rng`, the coefficients are drawn from their sampling distribution."""
+        coefficients = self.coefficients
+        if rng is not None:
+            coefficients = coefficients + self.uncertainty @ rng.standard_normal(self.uncertainty.shape[1])
+        return np.asarray((bases[:, self.factors[0]] * bases[:, self.factors[1]]) @ coefficients)
