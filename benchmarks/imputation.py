@@ -1,14 +1,18 @@
-"""How often Rubin's rules cover a mean and a slope, from `result.draws`.
+"""How often Rubin's rules cover the truth, from `result.draws`.
 
-usage: python benchmarks/imputation.py [STUDIES]
+usage: python benchmarks/imputation.py [STUDIES] [plain | curved]
 
-In each study, pressure and weight go missing by a logistic law in the columns that are always observed.
+The plain studies estimate a mean and a slope. The curved ones estimate an interaction, a quadratic term and
+a logistic model, with gaps in the outcome, in the predictor, or in both. Values always go missing by a
+logistic law in columns that are observed.
 """
 
+import itertools
 import sys
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from reporting import on_every_core, print_header, print_row
 from scipy import special, stats
 
@@ -42,16 +46,22 @@ def answers(table):
     return [table.pressure.mean(), line.slope], [table.pressure.sem() ** 2, line.stderr**2]
 
 
-def covers(tables):
-    """By Rubin's rules, with Barnard and Rubin's degrees of freedom. One table is taken as complete."""
-    estimates, variances = np.swapaxes([answers(table) for table in tables], 0, 1)
-    count, freedom, total = len(tables), len(tables[0]) - 2, variances.mean(axis=0)
+def pooled(fits, freedom):
+    """The estimate and its 95% margin, by Rubin's rules with Barnard and Rubin's degrees of freedom."""
+    estimates, variances = np.swapaxes(fits, 0, 1)
+    count, total = len(fits), variances.mean(axis=0)
     if count > 1:
         between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
         total = total + between
         share = between / total
         freedom = 1 / (share**2 / (count - 1) + (freedom + 3) / ((freedom + 1) * freedom * (1 - share)))
-    return np.abs(estimates.mean(axis=0) - [MEAN, SLOPE]) < stats.t.ppf(0.975, freedom) * np.sqrt(total)
+    return estimates.mean(axis=0), stats.t.ppf(0.975, freedom) * np.sqrt(total)
+
+
+def covers(tables):
+    """Whether the mean and the slope are covered. A single table is taken as complete."""
+    estimates, margins = pooled([answers(table) for table in tables], len(tables[0]) - 2)
+    return np.abs(estimates - [MEAN, SLOPE]) < margins
 
 
 def study(design, seed):
@@ -67,7 +77,59 @@ def study(design, seed):
     ]
 
 
-def main(studies=1000):
+ROWS = 1000
+# For each model: its design, and the true coefficients. The last coefficient is the one that is judged.
+MODELS = {
+    "interaction": (lambda t: [t.z, t.x, t.x * t.z], [1.0, 0.5, 0.5, 0.5]),
+    "quadratic term": (lambda t: [t.z, t.x, t.x**2], [1.0, 0.5, 0.5, 0.5]),
+    "logistic model": (lambda t: [t.z, t.x], [-0.5, 0.5, 1.0]),
+}
+GAPS = {"outcome": ["y"], "predictor": ["x"], "both": ["y", "x"]}
+
+
+def design_of(model, table):
+    return np.column_stack([np.ones(len(table)), *MODELS[model][0](table)])
+
+
+def curved_table(model, gaps, random):
+    """A table with about 30% of each gapped column missing, depending on z or on a complete outcome."""
+    z, own, other, noise = random.normal(size=(4, ROWS))
+    table = pd.DataFrame({"x": 0.4 * z + np.sqrt(0.84) * own, "z": z, "w": 50 + 3 * z + 9 * other})
+    linear = design_of(model, table) @ MODELS[model][1]
+    is_logistic = model == "logistic model"
+    table["y"] = (random.random(ROWS) < special.expit(linear)) * 1.0 if is_logistic else linear + noise
+    cause = z if "y" in GAPS[gaps] else stats.zscore(table.y)
+    for name in GAPS[gaps]:
+        table.loc[random.random(ROWS) < special.expit(0.7 * cause - 0.9), name] = np.nan
+    return table
+
+
+def coefficient(model, table):
+    """The last coefficient and its squared standard error."""
+    regression = sm.Logit if model == "logistic model" else sm.OLS
+    fit = regression(table.y.to_numpy(float), design_of(model, table)).fit(disp=False)
+    return fit.params[-1], fit.bse[-1] ** 2
+
+
+def curved_study(case, seed):
+    """For "fast" and the default: the pooled coefficient's relative error, and whether it is covered."""
+    (model, gaps), found = case, []
+    table, truth = curved_table(model, gaps, np.random.default_rng(seed)), MODELS[model][1][-1]
+    for method in ("fast", "auto"):
+        imputations = subspan.complete(table, method=method).draws(COPIES, seed)
+        estimate, margin = pooled([coefficient(model, own) for own in imputations], ROWS - 4)
+        found += [estimate / truth - 1, abs(estimate - truth) < margin]
+    return found
+
+
+def curved(studies):
+    print_header("Of the", "Gaps in", "`fast`: bias", "coverage", "Default: bias", "coverage")
+    for case in itertools.product(MODELS, GAPS):
+        means = np.mean(on_every_core(curved_study, [case] * studies, range(studies)), axis=0)
+        print_row(*case, *(f"{mean:.1%}" for mean in means))
+
+
+def plain(studies):
     print_header("Study", "Of the", "No gaps", "Complete rows only", "`filled`", f"{COPIES} draws")
     for design in DESIGNS:
         covered = np.mean(on_every_core(study, [design] * studies, range(studies)), axis=0)
@@ -76,4 +138,6 @@ def main(studies=1000):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    for part in (plain, curved):
+        if sys.argv[2:] in ([], [part.__name__]):
+            part(int(sys.argv[1]) if sys.argv[1:] else 1000)

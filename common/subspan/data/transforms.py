@@ -22,6 +22,8 @@ values, and squared error in the data's units favours a weaker transform than th
 _FEWEST, _ENOUGH = 12, 2000  # The fewest values that show a column's skew, and the most that are looked at.
 _FEWEST_DISTINCT = 5  # Fewer distinct values are the steps of a scale, and have no tail to shorten.
 _OFFSET = 0.1  # This share of the median positive value is added first, so that zero has a logarithm.
+_TAIL, _LONG_TAIL = 0.05, 3  # A tail is long if its 5% quantile is 3 times as far out as the other one's.
+_LOW_QUANTILE = 0.02  # Under a long tail, at most this quantile is added, or the small values would merge.
 _REACH = 0.5  # The inverse extrapolates above the transformed values by at most this share of their range.
 _STEP = 0.1  # The step of the central differences, in standard deviations.
 _NEARLY_LINEAR = 0.1  # A power this near to 1 changes a fit too little to be worth its cost.
@@ -98,16 +100,28 @@ class PowerTransform:
 
     @classmethod
     def of_table(
-        cls, columns: Integers, values: Floats, zeros: Floats, eligible: Booleans
+        cls, columns: Integers, values: Floats, zeros: Floats, eligible: Booleans, *, tame_tails: bool = False
     ) -> "PowerTransform":
-        """Fit a power to each `eligible` column of a standardised table, where `zeros` stand for 0."""
+        """Fit a power to each `eligible` column of a standardised table, where `zeros` stand for 0.
+
+        With `tame_tails`, a column that the usual mild transform leaves very skewed gets its likeliest power.
+        """
         width = len(zeros)
         parts = np.repeat([[0.0], [1], [1], [0], [1], [np.inf]], width, axis=1)
         groups = by_column(columns, values, width)
         for column in np.flatnonzero(eligible):
             if len(some := groups[column][:: len(groups[column]) // _ENOUGH + 1]):
                 origin, unit = _anchor(some, zeros[column])
-                if (power := fitted_power((some - origin) / unit)) != 1:
+                power = fitted_power((some - origin) / unit)
+                if (
+                    tame_tails
+                    and origin
+                    and power < 1
+                    and _has_long_tail(yeo_johnson((some - origin) / unit, power))
+                ):
+                    unit = min(unit, float(np.quantile(some[some > origin] - origin, _LOW_QUANTILE)))
+                    power = max(_likeliest_power((some - origin) / unit), 0)
+                if power != 1:
                     parts[:, column] = _standardised(groups[column], origin, unit, power)
         return cls(*parts)
 
@@ -175,6 +189,12 @@ def fitted_power(values: Floats) -> float:
     power = _likeliest_power(some)
     power = max(power + _SHRINKAGE * (1 - power), 0)
     return power if abs(power - 1) > _NEARLY_LINEAR else 1.0
+
+
+def _has_long_tail(values: Floats) -> bool:
+    """Compare the two tails by quantiles, so that a few outliers or a pile of zeros do not decide."""
+    low, middle, high = np.quantile(values[values > values.min()], [_TAIL, 0.5, 1 - _TAIL])
+    return bool(len(values) * _TAIL >= _FEWEST_DISTINCT and high - middle > _LONG_TAIL * (middle - low))
 
 
 def _likeliest_power(values: Floats) -> float:

@@ -70,6 +70,7 @@ def fit_default(
     # If the study declares a transform, that is the scale to work on.
     is_free = encoder.settings.transform == "none"
     scale = choose_transform(sample, variables.zeros, variables.continuous) if is_free else (None, False)
+    sample = replace(sample, suggested_transform=scale[0])
     plans = plans_for(sample, priors, *scale, fast=fast)
     ensemble, assessment = fit_ensemble(sample, priors, plans, seed, progress)
     if suspects.any():

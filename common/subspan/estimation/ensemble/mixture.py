@@ -7,6 +7,7 @@ import numpy as np
 
 from subspan.arrays import TINY, Booleans, Floats, Integers
 from subspan.estimation.ensemble.calibration import Calibration
+from subspan.estimation.ensemble.fallback import Fallback
 from subspan.estimation.ensemble.gaps import GapClassifier, GapKind, GapMap
 from subspan.estimation.models.base import (
     CellMoments,
@@ -44,6 +45,17 @@ def blend(parts: list[tuple[Floats, CellMoments]], *, spread: bool = True) -> Ce
         np.asarray(sum(weight * part.probability for weight, part in classifiers)),
         np.asarray(sum(weight * part.probability_weight for weight, part in classifiers)),
     )
+
+
+def cell_weights(
+    weights: Floats, by_column: Floats | None, strata: Integers, columns: Integers
+) -> list[Floats]:
+    """Return each member's weight in some cells: their stratum's, or their column's if it has one."""
+    if by_column is None:
+        return [own[strata] for own in weights.T]
+    is_scattered = strata // 2 == GapKind.SCATTERED
+    pairs = zip(by_column.T, weights.T, strict=True)
+    return [np.where(is_scattered, of_column[columns], own[strata]) for of_column, own in pairs]
 
 
 @dataclass(frozen=True)
@@ -84,7 +96,8 @@ class MemberPosterior:
             stretch = total / (variance + noise + TINY)
             variance, noise = variance * stretch, noise * stretch
         if spread and isinstance(posterior, HasProbabilities):
-            return CellMoments(mean, variance, noise, posterior.probabilities(rows, columns), np.ones(()))
+            given = posterior.probabilities(rows, columns)
+            return CellMoments(mean, variance, noise, np.nan_to_num(given), 1.0 - np.isnan(given))
         return CellMoments(mean, variance, noise)
 
     def contrast(self, u: Floats, v: Floats) -> tuple[float, float]:
@@ -183,6 +196,8 @@ class Ensemble:
     Attributes:
         weights: An array of shape (strata, members), whose rows sum to 1.
         calibrations: The calibration of each kind of gap that was tested.
+        column_weights: An array of shape (variables, members), which replaces `weights` in scattered gaps.
+        fallback: The columns that are filled from their own values instead, if there are any.
     """
 
     members: list[EnsembleMember]
@@ -192,6 +207,26 @@ class Ensemble:
         default_factory=lambda: {GapKind.SCATTERED: Calibration()}
     )
     reliance: Reliance = field(default_factory=Reliance)
+    column_weights: Floats | None = None
+    fallback: Fallback | None = None
+
+    def imputing_weights(self) -> Floats:
+        """Return how often each member makes an imputation in each stratum, up to a factor.
+
+        The baseline is skipped if possible: its draws ignore the other columns, and weaken every association.
+        Likewise, the row model's draws would weaken the curves that the trees have found.
+        """
+        candidates = [member.plan.candidate for member in self.members]
+        is_model = np.array([not member.plan.is_baseline for member in self.members])
+        weights = self.weights * (is_model if is_model.any() else 1)
+        weights[~weights.any(axis=1)] = is_model
+        if (extends := np.array([candidate.extends_rows for candidate in candidates])).any():
+            shares = extends * (weights.sum(axis=0) + TINY)
+            # A never-measured column has no trees, and keeps the model that was chosen for it.
+            is_measured = np.arange(STRATA)[:, None] // 2 != GapKind.EMPTY_COLUMN
+            passed = weights * is_measured * [candidate.fills_unseen_rows for candidate in candidates]
+            weights += np.outer(passed.sum(axis=1), shares / shares.sum()) - passed
+        return np.asarray(weights)
 
     def refit(self, sample: Sample) -> "Ensemble":
         reliance = self.reliance._replace(members=tuple(each.refit(sample) for each in self.reliance.members))
@@ -219,17 +254,18 @@ class Mixture:
 
     def moments(self, rows: Integers, columns: Integers, *, spread: bool = True) -> CellMoments:
         """Return the cells' means, and their variances and class probabilities if `spread` is set."""
-        strata, weights = self._strata(rows, columns), self.ensemble.weights
-        present = np.flatnonzero(np.bincount(strata.ravel())) if strata.size else [0]
+        ensemble, strata, reliance = self.ensemble, self._strata(rows, columns), self.ensemble.reliance
+        weights = cell_weights(ensemble.weights, ensemble.column_weights, strata, columns)
         parts = [
-            (weights[strata, k], self.posteriors[k].moments(rows, columns, spread=spread))
-            for k in np.flatnonzero(weights[present].any(axis=0))
+            (weight, posterior.moments(rows, columns, spread=spread))
+            for weight, posterior in zip(weights, self.posteriors, strict=True)
+            if weight.any() or not weight.size
         ]
-        own, reliance = blend(parts, spread=spread), self.ensemble.reliance
-        if reliance.shares is None:
-            return own
-        others = [posterior.moments(rows, columns, spread=spread) for posterior in self.hierarchical]
-        return reliance.blended(own, others, reliance.shares[columns], spread=spread)
+        moments = blend(parts, spread=spread)
+        if reliance.shares is not None:
+            others = [posterior.moments(rows, columns, spread=spread) for posterior in self.hierarchical]
+            moments = reliance.blended(moments, others, reliance.shares[columns], spread=spread)
+        return moments if ensemble.fallback is None else ensemble.fallback.applied(columns, moments)
 
     def margins(
         self, rows: Integers, columns: Integers, moments: CellMoments, level: float, kind: IntervalKind
@@ -255,12 +291,18 @@ class Mixture:
         ensemble, calibrations = self.ensemble, self.ensemble.calibrations
         is_linear = all(member.plan.transform is None for member in ensemble.members)
         is_linear &= len(calibrations) == 1 and not ensemble.strata.has_unknown and not self.hierarchical
+        is_linear &= ensemble.column_weights is None and ensemble.fallback is None
         mean, shares = 0.0, np.eye(STRATA)[2 * min(calibrations)]
         if not is_linear and u.any() and v.any():
             mean, shares = self._summed(u, v)
         reliance, sizes = ensemble.reliance, np.abs(v) / (np.abs(v).sum() + TINY)
         relied = 0.0 if reliance.shares is None else float(sizes @ reliance.shares)
-        weights = np.append((1 - relied) * shares @ ensemble.weights, relied * np.array(reliance.weights))
+        cells = np.ix_(range(STRATA), range(len(v)))
+        by_cell = np.array(cell_weights(ensemble.weights, ensemble.column_weights, *cells))
+        own_weights = (
+            shares @ ensemble.weights if ensemble.column_weights is None else by_cell @ sizes @ shares
+        )
+        weights = np.append((1 - relied) * own_weights, relied * np.array(reliance.weights))
         used = zip(weights, self.posteriors + self.hierarchical, strict=True)
         found = [(weight, member, *member.contrast(u, v)) for weight, member in used if weight]
         mean = sum(weight * own for weight, _, own, _ in found) if is_linear else mean
@@ -284,24 +326,24 @@ class Mixture:
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw a measurement of every cell. The hierarchical model draws a column as often as its share."""
-        reliance = self.ensemble.reliance
+        reliance, fallback = self.ensemble.reliance, self.ensemble.fallback
         if reliance.shares is None:
-            return self._own_draw(rng)
-        relies = (reliance.shares > rng.random()) | reliance.imputes_all
-        drawn = self.hierarchical[rng.choice(len(self.hierarchical), p=reliance.weights)].draw(rng)
-        return drawn if relies.all() else np.where(relies, drawn, self._own_draw(rng))
+            drawn = self._own_draw(rng)
+        else:
+            # Beside trees, it draws only the columns that rely on it alone, since it knows no curves.
+            has_trees = any(posterior.plan.candidate.extends_rows for posterior in self.posteriors)
+            relies = (reliance.shares >= max(rng.random(), has_trees)) | reliance.imputes_all
+            drawn = self.hierarchical[rng.choice(len(self.hierarchical), p=reliance.weights)].draw(rng)
+            drawn = drawn if relies.all() else np.where(relies, drawn, self._own_draw(rng))
+        if fallback is not None:
+            drawn[:, fallback.columns] = fallback.draw(len(drawn), rng)
+        return drawn
 
     def _own_draw(self, rng: np.random.Generator) -> Floats:
-        """Draw a measurement of every cell, using one model in each stratum, chosen by its weight.
-
-        The baseline is skipped if possible: its draws ignore the other columns, and weaken every association.
-        """
+        """Draw a measurement of every cell, using one model in each stratum, chosen by its weight."""
         rows, columns = np.ix_(*map(np.arange, self.shape))
         strata = np.broadcast_to(self._strata(rows, columns), self.shape)
-        is_model = np.array([not member.plan.is_baseline for member in self.posteriors])
-        weights = self.ensemble.weights * (is_model if is_model.any() else 1)
-        weights[~weights.any(axis=1)] = is_model
-        bounds = np.cumsum(weights, axis=1)
+        bounds = np.cumsum(self.ensemble.imputing_weights(), axis=1)
         chosen = np.argmax(bounds > rng.random() * bounds[:, -1:], axis=1)[strata]
         drawn, factors = np.empty(self.shape), np.ones(len(GapKind))
         for k in np.flatnonzero(np.bincount(chosen.ravel())):
@@ -309,5 +351,11 @@ class Mixture:
         for kind, calibration in self.ensemble.calibrations.items():
             factors[kind] = max(calibration.widening / _OVERCONFIDENT, 1)
         if factors.max() > 1:
-            drawn += (factors[strata // 2] - 1) * (drawn - self.moments(rows, columns, spread=False).mean)
+            # The trees draw from their own held-out errors, which need no correction.
+            is_normal = np.array([not each.plan.candidate.extends_rows for each in self.posteriors])[chosen]
+            drawn += (
+                (factors[strata // 2] - 1)
+                * is_normal
+                * (drawn - self.moments(rows, columns, spread=False).mean)
+            )
         return drawn

@@ -9,18 +9,29 @@ import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers, Progress
 from subspan.estimation.ensemble.calibration import Calibration
+from subspan.estimation.ensemble.fallback import find_fallback
 from subspan.estimation.ensemble.folds import Folds, held_out_folds, untested_share
 from subspan.estimation.ensemble.gaps import GapKind, GapSurvey
-from subspan.estimation.ensemble.mixture import STRATA, Ensemble, EnsembleMember, Reliance, Strata, blend
+from subspan.estimation.ensemble.mixture import (
+    STRATA,
+    Ensemble,
+    EnsembleMember,
+    Reliance,
+    Strata,
+    blend,
+    cell_weights,
+)
 from subspan.estimation.ensemble.reliance import column_shares, scale_weights
 from subspan.estimation.ensemble.stacking import (
     CLEAR,
+    FEWEST_IN_COLUMN,
+    column_weights,
     evidence_of_gain,
     least_squares_weights,
     shrunk,
     stacked_weights,
 )
-from subspan.estimation.models.base import CellMoments
+from subspan.estimation.models.base import CellMoments, SlowModelClass
 from subspan.estimation.models.means import ColumnMeans
 from subspan.estimation.models.prior import NO_PRIORS, Priors, with_baselines
 from subspan.estimation.models.sample import Sample
@@ -29,11 +40,12 @@ from subspan.threads import parallel_map
 
 _PARALLEL_CELLS = 1_000_000  # In a larger matrix, models are fitted one at a time to save memory.
 _CELLS_TO_DROP, _GAPS_TO_DROP = 100, 10  # This much must be held out before any model is dropped.
-_FITTING = 0.5  # Roughly this share of the work comes before the folds.
+_FITTING, _FITTING_SLOWLY = 0.5, 0.9  # The share of the work before the folds, without and with a slow fit.
 _FEWEST_CELLS = 8  # With fewer cells than this, nothing is held out or estimated separately.
 _FEWEST_TO_CALIBRATE = 40  # A kind of gap with fewer residuals is calibrated together with the others.
 _FEWEST_ROWS = 10  # With fewer rows, or values in a column, nothing can compete with the sites' moments.
 _FEW_GAPS = 20  # Empirically, fewer held-out gaps than this cannot tell two good models apart.
+_GROSS = 4.0  # Larger errors count as this many standard deviations, or one cell in a long tail would decide.
 _DECISIVE = 4.0  # This log likelihood ratio corresponds to odds of about 50 to 1.
 
 
@@ -73,6 +85,7 @@ class Assessment(NamedTuple):
         helped: Whether the sites lowered the error by more than chance.
         held_out: None if there were too few cells to hold any out.
         untested: The share of the gaps that are unlike any that could be held out.
+        fallen_back: The variables that are filled from their own values, because the models' fills strayed.
     """
 
     weights: dict[str, float]
@@ -80,6 +93,7 @@ class Assessment(NamedTuple):
     helped: bool = False
     held_out: HeldOut | None = None
     untested: float = 0.0
+    fallen_back: tuple[int, ...] = ()
 
 
 def fit_ensemble(
@@ -111,7 +125,14 @@ def fit_ensemble(
     columns, values = sample.columns[folds.cells], sample.values[folds.cells]
     held_strata = strata.of(sample.rows[folds.cells], columns, folds.kinds)
     weights, alone, helped = _weigh(trials, values, folds, held_strata)
-    blends = (_blended(trials, table[held_strata]) for table in (weights, alone))
+    by_column, alone_by_column = (
+        _by_column(trials, sample, folds, held_strata, own) for own in (weights, alone)
+    )
+    in_cells = cell_weights(weights, by_column, held_strata, columns)
+    blends = (
+        _blended(trials, own)
+        for own in (in_cells, cell_weights(alone, alone_by_column, held_strata, columns))
+    )
     held_out = HeldOut(folds, columns, values, next(blends), next(blends), trials[-1].held_out)
     reliance, relied = Reliance(), np.zeros(len(values))
     if hierarchical:
@@ -120,19 +141,36 @@ def fit_ensemble(
         helped = helped or evidence_of_gain(*(each[folds.reported] for each in compared)) >= CLEAR
 
     weights = weights[strata.stand_ins()]
-    kept = _needed(trials, weights, values)
+    kept = _needed(trials, weights if by_column is None else np.vstack([weights, by_column]), values)
     members = [trials[k].member for k in kept]
-    ensemble = Ensemble(members, weights[:, kept], strata, _calibrations(sample, held_out), reliance)
+    by_column = None if by_column is None else by_column[:, kept]
+    ensemble = Ensemble(members, weights[:, kept], strata, reliance=reliance, column_weights=by_column)
+    ensemble, held_out = _checked(ensemble, sample, held_out)
 
     shares: Counter[str] = Counter()
-    for trial, weight in zip(trials, (folds.weights * (1 - relied)) @ weights[held_strata], strict=True):
+    for trial, weight in zip(trials, np.array(in_cells) @ (folds.weights * (1 - relied)), strict=True):
         shares[trial.plan.name] += weight
     if hierarchical:
         shares[hierarchical[0].plan.name] += folds.weights @ relied
     is_used = any(member.plan.with_sites for member in members)
     used = is_used and priors[0] is not None, (is_used or bool(hierarchical)) and priors[1] is not None
     by_name = {name: float(share) for name, share in shares.items() if share}
-    return ensemble, Assessment(by_name, used, helped, held_out, untested_share(sample, gaps, folds))
+    fallen_back = tuple(ensemble.fallback.columns.tolist()) if ensemble.fallback else ()
+    return ensemble, Assessment(
+        by_name, used, helped, held_out, untested_share(sample, gaps, folds), fallen_back
+    )
+
+
+def _checked(ensemble: Ensemble, sample: Sample, held: HeldOut) -> tuple[Ensemble, HeldOut]:
+    """Give the columns whose fills stray a fallback, and then calibrate the intervals."""
+
+    def fill(rows: Integers, columns: Integers) -> Floats:
+        return ensemble.given(sample).moments(rows, columns, spread=False).mean
+
+    if (fallback := find_fallback(sample, held.folds.cells, held.result.mean, fill)) is not None:
+        result, alone = (fallback.applied(held.columns, own) for own in (held.result, held.alone))
+        held = held._replace(result=result, alone=alone)
+    return replace(ensemble, calibrations=_calibrations(sample, held), fallback=fallback), held
 
 
 def _rely(
@@ -188,18 +226,28 @@ def _run_trials(
     each = partial(parallel_map, worthwhile=sample.shape[0] * sample.shape[1] <= _PARALLEL_CELLS)
     values, stop = sample.values[folds.cells], 0
     shape = len(CellMoments._fields), len(values)
+    # Slow fits report their progress, so they take turns on this thread after the others.
+    slow = [k for k, plan in enumerate(plans) if isinstance(plan.candidate.model, SlowModelClass)]
+    models = each(lambda k: None if k in slow else plans[k].fit(sample, priors), range(len(plans)))
+    for turn, k in enumerate(slow):
+        models[k] = plans[k].fit(sample, priors, partial(_slow_progress, progress, turn, len(slow)))
+    fitting = _FITTING_SLOWLY if any(models[k] for k in slow) else _FITTING
     running = trials = [
         Trial(EnsembleMember(plan, model), CellMoments(*np.zeros(shape)), np.zeros(len(values), bool))
-        for plan, model in zip(plans, each(lambda plan: plan.fit(sample, priors), plans), strict=True)
+        for plan, model in zip(plans, models, strict=True)
         if model is not None
     ]
     for number, held in enumerate(folds.masks):
-        progress(_FITTING + (1 - _FITTING) * number / len(folds.masks))
+        progress(fitting + (1 - fitting) * number / len(folds.masks))
         start, stop = stop, stop + int(held.sum())
         so_far = (folds.kinds == folds.kinds[start]) & (np.arange(len(values)) < start)
         running = _survivors(running, values, folds, so_far) if so_far.any() else trials
         each(partial(_test, sample.where(~held), sample.where(held), slice(start, stop)), running)
     return trials
+
+
+def _slow_progress(progress: Progress, turn: int, turns: int, share: float) -> None:
+    progress(_FITTING_SLOWLY * (turn + share) / turns)
 
 
 def _test(rest: Sample, held: Sample, places: slice, trial: Trial) -> None:
@@ -273,6 +321,7 @@ def _weigh(
 
     def evidence(cells: Booleans, weights: Floats, others: Floats) -> float:
         first, second = (np.sum(errors[cells] * table[strata[cells]], axis=1) for table in (weights, others))
+        first, second = np.clip([first, second], -_GROSS, _GROSS)
         return evidence_of_gain(first, second, folds.gaps[cells]) if cells.any() else 0.0
 
     everything, baseline = np.ones(len(values), bool), np.tile(np.eye(len(trials))[-1], (STRATA, 1))
@@ -305,6 +354,33 @@ def _weigh(
     return result, alone, max(overall, shared) >= CLEAR or (overall > 0 and likelihood >= _DECISIVE)
 
 
+def _by_column(
+    trials: list[Trial], sample: Sample, folds: Folds, strata: Integers, weights: Floats
+) -> Floats | None:
+    """Stack each column's scattered gaps, if there are enough. Only sites with weight can get more."""
+    scattered, columns = folds.kinds == GapKind.SCATTERED, sample.columns[folds.cells]
+    counts = np.bincount(columns[scattered], minlength=sample.shape[1])
+    if not (sample.is_table or sample.row_wise) or counts.max() < FEWEST_IN_COLUMN:
+        return None
+    errors = np.column_stack([trial.held_out.mean for trial in trials]) - sample.values[folds.cells, None]
+    variances = np.column_stack([trial.held_out.total for trial in trials])
+    is_free = np.array(
+        [t.tested[scattered].all() and not (t.plan.with_sites or t.plan.is_baseline) for t in trials]
+    )
+    fields = np.arange(len(counts)) if sample.fields is None else sample.fields
+    found = np.tile(weights[GapKind.SCATTERED], (len(fields), 1))
+    for field in np.unique(fields[counts > 0]):
+        cells = np.flatnonzero(scattered & (fields[columns] == field))
+        overall = weights[strata[cells]].mean(axis=0)
+        models, variables = is_free | (overall > 0), fields == field
+        chosen, own = np.ix_(cells, models), np.zeros(len(trials))
+        own[models] = column_weights(
+            errors[chosen], variances[chosen], overall[models], counts[variables].max()
+        )
+        found[variables] = own
+    return found
+
+
 def _have_twins(trials: list[Trial], cells: Booleans) -> Booleans:
     """Mark the models without the sites whose twin with the sites was tested on all these cells."""
     names = {t.plan.candidate.name for t in trials if t.plan.with_sites and t.tested[cells].all()}
@@ -333,8 +409,8 @@ def _needed(trials: list[Trial], weights: Floats, values: Floats) -> list[int]:
     return [min(errors, key=lambda k: errors[k]), *kept] if kept == [len(trials) - 1] and errors else kept
 
 
-def _blended(trials: list[Trial], weights: Floats) -> CellMoments:
-    return blend([(weights[:, k], trial.held_out) for k, trial in enumerate(trials) if weights[:, k].any()])
+def _blended(trials: list[Trial], weights: list[Floats]) -> CellMoments:
+    return blend([(own, trial.held_out) for own, trial in zip(weights, trials, strict=True) if own.any()])
 
 
 def _calibrations(sample: Sample, held_out: HeldOut) -> dict[GapKind, Calibration]:

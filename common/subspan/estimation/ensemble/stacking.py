@@ -5,6 +5,7 @@ With e_k the held-out errors of model k, stacking (Breiman, 1996, Machine Learni
     w = argmin |Σ_k w_k e_k|²,   w ≥ 0,   Σ_k w_k = 1.
 
 Weights that use the sites are then shrunk towards those of the target alone, unless their gain is clear.
+In a large table each column is stacked again, since the model that suits one need not suit another.
 """
 
 import numpy as np
@@ -16,6 +17,10 @@ from subspan.arrays import TINY, Floats, Integers
 CLEAR = 2.0
 """A gain of this many standard errors is more than chance."""
 
+FEWEST_IN_COLUMN = 80
+"""A column needs this many held-out cells to get weights of its own."""
+
+_HALF_TRUST = 40  # Empirically, with this many cells a column's own weights are as good as the table's.
 _NEGLIGIBLE = 0.03  # A model with less weight than this is not worth its time.
 _FEW = 200  # Empirically, with this many held-out cells the likelihood should count as much as least squares.
 _FLOOR = 0.05  # This share of the mean variance is added to each, so that no cell outweighs twenty others.
@@ -47,6 +52,15 @@ def stacked_weights(errors: Floats, variances: Floats, importance: Floats) -> Fl
         errors * np.sqrt(importance / (best / (best.mean() + TINY) + _FLOOR))[:, None]
     )
     return _pruned(fitted + likely * (_FEW / len(errors)) ** 2)
+
+
+def column_weights(errors: Floats, variances: Floats, overall: Floats, count: int) -> Floats:
+    """Stack on one column's `count` held-out cells, and shrink towards the `overall` weights."""
+    if count < FEWEST_IN_COLUMN:
+        return overall
+    return shrunk(
+        stacked_weights(errors, variances, np.ones(len(errors))), overall, count / (count + _HALF_TRUST)
+    )
 
 
 def shrunk(weights: Floats, fallback: Floats, trust: float) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from subspan.arrays import Floats, Integers
+from subspan.arrays import Floats, Integers, Progress
 from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.sample import Sample
 
@@ -46,7 +46,7 @@ class HasProbabilities(Protocol):
     """An optional part of a posterior. Without it, class probabilities are derived from the moments."""
 
     def probabilities(self, rows: Integers, columns: Integers) -> Floats:
-        """Return the probability that each binary variable or indicator is 1. Other cells are ignored."""
+        """Return the probability that each binary variable or indicator is 1, or NaN where there is none."""
 
 
 class MatrixModel(Posterior, Protocol):
@@ -75,6 +75,14 @@ class ModelClass(Protocol):
 
     def fit(self, sample: Sample, priors: Priors) -> Model | None:
         """Fit the model. Return None if the fit itself shows that the model is of no use."""
+
+
+@runtime_checkable
+class SlowModelClass(Protocol):
+    """An optional part of a model's class, for a fit that takes long enough to show its progress."""
+
+    def fit_with_progress(self, sample: Sample, priors: Priors, progress: Progress) -> Model | None:
+        """Do as `fit` does, and call `progress` with the share of the work that is done."""
 
 
 class CellMoments(NamedTuple):
@@ -120,6 +128,8 @@ class Candidate(NamedTuple):
         evidence: Returns a fitted model's log marginal likelihood, if that is comparable between priors.
         prefers_root: Whether the model fits mildly skewed counts better after a square root.
         is_optional: Whether the method "fast" leaves the model out.
+        extends_rows: Whether the model contains the row model. It then applies the power transform itself,
+            and makes the row model's imputations, which would otherwise dilute what it adds.
     """
 
     name: str
@@ -131,6 +141,7 @@ class Candidate(NamedTuple):
     evidence: Callable[[Any], float] | None = None
     prefers_root: bool = False
     is_optional: bool = False
+    extends_rows: bool = False
 
     @property
     def fills_unseen_rows(self) -> bool:

@@ -30,6 +30,8 @@ class Sample:
         exchangeable: Whether the order of the rows is known not to matter, as with patients.
         row_wise: Whether only models that treat each row independently are tried.
         is_transformed: Whether a power transform has been applied to the values.
+        suggested_transform: A transform that brings the values nearer to normal, for a model that applies it
+            only to a part of itself.
     """
 
     rows: Integers
@@ -47,6 +49,7 @@ class Sample:
     exchangeable: bool = False
     row_wise: bool = False
     is_transformed: bool = False
+    suggested_transform: PowerTransform | None = None
 
     @classmethod
     def of(

@@ -55,11 +55,23 @@ def test_columns_that_go_missing_together_are_held_out_together_and_weighted_by_
     missing = np.zeros((300, 6), bool)
     missing[:, 1:3] = scattered((300, 1), 0.4)
     sample, _, folds = folded(missing, fields=np.arange(6), exchangeable=True)
-    for mask in folds.masks:
-        assert set(sample.rows[mask & (sample.columns == 1)]) == set(
-            sample.rows[mask & (sample.columns == 2)]
-        )
-    assert np.bincount(sample.columns[folds.cells], folds.weights) == pytest.approx([0, 0.5, 0.5, 0, 0, 0])
+    blocks = folds.cells[folds.kinds == GapKind.ACROSS]
+    first, second = (sample.rows[blocks[sample.columns[blocks] == column]].tolist() for column in (1, 2))
+    assert first == second != []
+    shares = np.bincount(sample.columns[folds.cells], folds.weights)
+    assert shares == pytest.approx([0, 0.5, 0.5, 0, 0, 0], abs=0.001)
+
+
+def test_block_gaps_and_single_gaps_are_each_held_out_by_their_share():
+    missing = np.zeros((1000, 5), bool)
+    missing[:10, 1] = missing[10:20, 2] = missing[20:30, 1:4] = True
+    sample, gaps, folds = folded(missing, fields=np.arange(5), exchangeable=True)
+    assert np.bincount(folds.kinds, folds.weights) == pytest.approx([0.4, 0, 0.6])
+    assert gaps.map.kinds(np.array([0, 25]), np.array([1, 1])).tolist() == [GapKind.SCATTERED, GapKind.ACROSS]
+    # A single gap is held out on its own, and so keeps its partners.
+    single = folds.cells[folds.kinds == GapKind.SCATTERED]
+    assert np.bincount(folds.gaps[folds.kinds == GapKind.SCATTERED]).max() == 1
+    assert set(sample.columns[single]) == set(range(5))
 
 
 def test_a_gap_too_long_to_hold_out_is_owned_up_to():

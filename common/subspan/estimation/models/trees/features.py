@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Floats, Integers
+from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.transforms import PowerTransform
 from subspan.factorization.normal import Normal
 
@@ -37,11 +37,9 @@ class RowFiller:
     transform: PowerTransform | None
 
     def forward(self, values: Floats) -> Floats:
-        if self.transform is None:
-            return values
-        return self.transform.forward(
-            np.tile(np.arange(values.shape[1]), len(values)), values.ravel()
-        ).reshape(values.shape)
+        return (
+            values if self.transform is None else self.transform.forward(np.arange(values.shape[1]), values)
+        )
 
     def backward(self, normal: Floats) -> Floats:
         return (
@@ -62,7 +60,7 @@ class RowFiller:
         filled[gaps], variances[gaps] = self.moments(gaps[1], means[gaps], variances[gaps])
         return Features(filled, values, variances)
 
-    def without(self, values: Floats, hidden: Integers) -> Features:
+    def without(self, values: Floats, hidden: Booleans) -> Features:
         """Hide some variables first. Otherwise their values would leak in through the other gaps' fills."""
         values = values.copy()
         values[:, hidden] = np.nan

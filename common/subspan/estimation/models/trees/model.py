@@ -112,13 +112,14 @@ class TreeModel:
         limits = np.nan_to_num([np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)])
         block = 1 if sample.exchangeable else max(1, len(values) // _BLOCKS)
         model, columns = cls(rows, transform, limits, [], block), _untrained_columns(sample, values, limits)
+        fields = _fields(sample)
         some = values[np.random.default_rng(0).permutation(len(values))[:_SCREENED_ROWS]]
-        if not any(model._is_promising(column, some) for column in columns):
+        if not any(model._is_promising(column, some, fields) for column in columns):
             return None
         trained = []
         for number, column in enumerate(columns):
             progress(number / len(columns))
-            trained.append(model._trained(column, values, _fields(sample)))
+            trained.append(model._trained(column, values, fields))
         return replace(model, columns=[column for column in trained if column is not None])
 
     def refit(self, sample: Sample) -> "TreeModel":
@@ -137,11 +138,13 @@ class TreeModel:
     def folds(self, rows: Integers) -> Integers:
         return rows // self.block % FOLDS
 
-    def _is_promising(self, column: ColumnModel, values: Floats) -> bool:
+    def _is_promising(self, column: ColumnModel, values: Floats, fields: Integers) -> bool:
         values = values[~np.isnan(values[:, column.variables[0]])]
         if len(values) < _FEWEST_VALUES:
             return False
-        designs = column.designs(self.filler.without(values, column.variables), self.limits)
+        designs = column.designs(
+            self.filler.without(values, fields == fields[column.variables[0]]), self.limits
+        )
         for variable, design in zip(column.variables, designs, strict=True):
             residuals = values[:, variable] - design.start
             terms = Terms.fit(design.bases, residuals, variable)
@@ -159,7 +162,9 @@ class TreeModel:
         rows = np.tile(rows, 1 + int(np.clip(_ENOUGH_ROWS // count, 1, _MOST_COPIES)))
         is_hidden = (random.random((len(rows), fields.max() + 1)) < _HIDDEN)[:, fields]
         is_hidden[:count] = False
-        features = self.filler.without(np.where(is_hidden, np.nan, values[rows]), column.variables)
+        features = self.filler.without(
+            np.where(is_hidden, np.nan, values[rows]), fields == fields[column.variables[0]]
+        )
         designs, folds = column.designs(features, self.limits), self.folds(rows)
         regressions = [
             Regression.fit(design, values[rows, variable], folds, count, variable)
@@ -192,13 +197,14 @@ def _fields(sample: Sample) -> Integers:
 
 
 def _untrained_columns(sample: Sample, values: Floats, limits: Floats) -> list[ColumnModel]:
-    """List the columns that have enough values. A column with a level that was never seen is left out."""
+    """List the columns that have enough values, each without the levels that were never seen."""
     fields, columns = _fields(sample), []
-    for field in np.unique(fields):
-        variables = np.flatnonzero(fields == field)
+    varies = limits[0] < limits[1]
+    for field in np.unique(fields[varies]):
+        variables = np.flatnonzero((fields == field) & varies)
         own, ends = values[:, variables[0]], limits[:, variables]
         own = own[~np.isnan(own)]
-        if len(own) >= _FEWEST_VALUES and (ends[0] < ends[1]).all():
+        if len(own) >= _FEWEST_VALUES:
             has_classes = sample.discrete is not None and sample.discrete[variables[0]]
             has_classes = has_classes and np.isin(own, ends[:, 0]).all()
             columns.append(ColumnModel(variables, ends if has_classes else None, [], None))
