@@ -1,6 +1,9 @@
 """How well one matrix can be rebuilt from its site's release, beside how much such releases help a target.
 
     python benchmarks/privacy.py [--data FILE_OR_FOLDER [--values NAME]] [--rank R]
+    python benchmarks/privacy.py --moments [--data TABLE]
+
+The second form measures what a table's moments give away, by the attacks in `membership.py`.
 
 The reader has a public sample of similar matrices, the release, and some of the matrix's cells. Errors are
 root mean squares on the unknown cells, over the matrix's standard deviation. The private rows draw fresh
@@ -11,6 +14,7 @@ import argparse
 import warnings
 from typing import NamedTuple
 
+import membership
 import numpy as np
 from scipy.optimize import minimize_scalar
 
@@ -189,7 +193,13 @@ def main():
     parser.add_argument("--data", help="complete matrices of one shape; by default they are generated")
     parser.add_argument("--values", help="the array to take from an .npz file")
     parser.add_argument("--rank", type=int, default=6)
+    parser.add_argument(
+        "--moments", action="store_true", help="measure a table's moments; --data is a CSV file"
+    )
     arguments = parser.parse_args()
+    if arguments.moments:
+        membership.main(arguments.data)
+        return
     rank, reserved = arguments.rank, PUBLIC + TARGETS
     data = from_files(arguments.data, arguments.values) if arguments.data else generated(reserved + 4000)
     most = (len(data) - reserved) // SITES

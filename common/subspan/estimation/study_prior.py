@@ -23,12 +23,13 @@ from subspan.data.transforms import PowerTransform
 from subspan.data.variables import Scaling, Variables
 from subspan.estimation.models.prior import MomentsPrior, StudyPrior
 from subspan.estimation.study_columns import study_variables
-from subspan.factorization.correlations import completed_correlations
+from subspan.factorization.correlations import completed_covariance
 from subspan.integration.study_moments import StudyMoments
 from subspan.source.moments import Variable, column_key, level_numbers
 
 _ALONG_ROWS = 0.8  # The weight of the rows' correlations in B. It is empirical.
 _POOLED = 0.2  # A few sites may agree on a column by chance, so this share of the mean variance is added.
+_LEVEL_SLACK = 0.2  # B stays positive definite with this much, because of the identity in it.
 _UNKNOWN_BETWEEN = 10.0  # The prior variance of a mean that the study says nothing about.
 _FEWEST_FOR_SCALE = 3  # With fewer values, a variable's working units are the study's.
 _SHARE_ROWS = 10.0  # The study's frequency of a level counts for this many of the target's rows.
@@ -53,7 +54,12 @@ def align_moments(model: StudyMoments, variables: Variables, cells: Measurements
     offsets, loadings = _linear_map(model, coding)
     if not (known := loadings.any(axis=1)).any():
         return Alignment(variables, None, [])
-    correlations = [completed_correlations(each.correlations) for each in (model.measured, model.transformed)]
+    # A category's indicators add up to 1, so without some slack their errors would look like contradictions.
+    slack = np.diag([_LEVEL_SLACK * (variable.level is not None) for variable in model.variables])
+    correlations = [
+        completed_covariance(each.correlations + slack) - slack
+        for each in (model.measured, model.transformed)
+    ]
     mean = offsets + loadings @ model.measured.means
     within, between = _covariances(model, 0, correlations[0], loadings)
     _, columns, working = variables.working(cells)
@@ -78,9 +84,8 @@ def align_moments(model: StudyMoments, variables: Variables, cells: Measurements
         within, between = _covariances(model, scale, correlations[scale], loadings)
         units = np.where(is_standard, np.sqrt(within.diagonal()), scales)
         within, between = (matrix / np.outer(units, units) for matrix in (within, between))
-        # A tiny variance keeps both invertible where the target has two variables for one of the study's.
-        within += np.diag(np.where(known, 1e-6 * within.diagonal(), 1))
-        between += np.diag(np.where(known & ~is_far, 1e-6 * within.diagonal(), _UNKNOWN_BETWEEN))
+        within += np.diag(~known)
+        between += np.diag(_UNKNOWN_BETWEEN * (~known | is_far))
         own_mean = np.where(known & ~is_standard, (mean - centres) / scales, 0)
         priors.append(MomentsPrior(own_mean, within, between, known, model.concentration))
     transform = _working_transform(model, sources, bends, variables, cells)

@@ -1,4 +1,4 @@
-"""Complete a correlation matrix whose entries come from different sites, and some from none."""
+"""Complete a covariance matrix whose entries come from different sites, and some from none."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ _LEAST_RIDGE = 0.01  # Exact identities make the matrix singular, so the regress
 _LEAST_EIGENVALUE = 1e-4  # An exact identity is kept to within 1% of a standard deviation.
 
 
-def completed_correlations(given: Floats) -> Floats:
-    """Fill the NaN entries of `given`, and return a positive definite correlation matrix.
+def completed_covariance(given: Floats, least: float = 0.0) -> Floats:
+    """Fill the NaN entries of `given`, and return a positive definite matrix with the same diagonal.
 
     The fill has the greatest determinant, so a pair that is not given is independent once all the other
     variables are known (Dempster, 1972, Biometrics 28, 157). It is found by one regression for each variable,
@@ -18,13 +18,13 @@ def completed_correlations(given: Floats) -> Floats:
     keeps the matrix positive definite on the way.
 
     Entries from different sites may contradict each other. A negative eigenvalue shows how large their errors
-    are, so every smaller eigenvalue is raised to that size.
+    are, so every smaller eigenvalue is raised to that size, or to `least` if they are known to be larger.
 
-    >>> completed_correlations(np.array([[1, 0.8, np.nan], [0.8, 1, 0.5], [np.nan, 0.5, 1]]))[0, 2].round(1)
+    >>> completed_covariance(np.array([[1, 0.8, np.nan], [0.8, 1, 0.5], [np.nan, 0.5, 1]]))[0, 2].round(1)
     np.float64(0.4)
     """
-    is_given, matrix, identity = ~np.isnan(given), np.nan_to_num(given), np.eye(len(given))
-    slack = 1.0
+    is_given, scales, identity = ~np.isnan(given), np.sqrt(given.diagonal()), np.eye(len(given))
+    matrix, slack = np.nan_to_num(given) / np.outer(scales, scales), 1.0
     for _ in range(0 if is_given.all() else _SWEEPS):
         slack /= 2
         ridge = max(slack - np.linalg.eigvalsh(matrix)[0], _LEAST_RIDGE)
@@ -33,6 +33,6 @@ def completed_correlations(given: Floats) -> Floats:
             slopes = np.linalg.solve((matrix + ridge * identity)[np.ix_(others, others)], matrix[others, k])
             matrix[k, ~is_given[k]] = matrix[~is_given[k], k] = matrix[np.ix_(~is_given[k], others)] @ slopes
     eigenvalues, vectors = np.linalg.eigh(matrix)
-    matrix = (vectors * np.maximum(eigenvalues, max(-eigenvalues[0], _LEAST_EIGENVALUE))) @ vectors.T
-    deviations = np.sqrt(matrix.diagonal())
-    return np.asarray(matrix / np.outer(deviations, deviations))
+    matrix = (vectors * np.maximum(eigenvalues, max(-eigenvalues[0], least, _LEAST_EIGENVALUE))) @ vectors.T
+    scales /= np.sqrt(matrix.diagonal())
+    return np.asarray(matrix * np.outer(scales, scales))

@@ -29,8 +29,10 @@ _FEWEST_TO_VARY = 3  # It takes this many sites for a column to have its own bet
 # With one site, nothing shows how sites differ. These figures are typical of real multi-site tables: the
 # between-site variance of a mean, as a multiple of the within-site variance, and that of a correlation.
 _USUAL_BETWEEN, _USUAL_CORRELATION_VARIANCE = 0.25, 0.01
-_BETWEEN_RANGE, _CONCENTRATION_RANGE = (2.0**-8, 2.0**20), (10, 2000)
-_NEARLY_LINEAR = 0.1  # A common power this near to 1 is not worth a transform.
+_BETWEEN_RANGE, _CONCENTRATION_RANGE = (2.0**-8, 2.0**20), (2, 2000)
+_PRECISE_ROWS = 100  # A correlation from this many rows is not shrunk, so that identities stay exact.
+_LEAST_SIGNAL = 0.02  # Real tables' correlations have at least this mean square.
+_NEARLY_LINEAR = 0.15  # A common power this near to 1 is not worth a transform.
 _LEAST_COVERAGE = 0.8  # A category is withheld if its served levels hold a smaller share of the rows.
 _MOST_VARIABLES = 300  # The target's model is too slow beyond this, so the least shared columns are withheld.
 _LEAST_MEAN = 0.01  # Noise can leave an amount's mean at 0, so it is at least this many standard deviations.
@@ -255,9 +257,7 @@ def _common_transform(
     powers = np.array([np.mean(found.get((*each.key, each.never_negative), 1)) for each in variables]).round(
         1
     )
-    is_bent = np.array([each.is_continuous for each in variables]) & (
-        np.abs(powers - 1) > 1.5 * _NEARLY_LINEAR
-    )
+    is_bent = np.array([each.is_continuous for each in variables]) & (np.abs(powers - 1) > _NEARLY_LINEAR)
     return *anchors(variables, figures.means, figures.deviations), np.where(is_bent, powers, 1)
 
 
@@ -340,7 +340,9 @@ def _merged(terms: list[_Term], scale: int, pairs: Booleans) -> tuple[Figures, F
     squares = np.sum([term.weights * term.covariances[scale].diagonal() for term in terms], axis=0)
     variances = np.maximum(squares.diagonal() / weights.sum(axis=0), np.sqrt(TINY))
     roots = np.sqrt(np.maximum(squares, TINY))
-    correlations = np.where(pairs, products / roots / roots.T, np.nan)
+    correlations = _shrunk(
+        np.where(pairs, products / roots / roots.T, np.nan), np.sum([term.counts for term in terms], axis=0)
+    )
     covariance = correlations * np.outer(np.sqrt(variances), np.sqrt(variances))
     np.fill_diagonal(covariance, variances)
 
@@ -354,6 +356,21 @@ def _merged(terms: list[_Term], scale: int, pairs: Booleans) -> tuple[Figures, F
     usual = between[sites > 1].mean() if (sites > 1).any() else _USUAL_BETWEEN
     between = np.clip(np.where(sites >= _FEWEST_TO_VARY, between, usual), *_BETWEEN_RANGE)
     return Figures.of(mean, covariance), 2 ** np.log2(between).round()
+
+
+def _shrunk(correlations: Floats, rows: Floats) -> Floats:
+    """Shrink the correlations that rest on few `rows` in all, as private ones in effect often do.
+
+    One whose error variance is v keeps the share s / (s + v), where s is the mean square of the true ones.
+    """
+    errors, is_pair = (
+        np.maximum(1 / np.maximum(rows, 1) - 1 / _PRECISE_ROWS, 0),
+        np.triu(~np.isnan(correlations), 1),
+    )
+    if not is_pair.any():
+        return correlations
+    signal = max(float(np.average((correlations**2 - errors)[is_pair], weights=rows[is_pair])), _LEAST_SIGNAL)
+    return np.asarray(correlations * signal / (signal + errors))
 
 
 def _concentration(terms: Iterable[_Term], pooled: Figures) -> float:

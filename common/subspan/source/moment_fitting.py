@@ -8,6 +8,8 @@ With k = `FEWEST_ROWS`, the limits are these:
 - A column needs k rows that differ from its commonest value, and k rows of each value if it has only two.
 - A pair of columns needs the same among the rows that have both. If both have levels, no combination of
   levels may occur between 1 and k − 1 times, since the correlations would give that count.
+- The figures of levels and binary columns are rounded to about their standard errors. Their exact values
+  without gaps are simple fractions, so the last digits would describe the few rows that EM filled.
 - The site needs `ROWS_PER_VARIABLE` rows for each variable.
 """
 
@@ -86,7 +88,25 @@ def site_moments(matrices: Sequence[Observations], settings: Settings) -> Moment
             powers[k] = round(fitted_power((values[~np.isnan(values[:, k]), k] - origins[k]) / units[k]), 2)
         normal = power_transform(origins, units, powers).forward(np.arange(len(powers)), values)
         transformed = _fitted(normal, blocks, pairs) if (powers != 1).any() else measured
+    is_discrete = np.array([not variable.is_continuous for variable in variables])
+    measured, transformed = (_rounded(figures, counts, is_discrete) for figures in (measured, transformed))
     return Moments.of(variables, counts.astype(float), powers, measured, transformed)
+
+
+def _rounded(figures: Figures, counts: Integers, is_discrete: Booleans) -> Figures:
+    """Round the discrete variables' figures to the largest power of ten below their standard error."""
+
+    def rounded(values: Floats, errors: Floats, chosen: Booleans) -> Floats:
+        steps = 10 ** np.floor(np.log10(errors))
+        return np.where(chosen, np.round(values / steps) * steps, values)
+
+    errors, pair_errors = figures.deviations / np.sqrt(counts), 1 / np.sqrt(np.minimum.outer(counts, counts))
+    is_mixed = (is_discrete | is_discrete[:, None]) & ~np.eye(len(counts), dtype=bool)
+    return Figures(
+        rounded(figures.means, errors, is_discrete),
+        rounded(figures.deviations, errors, is_discrete),
+        np.clip(rounded(figures.correlations, pair_errors, is_mixed), -1, 1),
+    )
 
 
 def require_enough_rows(rows: float, width: int) -> None:

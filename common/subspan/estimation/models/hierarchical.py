@@ -22,9 +22,11 @@ from subspan.arrays import Booleans, Floats, Integers
 from subspan.estimation.models.prior import MomentsPrior, Priors
 from subspan.estimation.models.rows import cells_of, training_rows
 from subspan.estimation.models.sample import Sample
+from subspan.factorization.correlations import completed_covariance
 from subspan.factorization.normal import Normal, Wishart, draw_normal
 
 _WEIGHTS = (40.0, 300.0)  # The fit is averaged over these ν: for sites that differ, and for sites alike.
+_MOST_TRUST = 8.0  # ν is at most this multiple of the study's concentration, which noisy moments make small.
 _OWN_WEIGHT = 10.0  # The weight, in rows, of the prior that a column outside the study is uncorrelated.
 _ROUNDS, _TOLERANCE = 12, 1e-3  # EM stops when a round gains less log likelihood than this for each cell.
 _NUGGET = 0.2  # This share of an indicator's variance is added to it, as in the row model.
@@ -61,7 +63,7 @@ class HierarchicalModel:
         prior = study.transformed if sample.is_transformed else study.measured
         fields = np.arange(sample.shape[1]) if sample.fields is None else sample.fields
         nugget = _NUGGET * (np.bincount(fields)[fields] > 1) * prior.covariance.diagonal()
-        prior = prior._replace(covariance=prior.covariance + np.diag(nugget))
+        prior = prior._replace(covariance=completed_covariance(prior.covariance + np.diag(nugget)))
         return cls(prior, (), np.empty(0, int), nugget).refit(sample)
 
     def refit(self, sample: Sample) -> "HierarchicalModel":
@@ -70,7 +72,8 @@ class HierarchicalModel:
         rows = np.full((len(some), len(seen)), np.nan)
         rows[:, seen] = some
         counts = np.sum(~np.isnan(rows), axis=0)
-        fits = tuple(_fitted(rows, self.prior, weight, counts * self.nugget) for weight in _WEIGHTS)
+        weights = np.minimum(_WEIGHTS, _MOST_TRUST * self.prior.concentration).tolist()
+        fits = tuple(_fitted(rows, self.prior, weight, counts * self.nugget) for weight in weights)
         return replace(self, fits=fits, counts=counts)
 
     def given(self, sample: Sample) -> "HierarchicalPosterior":

@@ -23,6 +23,7 @@ from subspan.data.coding import ByRow, Coding, Measurements, dense
 from subspan.data.kinds import ColumnSchema
 from subspan.data.observations import Observations
 from subspan.errors import InputError
+from subspan.factorization.correlations import completed_covariance
 from subspan.settings import Settings
 from subspan.source.moment_fitting import require_enough_rows
 from subspan.source.moments import Figures, Moments, Variable, variables_of
@@ -34,6 +35,7 @@ from subspan.wording import option
 # because a covariance is small beside the square of its bounds.
 _SHARES = np.array([0.1, 0.75, 0.15])
 _MARGIN = 2.0  # A noisy count must exceed the limit by this many standard deviations of its noise.
+_EIGENVALUE_NOISE = 0.5  # Eigenvalues are raised to this multiple of σ √p, the size of the noise's own.
 _BLOCK_ROWS = 10_000  # This many rows are held in a dense array at a time.
 
 
@@ -147,9 +149,14 @@ class MomentQuery:
         same_column = (columns == columns[:, None]) & ~np.eye(width, dtype=bool)
         covariance = np.where(same_column, -np.outer(means, means), np.where(pairs, covariance, np.nan))
         covariance = (covariance * np.outer(self.radii, self.radii))[np.ix_(keep, keep)]
-        figures = Figures.of((self.centres + means * self.radii)[keep], covariance)
+        # Noise can make the matrix nearly singular, which would give a regression huge slopes.
+        relative = errors.diagonal()[keep] / variances[keep]
+        steady = completed_covariance(
+            covariance, _EIGENVALUE_NOISE * np.median(relative) * np.sqrt(len(relative))
+        )
+        figures = Figures.of((self.centres + means * self.radii)[keep], steady + 0 * covariance)
         # A correlation from n rows has a variance of about 1 / n, to which the noise adds its own.
-        worth = 1 / (1 / counts.diagonal()[keep] + (errors.diagonal()[keep] / variances[keep]) ** 2)
+        worth = 1 / (1 / counts.diagonal()[keep] + relative**2)
         variables = [self.variables[k] for k in np.flatnonzero(keep)]
         return Moments.of(variables, np.maximum(worth.round(), 1), np.ones(len(worth)), figures, figures)
 
