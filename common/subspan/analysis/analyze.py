@@ -23,6 +23,7 @@ from subspan.threads import serial_blas
 from subspan.wording import option
 
 _EVENTS_PER_TERM = 5  # With fewer, Wald intervals often fail (Vittinghoff and McCulloch, 2007).
+_HETEROSCEDASTIC = 2.0  # Robust variances are noisy, so this limit is higher than the next.
 _OVERDISPERSED = 1.5  # At this dispersion a nominal 95% interval covers 89% of the time.
 
 
@@ -198,7 +199,14 @@ def _fit_warnings(design: Design, fits: list[ModelFit]) -> list[str]:
             f"fewer than {_EVENTS_PER_TERM} for each, the estimates and intervals are unreliable. Use fewer "
             "terms."
         )
-    if (dispersion := np.mean([fit.dispersion for fit in fits])) > _OVERDISPERSED:
+    dispersion = np.mean([fit.dispersion for fit in fits])
+    if design.family == "gaussian" and dispersion > _HETEROSCEDASTIC:
+        warnings.append(
+            f"Robust standard errors would be up to {np.sqrt(dispersion):.1f} times as large, because the "
+            "residuals' variance is not constant or a few rows dominate the fit. The intervals may be too "
+            "narrow. Check for outliers, or take the logarithms of skewed columns."
+        )
+    if design.family == "poisson" and dispersion > _OVERDISPERSED:
         warnings.append(
             f"The counts vary {dispersion:.1f} times as much as a Poisson model allows, so the intervals are "
             "too narrow. Fit a negative binomial model to each imputation, and pool the fits with "

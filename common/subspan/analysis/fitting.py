@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subspan.analysis.design import Design, Imputation, ModelData
-from subspan.analysis.formula import Family
+from subspan.analysis.formula import INTERCEPT, Family
 from subspan.analysis.pooling import Coefficients
 from subspan.arrays import TINY, Floats
 from subspan.errors import InputError
@@ -26,7 +26,13 @@ Under separation it passes 10⁸ for each row involved before the iterations sto
 
 
 class ModelFit(NamedTuple):
-    """The fit to one data set. `dispersion` is Pearson's statistic over its degrees of freedom."""
+    """The fit to one data set.
+
+    Attributes:
+        dispersion: How many times larger the variances seem to be than the model says. For counts, that is
+            Pearson's statistic over its degrees of freedom. For a linear model, it is the largest ratio of a
+            slope's robust (sandwich) variance to its ordinary one.
+    """
 
     coefficients: Coefficients
     rows: int
@@ -83,6 +89,9 @@ def _fit(design: Design, data: ModelData, start: Floats | None) -> ModelFit:
         )
     covariance = (covariance + covariance.T) / (2 * np.outer(scales, scales))
     dispersion = result.pearson_chi2 / (count - width) if family == "poisson" else 1.0
+    if family == "gaussian":
+        is_slope = np.array(design.names) != INTERCEPT
+        dispersion = float(np.max((result.HC1_se / result.bse)[is_slope] ** 2, initial=1))
     return ModelFit(
         Coefficients(design.names, estimates / scales, covariance, count - width), height, dispersion
     )

@@ -71,6 +71,7 @@ def test_the_seed_decides_the_redrawn_imputations(result):
     [
         ("Surv(time, status) ~ x", None, "time or event is missing"),
         ("y ~ I(ward in ('a', 'bb'))", None, "has no level 'bb'"),
+        ("y * exp(x) ~ exp(x)", None, "Robust standard errors would be"),
         ("falls ~ x", "poisson", "times as much as a Poisson model allows"),
         ("x > 1.5 ~ y + stage + status", "binomial", "fewer than 5 for each"),
     ],
