@@ -36,6 +36,12 @@ def print_selection(selection: Selection) -> None:
         _print_verdicts(withheld.sites)
     for site, why in selection.set_aside.items():
         terminal.say(f"\n{terminal.printable(site)} is set aside. {why}")
+    if selection.moments:
+        terminal.say()
+        for sentence in (selection.moments.summary, *selection.moments.warnings):
+            terminal.say(terminal.printable(sentence))
+    for sentence in selection.advice:
+        terminal.say(f"\n{sentence}")
 
 
 def _print_verdicts(sites: Sequence[SiteSelection]) -> None:
@@ -81,6 +87,8 @@ class NodeDisplay:
             terminal.note(after.message)
         for warning in after.warnings if after.warnings != before.warnings else ():
             terminal.warn(warning)
+        if after.sharing and after.sharing != before.sharing and not self._is_dry_run:
+            terminal.note(after.sharing)
         if after.changes and after.changes != before.changes and not self._is_dry_run:
             print_changes(after.changes)
         if after.url is None or after == before:
@@ -112,6 +120,7 @@ def print_dry_run(status: Status, as_json: bool) -> None:
         f"The data: {status.data}. This is all that would leave:",
         str(status.disclosure),
         *_withheld_columns(status),
+        *([status.sharing] if status.sharing else []),
         *(["The coordinator already holds this summary."] if is_held else []),
         *(status.changes.sentences() if status.changes else []),
         *([fit_sentence(status.fit)] if status.fit else []),

@@ -26,6 +26,11 @@ def outcomes(matrix: Observations, summary: Summary, study: StudySettings) -> li
     For a matrix in one unit, only the columns that were set aside are listed.
     """
     found = [ColumnOutcome(name=c.name, kind="carried", stays=c.reason) for c in matrix.annotations.carried]
+    if summary.settings.standardize:
+        found = [
+            *_row_labels(matrix, summary),
+            *(one for one in found if one.name not in matrix.annotations.row_names),
+        ]
     column_parts = [part for part in summary.parts if part.side == "columns"]
     labels = dict.fromkeys(label for part in column_parts for label in part.labels or ())
     if not summary.settings.standardize or not labels:
@@ -48,6 +53,15 @@ def outcomes(matrix: Observations, summary: Summary, study: StudySettings) -> li
             stays = f"{rare:,} rare level{'s' * (rare > 1)}" if rare else None
         leaving.append(ColumnOutcome(name=column.name, kind=column.kind, labels=own, stays=stays))
     return sorted([*leaving, *found], key=lambda outcome: not outcome.labels)
+
+
+def _row_labels(matrix: Observations, summary: Summary) -> list[ColumnOutcome]:
+    """Describe the fields that label the rows. If they leave, the first and the last label are shown."""
+    labels = summary.row_labels or ()
+    shown = [labels[0], "…", labels[-1]] if len(labels) > 2 else list(labels)
+    stays = None if labels else "row labels"
+    names = filter(None, matrix.annotations.row_names)
+    return [ColumnOutcome(name=name, kind="row labels", labels=shown, stays=stays) for name in names]
 
 
 def _key(name: str) -> str:

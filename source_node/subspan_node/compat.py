@@ -1,4 +1,4 @@
-"""The node's support for release 1: the summaries that its node stored, and the format its coordinator reads.
+"""The node's support for older releases: the summaries that they stored, and the formats that they read.
 
 The layout of an older state file is upgraded by the migrations in `state.py`.
 """
@@ -16,6 +16,14 @@ _RELEASE_1_SETTINGS = {
     *("sides", "transform", "standardize", "lower", "upper", "grid"),
     *("row_labels", "column_labels", "row_count", "column_count"),
 }
+
+
+ROWS_HAVE_LEFT = (
+    "The summary that the coordinator holds has a row of numbers for each of this site's rows, with any "
+    "labels. Those rows look like people, whose dates earlier releases could send unasked. Replace that "
+    "summary or run `subspan withdraw`, and tell the study's admin. If the rows are not people, you may go "
+    "on sharing them with --sides both."
+)
 
 
 def summary_format(identity: Identity | None) -> int | None:
@@ -44,7 +52,7 @@ def release_1_summary(
 def _release_1_recipe(site: Site, data: Matrices, study: StudySettings) -> str:
     """Compute a recipe exactly as release 1 did. Any change would lose the summaries that it stored."""
     choices = {
-        "policy": site.policy.model_dump(exclude_defaults=True),
+        "policy": site.policy.model_dump(exclude_defaults=True, exclude={"share"}),
         "study": study.model_dump(include=_RELEASE_1_SETTINGS, exclude_defaults=True),
         "fit": [site.rank, site.solver, site.seed, isinstance(data, list)],
     }

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from subspan.errors import InputError
 from subspan.protocol.schemas import Identity
-from subspan.source.policy import Policy
+from subspan.source.policy import ROWS_STAY, Policy
 from subspan.source.summary import Summary, summary_objections
 from subspan.wording import option
 from subspan_node.changes import Changes
@@ -29,6 +29,7 @@ class PendingSummary:
         changes: How this summary differs from the last one that was delivered.
         doubtful_header: Whether column labels that may be someone's record would leave for the first time.
         new_warnings: Whether it comes with a warning that the last one did not have.
+        only_moments_differ: Whether it is the delivered summary, with moments added or removed.
         overspending: Why the privacy budget forbids sending it, if it does.
     """
 
@@ -39,6 +40,7 @@ class PendingSummary:
     changes: Changes | None = None
     doubtful_header: bool = False
     new_warnings: bool = False
+    only_moments_differ: bool = False
     overspending: str | None = None
 
 
@@ -69,7 +71,8 @@ class Decision(NamedTuple):
 def decide(pending: PendingSummary, consent: Consent) -> Decision:
     """Decide whether to send the summary now.
 
-    A part that the site's policy does not allow leaves only if the steward approves this exact summary.
+    A part that the site's policy does not allow leaves only if the steward approves this exact summary. If
+    the data is unchanged, moments are added or removed as soon as the study's request and the policy say so.
 
     Raises:
         InputError: The summary holds an unknown part, which no approval can cover.
@@ -78,7 +81,7 @@ def decide(pending: PendingSummary, consent: Consent) -> Decision:
     if consent.approved:
         return Decision("sending", [])
     is_first = not (pending.replaces or pending.has_delivered)
-    is_outright = consent.resend or (is_first and not consent.review)
+    is_outright = consent.resend or ((is_first or pending.only_moments_differ) and not consent.review)
     is_standing = consent.standing and pending.replaces and not is_outright
     is_allowed = is_outright or is_standing
     if pending.doubtful_header:
@@ -114,6 +117,9 @@ def has_new_warning(warnings: list[str], earlier: list[str]) -> bool:
     """Tell whether a warning is new. Numbers are ignored, as they grow with the data, unless quoted."""
 
     def without_numbers(warning: str) -> str:
+        # Releases differ in the advice that follows this sentence.
+        if warning.startswith(ROWS_STAY):
+            return ROWS_STAY
         return re.sub(r"('[^']*')|\d[\d,.]*", lambda match: match[1] or "#", warning)
 
     return not set(map(without_numbers, warnings)) <= set(map(without_numbers, earlier))

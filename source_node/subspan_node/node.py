@@ -94,15 +94,20 @@ class Node:
         """Approve the summary that the steward saw, and with `standing` also later ones of its kind."""
         with self._delivery_lock:
             identity, _ = self._ready()
-            if self.status.disclosure is None or digest != self.status.disclosure.digest:
+            status = self.status
+            seen = next(
+                (one for one in (status.disclosure, status.offer) if one and one.digest == digest), None
+            )
+            if seen is None:
                 raise InputError("The summary is no longer the one that you saw. Look at it again.")
-            fault = self._preparation.state.overspending(self.status.disclosure, self._settings.budget)
-            if fault and self.status.needs_approval:
+            is_due = status.needs_approval or seen is status.offer
+            fault = self._preparation.state.overspending(seen, self._settings.budget)
+            if fault and is_due:
                 raise InputError(fault)
             if standing:
                 self._sender.standing.set(identity, True)
                 self._preparation.update(standing=True)
-            if self.status.needs_approval:
+            if is_due:
                 self._sender.approved = digest
                 self._preparation.update(phase="sending")
         self._wake.set()
@@ -147,7 +152,8 @@ class Node:
             with self._delivery_lock:
                 identity, study = self._identify()
                 if self._preparation.is_ready_for(identity):
-                    return self._sender.act(identity, study, self._summary())
+                    summary = self._preparation.choose(identity, self._sender.approved)
+                    return self._sender.act(identity, study, summary)
             self._preparation.prepare(identity)
 
     def _identify(self) -> tuple[Identity, str]:

@@ -12,9 +12,10 @@ from subspan.io.subspace_files import decode_summary
 from subspan.protocol.schemas import Identity, StudySettings
 from subspan.wording import option
 from subspan_node import compat
-from subspan_node.columns import outcomes
+from subspan_node.columns import ColumnOutcome, outcomes
 from subspan_node.consent import Consent, PendingSummary, decide
 from subspan_node.settings import NodeSettings
+from subspan_node.sharing import explain_sharing
 from subspan_node.site import Site, recipe
 from subspan_node.source import Reading
 from subspan_node.state import Kept, State, default_folder
@@ -30,19 +31,35 @@ class Display(Protocol):
 
 
 class Prepared(NamedTuple):
-    """A summary that is ready to send. `basis` is the hash of its data and the study's settings."""
+    """A summary that is ready to send. `keeps_rows` says that the data's rows must stay at the site."""
 
     kept: Kept
     disclosure: Disclosure
     has_doubtful_header: bool
+    keeps_rows: bool
+    columns: list[ColumnOutcome]
+
+
+class _Choices(NamedTuple):
+    """The summaries of one reading under one study's settings, which `basis` identifies.
+
+    Attributes:
+        own: The summary that the site's policy allows.
+        offer: The same with moments, if the study asks for them and the site has neither agreed nor refused.
+        offer_failure: Why no such summary could be made.
+    """
+
     basis: tuple[str, StudySettings]
+    own: Prepared
+    offer: Prepared | None
+    offer_failure: str | None
 
 
 class Preparation:
     """Finds or computes the summary.
 
-    Only one thread may call `notice` and `prepare`. Any thread may read `prepared` and `status`, and call
-    `update`.
+    Only one thread may call `notice`, `prepare` and `choose`. Any thread may read `prepared` and `status`,
+    and call `update`.
     """
 
     def __init__(self, site: Site, reading: Reading, settings: NodeSettings, display: Display) -> None:
@@ -55,6 +72,7 @@ class Preparation:
         self._approve, self._display = settings.approve, display
         self._is_outdated = False
         self._failure: tuple[object, InputError] | None = None
+        self._choices: _Choices | None = None
         self._lock = threading.Lock()
         self.state = State(settings.state or default_folder(self.source.key))
         self.prepared: Prepared | None = None
@@ -71,23 +89,46 @@ class Preparation:
 
     def is_ready_for(self, identity: Identity) -> bool:
         basis = self._reading.hash, identity.summary_settings()
-        return not self._is_outdated and self.prepared is not None and self.prepared.basis == basis
+        return not self._is_outdated and self._choices is not None and self._choices.basis == basis
 
     def prepare(self, identity: Identity | None) -> Prepared:
         """Find or compute the summary under the study's settings, or the defaults if `identity` is None."""
-        study = identity.summary_settings() if identity else StudySettings()
+        study = identity.summary_settings() if identity else StudySettings(share=self.site.policy.share)
         try:
             if self._is_outdated or not self._reading.follows(study):
                 self._reading, self._is_outdated = self._reading.again(study), False
-            if self.prepared is None or self.prepared.basis != (self._reading.hash, study):
-                self._adopt(self._find(identity, study) or self._compute(identity, study), study)
+            if self._choices is None or self._choices.basis != (self._reading.hash, study):
+                self._choices, self.prepared = self._make_choices(identity, study), None
         except Exception:
             # The earlier summary no longer describes the data, so the steward must not be able to approve it.
-            self.prepared = None
-            self.update(phase="blocked", disclosure=None, columns=[], warnings=[], **_NO_ASSESSMENT)
+            self._choices = self.prepared = None
+            self.update(phase="blocked", warnings=[], **_NO_SUMMARY)
             raise
-        assert self.prepared is not None
-        return self.prepared
+        return self.choose(identity, self._approve)
+
+    def choose(self, identity: Identity | None, approved: str | None) -> Prepared:
+        """Show and return the summary in hand.
+
+        That is the one offered with moments only if its digest is `approved`, or the coordinator holds it.
+        """
+        assert self._choices is not None
+        (_, study), chosen, offer, failure = self._choices
+        held = identity.delivery.digest if identity and identity.delivery else None
+        if offer and (offer.kept.digest == held or (approved and offer.kept.digest.startswith(approved))):
+            chosen, offer = offer, None
+        if chosen is not self.prepared:
+            is_new = self.status.disclosure is None or self.status.disclosure.digest != chosen.kept.digest
+            self.prepared = chosen
+            self.update(
+                data=self._reading.profile,
+                disclosure=chosen.disclosure,
+                columns=chosen.columns,
+                warnings=chosen.kept.warnings,
+                offer=offer and offer.disclosure,
+                sharing=explain_sharing(study, self.site.policy, chosen is not self._choices.own, failure),
+                **({"phase": "ready", **_NO_ASSESSMENT} if is_new else {}),
+            )
+        return chosen
 
     def preview_alone(self) -> None:
         """Do a dry run under the default settings, without contacting a coordinator."""
@@ -101,64 +142,81 @@ class Preparation:
             before, self.status = self.status, self.status.model_copy(update=changes)
             self._display.show(before, self.status)
 
-    def _adopt(self, kept: Kept, study: StudySettings) -> None:
+    def _make_choices(self, identity: Identity | None, study: StudySettings) -> _Choices:
+        policy, offer, failure = self.site.policy, None, None
+        keeps_rows = self.site.keeps_rows(self._reading.data, study)
+        agreed = study if policy.share == "moments" else study.model_copy(update={"share": "subspaces"})
+        own = self._make(identity, agreed, keeps_rows)
+        if study.share == "moments" and "share" not in policy.model_fields_set:
+            try:
+                offer = self._make(identity, study, keeps_rows)
+            except InputError as error:
+                failure = str(error)
+        return _Choices((self._reading.hash, study), own, offer, failure)
+
+    def _make(self, identity: Identity | None, study: StudySettings, keeps_rows: bool) -> Prepared:
+        kept = self._find(identity, study, keeps_rows) or self._compute(identity, study, keeps_rows)
         matrices, summary = as_matrices(self._reading.data), decode_summary(kept.content)
         is_doubtful = summary.column_labels is not None and any(
             m.annotations.doubtful_header for m in matrices
         )
-        is_new = self.status.disclosure is None or self.status.disclosure.digest != kept.digest
-        self.prepared = Prepared(kept, disclose(kept.content), is_doubtful, (self._reading.hash, study))
-        self.update(
-            data=self._reading.profile,
-            disclosure=self.prepared.disclosure,
-            columns=outcomes(matrices[0], summary, study) if len(matrices) == 1 else [],
-            warnings=kept.warnings,
-            **({"phase": "ready", **_NO_ASSESSMENT} if is_new else {}),
-        )
+        columns = outcomes(matrices[0], summary, study) if len(matrices) == 1 else []
+        return Prepared(kept, disclose(kept.content), is_doubtful, keeps_rows, columns)
 
-    def _find(self, identity: Identity | None, study: StudySettings) -> Kept | None:
+    def _find(self, identity: Identity | None, study: StudySettings, keeps_rows: bool) -> Kept | None:
         """Return a stored summary of this data that the study can use, preferring one already delivered.
 
         A study decides between a table and a matrix only as its sites deliver. A site whose summary already
         matches that decision need not compute it again, or draw new privacy noise.
         """
         imposed = _imposed_is_table(study)
-        recipes = [recipe(self.site, self._reading.hash, study, way) for way in (imposed, None, True, False)]
-        own, *others = map(self.state.summary, recipes)
+
+        def is_usable(kept: Kept) -> bool:
+            summary = decode_summary(kept.content)
+            # An earlier release may have stored a summary with rows that must now stay, even an approved one.
+            has_private_rows = keeps_rows and summary.rows is not None
+            is_shared_alike = (summary.moments is not None) == (study.share == "moments")
+            return (
+                imposed in (None, summary.settings.standardize) and is_shared_alike and not has_private_rows
+            )
+
+        def stored(is_table: bool | None) -> list[Kept]:
+            ways = dict.fromkeys((keeps_rows, False))
+            names = (recipe(self.site, self._reading.hash, study, is_table, way) for way in ways)
+            return [kept for kept in map(self.state.summary, names) if kept and is_usable(kept)]
+
+        own = stored(imposed)
         older = compat.release_1_summary(self.state, self.site, self._reading.data, identity, self._approve)
-        usable = [
-            kept
-            for kept in (own, *others, older)
-            if kept and imposed in (None, decode_summary(kept.content).settings.standardize)
-        ]
+        usable = [*own, *stored(None), *stored(True), *stored(False)]
+        usable += [older] if older and is_usable(older) else []
         held = identity.delivery.digest if identity and identity.delivery else None
         for is_preferred in (
             lambda kept: kept.digest == held,
             lambda kept: self._approve and kept.digest.startswith(self._approve),
-            lambda kept: kept is own,
+            lambda kept: kept in own,
             lambda kept: imposed is not None or self.state.has_released(kept.digest),
         ):
             if found := next(filter(is_preferred, usable), None):
                 return found
         return None
 
-    def _compute(self, identity: Identity | None, study: StudySettings) -> Kept:
-        name = recipe(self.site, self._reading.hash, study, _imposed_is_table(study))
+    def _compute(self, identity: Identity | None, study: StudySettings, keeps_rows: bool) -> Kept:
+        name = recipe(self.site, self._reading.hash, study, _imposed_is_table(study), keeps_rows)
         if self._failure and self._failure[0] == name:
             raise self._failure[1].with_traceback(None)
-        self.update(
-            phase="computing", data=self._reading.profile, disclosure=None, columns=[], **_NO_ASSESSMENT
-        )
+        self.update(phase="computing", data=self._reading.profile, **_NO_SUMMARY)
         format = compat.summary_format(identity)
         try:
             with self._display.progress() as advance:
-                return self.state.keep(name, self.site.summarize(self._reading.data, study, format, advance))
+                made = self.site.summarize(self._reading.data, study, keeps_rows, format, advance)
+                return self.state.keep(name, made)
         except InputError as error:
             self._failure = name, error
             raise
 
 
 _NO_ASSESSMENT: dict[str, Any] = {"changes": None, "obstacles": [], "fit": None}
+_NO_SUMMARY = _NO_ASSESSMENT | {"disclosure": None, "columns": [], "offer": None, "sharing": None}
 
 
 def _imposed_is_table(study: StudySettings) -> bool | None:

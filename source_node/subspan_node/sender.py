@@ -3,13 +3,16 @@
 import hashlib
 
 from subspan.client.client import Client
-from subspan.io.subspace_files import decode_summary
+from subspan.io.subspace_files import decode_summary, encode
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Delivery, Identity
+from subspan.source.summary import with_moments
+from subspan_node import compat
 from subspan_node.changes import compare, compare_outline
 from subspan_node.consent import Consent, PendingSummary, StandingApproval, decide, has_new_warning
 from subspan_node.preparation import Preparation, Prepared
 from subspan_node.settings import NodeSettings
+from subspan_node.state import Kept
 
 
 class Sender:
@@ -39,6 +42,7 @@ class Sender:
         obstacles = decide(pending, Consent()).obstacles + (
             [pending.overspending] if pending.overspending else []
         )
+        obstacles += _rows_that_left(identity.delivery, summary)
         self._preparation.update(
             changes=pending.changes, obstacles=obstacles, standing=self.standing.holds(identity)
         )
@@ -63,6 +67,8 @@ class Sender:
             obstacles.append(
                 "The standing approval was given for other options or other data. Give it again."
             )
+        if phase == "changed":
+            obstacles += _rows_that_left(held, summary)
         # The changes are shown before the summary is sent.
         self._preparation.update(changes=pending.changes, obstacles=obstacles, standing=stands)
         if phase == "sending":
@@ -100,6 +106,7 @@ class Sender:
             changes=changes,
             doubtful_header=summary.has_doubtful_header and not has_left,
             new_warnings=earlier is not None and has_new_warning(new.warnings, earlier.warnings),
+            only_moments_differ=bool(held and earlier and _differ_only_in_moments(earlier, new)),
             overspending=state.overspending(summary.disclosure, self._budget),
         )
 
@@ -143,3 +150,14 @@ class Sender:
     def _judge_fit(self, study: str, summary: Prepared) -> None:
         if self._preparation.status.fit is None:
             self._preparation.update(fit=self._client.fit(study, decode_summary(summary.kept.content)))
+
+
+def _differ_only_in_moments(earlier: Kept, later: Kept) -> bool:
+    old, new = decode_summary(earlier.content), decode_summary(later.content)
+    is_one_without = (old.moments is None) != (new.moments is None)
+    return is_one_without and encode(with_moments(old, None)) == encode(with_moments(new, None))
+
+
+def _rows_that_left(held: Delivery | None, summary: Prepared) -> list[str]:
+    """Warn if the coordinator holds rows of this site that now count as its own."""
+    return [compat.ROWS_HAVE_LEFT] if summary.keeps_rows and held and "rows" in held.extents else []

@@ -19,12 +19,14 @@ from subspan.arrays import Progress
 from subspan.data.conversion import as_matrices
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
+from subspan.data.schema import infer_schemas
 from subspan.io.reading import Matrices
 from subspan.io.subspace_files import encode
 from subspan.protocol.schemas import StudySettings
 from subspan.serving.workers import Workers
-from subspan.settings import SIDE_NAMES, Sides
-from subspan.source.policy import Policy
+from subspan.settings import SIDE_NAMES, Settings, Sides
+from subspan.source.policy import Policy, PolicyError, rows_stay_warning
+from subspan.wording import option
 from subspan_node.provenance import provenance, shaping_settings
 from subspan_node.state import Kept
 
@@ -46,21 +48,45 @@ class Site:
         """
         return self.policy.shared_sides(None if study.sides == "both" else study.sides)
 
-    def summarize(self, data: Matrices, study: StudySettings, format: int | None, progress: Progress) -> Kept:
-        """Compute and encode a summary. A `format` of None means the oldest one that loses nothing."""
+    def keeps_rows(self, data: Matrices, study: StudySettings) -> bool:
+        """Tell whether the rows must stay here, because they are the site's own and it has not chosen sides.
+
+        The study's declared rows, units and grids are ignored, since only the site may release its rows.
+        """
+        if "sides" in self.policy.model_fields_set or study.sides == "columns":
+            return False
+        matrices, neutral = as_matrices(data), Settings(columns=study.columns, transform=study.transform)
+        if self.policy.epsilon is not None:
+            from subspan.source.privacy.tables import header_says_private_rows
+
+            return header_says_private_rows(matrices, study)
+        return infer_schemas(matrices, neutral)[0].private_rows is not None
+
+    def summarize(
+        self, data: Matrices, study: StudySettings, keeps_rows: bool, format: int | None, progress: Progress
+    ) -> Kept:
+        """Compute and encode a summary. A `format` of None means the oldest one that loses nothing.
+
+        It holds moments if `study` asks for them. Whether those may leave is decided later, in `consent`.
+        """
         # Loading the kernels dominates start-up, and a restarted node usually finds its summary stored.
         from subspan.source.enforcement import summarize_under
 
+        if keeps_rows and study.sides == "rows":
+            raise PolicyError(
+                "The study shares only its rows, but the rows here look like this site's own, as patients "
+                f"are. If they may leave, give {option('sides', 'rows')}. Otherwise stay out of the study."
+            )
         with (
             Workers(scheduler=self.scheduler) if self.scheduler else nullcontext() as executor,
             warnings.catch_warnings(record=True) as caught,
         ):
             warnings.simplefilter("always", UserWarning)
             summary = summarize_under(
-                self.policy,
+                self.policy.model_copy(update={"share": study.share}),
                 data,
                 self.rank,
-                self.sides(study),
+                "columns" if keeps_rows else self.sides(study),
                 settings=study,
                 solver=self.solver,
                 seed=self.seed,
@@ -68,6 +94,8 @@ class Site:
                 progress=progress,
             )
         notes = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
+        if keeps_rows and self.policy.epsilon is None:
+            notes.append(rows_stay_warning())
         return Kept(encode(summary, format), list(dict.fromkeys(notes)), provenance(as_matrices(data), study))
 
 
@@ -86,12 +114,18 @@ def data_hash(data: Matrices) -> str:
     return hashed.hexdigest()
 
 
-def recipe(site: Site, hashed_data: str, study: StudySettings, is_table: bool | None) -> str:
+def recipe(
+    site: Site, hashed_data: str, study: StudySettings, is_table: bool | None, keeps_rows: bool
+) -> str:
     """Return the recipe of a summary. `is_table` is what the study required, or None if the site decided."""
+    # A setting that the policy overrides changes nothing, and must not cause new noise to be drawn.
+    terms = (
+        shaping_settings(study) | {"sides": site.sides(study)} | ({"keeps_rows": True} if keeps_rows else {})
+    )
     choices = {
-        "policy": site.policy.model_dump(exclude_defaults=True),
-        # A setting that the policy overrides changes nothing, and must not cause new noise to be drawn.
-        "study": shaping_settings(study) | {"sides": site.sides(study)},
+        # The site's agreement does not change the moments, so a dry run shows the bytes that are approved.
+        "policy": site.policy.model_dump(exclude_defaults=True, exclude={"share"}),
+        "study": terms | study.model_dump(include={"share"}, exclude_defaults=True),
         "fit": [site.rank, site.solver, site.seed, is_table],
         "data": hashed_data,
     }

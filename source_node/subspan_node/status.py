@@ -41,6 +41,12 @@ class Status(BaseModel):
     site: str | None = None
     data: Profile
     disclosure: Disclosure | None = Field(None, description="The summary that has left, or would.")
+    offer: Disclosure | None = Field(
+        None, description="A summary with the moments that the study asks for. It leaves only if approved."
+    )
+    sharing: str | None = Field(
+        None, description="How the site's policy on moments differs from the study's."
+    )
     columns: list[ColumnOutcome] = Field([], description="Which columns of a table leave, and which stay.")
     warnings: list[str] = []
     changes: Changes | None = Field(None, description="How the summary differs from the one before it.")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import subspan
-from tests.source_node.harness import access, held, table, write
+from tests.source_node.harness import access, admissions, clinic, held, table, write
 from tests.support.commands import run
 from tests.support.commands import table as read_table
 from tests.support.coordinator import Coordinator
@@ -148,6 +148,42 @@ def test_an_upgraded_node_keeps_its_delivery_and_then_tells_what_has_changed(stu
     write(folder / "east.csv", table(2)[:25])
     assert "lacks 5 rows" in node().stderr
     assert held(study, "east") == first
+
+
+def test_it_joins_and_completes_in_a_study_that_asks_for_moments(old, admin, coordinator, folder):
+    def numbers(seed):
+        return clinic(seed).select_dtypes("number")
+
+    settings = subspan.Settings(share="moments")
+    summaries = [subspan.summarize(numbers(seed), sides="columns", settings=settings) for seed in range(3)]
+    study = coordinator.study(summaries, share="moments", sides="columns")
+    member, site = access(study), write(folder / "clinic.csv", numbers(3))
+    old.run("node", site, "--once", "--rank", 1, state=folder / "clinic-state", **member)
+    found = coordinator.admin.study(study.name)
+    assert ("north", "subspaces", True) in [(one.site, one.share, one.used) for one in found.sites]
+    assert found.representation.moments.sites == ["site-0", "site-1", "site-2"]
+
+    target = write(folder / "gaps.csv", numbers(4).assign(weight=lambda f: f.weight.where(f.age % 3 > 0)))
+    for place in ([], ["--local"]):
+        old.run("complete", target, "--study", study.name, *place, "-o", folder / "d.csv", **member)
+        errors = (read_table(folder / "d.csv") - numbers(4)).weight[numbers(4).age % 3 == 0]
+        assert np.sqrt(np.mean(errors**2)) < 8
+    assert study.name in old.run("study", "show", study.name, **admin).stdout
+
+
+def test_an_upgraded_node_never_sends_the_dates_that_it_stored_or_had_approved(old, coordinator, folder):
+    first, second, data = coordinator.study(), coordinator.study(), write(folder / "ward.csv", admissions())
+    flags = ("node", data, "--once", "--json", "--rank", 1, "--state", folder / "ward-state")
+    old.run(*flags, **access(first))
+    leaked = held(first)
+    assert "rows" in first.client("north").identity().delivery.extents
+
+    assert "not this summary's" in run(*flags, "--approve", leaked, status=1, **access(second)).stderr
+    assert held(second) is None
+    assert "subspan withdraw" in run(*flags, status=1, **access(first)).stderr
+    for study in (first, second):
+        run(*flags, "--resend", **access(study))
+        assert list(study.client("north").identity().delivery.extents) == ["columns"]
 
 
 def test_its_withdrawal_works(old, coordinator, folder):

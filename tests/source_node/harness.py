@@ -53,6 +53,12 @@ def clinic(seed=0, rows=90):
     return pd.DataFrame(columns).set_index("patient_id")
 
 
+def admissions():
+    """Patients who are labelled only by their dates, one on nearly every day."""
+    dates = pd.date_range("2025-01-01", periods=94).delete([9, 30, 31, 70]).strftime("%Y-%m-%d")
+    return clinic().select_dtypes("number").set_axis(dates.rename("date"))
+
+
 def write(path, frame):
     frame.to_csv(path)
     return path

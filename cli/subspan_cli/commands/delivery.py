@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from subspan.errors import InputError
+from subspan.settings import Share
 from subspan_cli import reports, terminal
 from subspan_cli.options import AsJson, AsMember, Confirmed, DryRun, confirm
 
@@ -12,6 +13,10 @@ from subspan_cli.options import AsJson, AsMember, Confirmed, DryRun, confirm
 def send(
     file: Annotated[str, typer.Argument(metavar="SUMMARY", help="A file that `subspan summarize` wrote.")],
     connection: AsMember,
+    share: Annotated[
+        Share | None,
+        typer.Option(help="With subspaces, leave out the file's moments. Default: send the file as it is."),
+    ] = None,
     dry_run: DryRun = False,
     yes: Confirmed = False,
     as_json: AsJson = False,
@@ -20,7 +25,8 @@ def send(
     from subspan.io.disclosure import disclose
     from subspan.io.limits import Limits
     from subspan.io.places import content_of, locate
-    from subspan.io.subspace_files import decode_summary
+    from subspan.io.subspace_files import decode_summary, encode
+    from subspan.source.summary import with_moments
     from subspan_node.changes import compare_outline
     from subspan_node.identity import site_identity
 
@@ -30,8 +36,20 @@ def send(
         summary, disclosure = decode_summary(content), disclose(content)
     except InputError as error:
         raise InputError(f"{place} was not sent. {error} For data, use `subspan node`.") from None
+    if share == "moments" and summary.moments is None:
+        raise InputError(f"{place} holds no moments. Make it again with `subspan summarize --share moments`.")
+    if share == "subspaces" and summary.moments is not None:
+        summary = with_moments(summary, None)
+        disclosure = disclose(content := encode(summary))
+    if has_labelled_rows := bool(summary.settings.standardize and summary.row_labels):
+        terminal.warn(
+            "This summary of a table holds every row's label, with numbers that describe that row. If the "
+            "rows are people, make it again with --sides columns."
+        )
     with connection.client() as client:
         identity, study = site_identity(client)
+        if summary.moments is None and identity.summary_settings().share == "moments":
+            terminal.note("The study asks for moments. This summary holds subspaces only, which is allowed.")
         held = identity.delivery
         changes = compare_outline(held, summary) if held and held.digest != disclosure.digest else None
         outcome = {"study": study, "site": identity.name, "disclosure": disclosure, "changes": changes}
@@ -42,6 +60,8 @@ def send(
             text = f"{disclosure}\n\n{reports.fit_sentence(fit)}\n\nNothing was sent."
             terminal.print_outcome(outcome | {"fit": fit, "delivery": held}, text, as_json)
             return
+        if has_labelled_rows:
+            confirm("Send the rows' labels?", yes)
         if changes and changes.losses:
             confirm("Replace the study's summary with this one?", yes)
         delivery = client.send_summary(study, identity.name, content)

@@ -8,24 +8,35 @@ import typer
 from subspan.errors import InputError
 from subspan.protocol.descriptions import differences, in_words, short, spoken, stated
 from subspan.protocol.schemas import StudyOverview, StudySettings
+from subspan.settings import Share
 from subspan_cli import terminal
 from subspan_cli.flags import Flags, flag
 from subspan_cli.options import AsAdmin, AsJson, AsMember, Confirmed, Study, confirm
 from subspan_cli.reports import print_selection
 
+_EACH_SITE_AGREES = (
+    "The study asks for moments. Each site sends them only if it agrees, with --share moments or on its "
+    "node's page."
+)
 _Description = Annotated[str | None, typer.Option(help="What the study is for, as its members see it.")]
 _Contact = Annotated[str | None, typer.Option(help="Whom its members can contact with questions.")]
+_Share = Annotated[
+    Share | None,
+    typer.Option(help="With moments, ask sites for their columns' means, spreads and correlations too."),
+]
 
 
 def create(
     study: Study,
     settings: Annotated[StudySettings, Flags("Settings, which bind every member")],
     connection: AsAdmin,
+    share: _Share = None,
     description: _Description = None,
     contact: _Contact = None,
     as_json: AsJson = False,
 ) -> None:
     """Create a study."""
+    settings = _with_share(settings, share)
     with connection.client() as client:
         created = client.create_study(study, settings, description=description, contact=contact)
     if as_json:
@@ -33,6 +44,8 @@ def create(
     else:
         terminal.say(f"Created the study {study}.")
         terminal.note(f"Invite each site: subspan invite {shlex.quote(study)} NAME")
+        if share == "moments":
+            terminal.note(_EACH_SITE_AGREES)
 
 
 def list_studies(connection: AsAdmin, as_json: AsJson = False) -> None:
@@ -75,12 +88,14 @@ def update(
     unset: Annotated[
         list[str] | None, typer.Option(metavar="<list>", help="Settings to reset to their defaults.")
     ] = None,
+    share: _Share = None,
     description: _Description = None,
     contact: _Contact = None,
     confirmed: Confirmed = False,
     as_json: AsJson = False,
 ) -> None:
     """Change a study's settings. Its other settings and its tokens are kept."""
+    settings = _with_share(settings, share)
     change = _with_defaults(settings.model_dump(mode="json", exclude_unset=True), unset or [])
     if not change and description is None and contact is None:
         raise typer.BadParameter("Give something to change, such as --lower 0 or --unset lower.")
@@ -101,6 +116,10 @@ def update(
     )
     for name, (old, new) in changes.items():
         terminal.say(f"  {spoken(name)}: {new} (was {old})")
+    if "share" in changes:
+        terminal.say(
+            _EACH_SITE_AGREES if after.settings.share == "moments" else "Moments are no longer served."
+        )
     if stale := [delivery for delivery in after.sites if delivery.status == "stale"]:
         meanwhile = "their old ones are used" if all(one.used for one in stale) else "they are left out"
         terminal.say(
@@ -150,6 +169,11 @@ def audit(
     terminal.print_listing(entries, ("id", "when", "who", "role", "action", "detail"), rows, as_json)
 
 
+def _with_share(settings: StudySettings, share: Share | None) -> StudySettings:
+    """Add `--share`, which is not among the settings' flags because a site's commands have it as a policy."""
+    return settings if share is None else settings.model_copy(update={"share": share})
+
+
 def _with_defaults(given: dict[str, Any], unset: list[str]) -> dict[str, Any]:
     """Add None, which means the default, to `given` for each flag that `unset` names."""
     known = {"dictionary" if name == "columns" else name: name for name in stated(StudySettings())}
@@ -186,6 +210,7 @@ def _print_deliveries(study: StudyOverview) -> None:
         (
             one.site,
             one.status,
+            one.share,
             one.delivered_at,
             one.extents.get("rows"),
             one.extents.get("columns"),
@@ -193,7 +218,7 @@ def _print_deliveries(study: StudyOverview) -> None:
         )
         for one in study.sites
     ]
-    terminal.print_table(("site", "status", "delivered", "rows", "columns", "digest"), rows)
+    terminal.print_table(("site", "status", "sent", "delivered", "rows", "columns", "digest"), rows)
     for one in study.sites:
         if one.reason:
             terminal.say(terminal.printable(f"{one.site}{'' if one.used else ' is set aside'}: {one.reason}"))

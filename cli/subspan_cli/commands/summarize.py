@@ -31,7 +31,7 @@ def summarize(
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Reduce a site's data to its subspaces, in a file. No network is needed."""
+    """Reduce a site's data to a summary, in a file. No network is needed."""
     from subspan.io.atomic import write_atomically
     from subspan.io.disclosure import disclose
     from subspan.io.places import locate
@@ -41,6 +41,7 @@ def summarize(
     from subspan.source.enforcement import summarize_under
     from subspan_node.source import DataSource
 
+    settings = settings.model_copy(update={"share": policy.share})
     place = locate(data)
     check_destination(
         output, [mask, *(matrix_files(place.path) if place.path and place.is_folder else [place.path])]

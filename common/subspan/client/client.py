@@ -9,7 +9,8 @@ from subspan.client.analysing import AnalysingClient
 from subspan.client.base import study_path
 from subspan.client.storing import StoringClient
 from subspan.compat import Feature
-from subspan.protocol.problems import RefusedError
+from subspan.errors import InputError
+from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.protocol.schemas import FILE_MEDIA_TYPE, AxisOutline, Delivery, Fit
 from subspan.settings import SideName
 
@@ -50,13 +51,15 @@ class Client(StoringClient, AdministeringClient, AnalysingClient):
             What the coordinator holds. Unless its `status` is "current", its `reason` says what is wrong.
 
         Raises:
-            RefusedError: It is not valid for the study, or looks like the wrong file ("input").
+            RefusedError: It is not valid for the study, or looks like the wrong file ("input"). Moments that
+                the study did not ask for are refused before they leave.
 
         Example:
             >>> client.send_summary("air", "north", subspan.summarize(frame)).status  # doctest: +SKIP
             'current'
         """
         path, headers = study_path(study, "sites", site, "summary"), {"Content-Type": FILE_MEDIA_TYPE}
+        self._keep_unasked_moments(summary)
         if not isinstance(summary, bytes):
             from subspan.io.subspace_files import encode, format_of
 
@@ -65,6 +68,22 @@ class Client(StoringClient, AdministeringClient, AnalysingClient):
             is_too_new = (format := format_of(content)) > 1 and (newest := self.identity().format) < format
             summary = encode(summary, newest) if is_too_new else content
         return self._call(Delivery, "PUT", path, content=summary, headers=headers)
+
+    def _keep_unasked_moments(self, summary: Summary | bytes) -> None:
+        """Refuse moments before they leave, unless the study asks for them."""
+        from subspan.io.subspace_files import decode_summary
+        from subspan.protocol.fitting import check_share
+        from subspan.source.summary import Summary
+
+        try:
+            decoded = decode_summary(summary) if isinstance(summary, bytes) else summary
+        except InputError:
+            return  # The coordinator explains what is wrong with such a file, and tells the study's admin.
+        if isinstance(decoded, Summary) and decoded.moments is not None:
+            try:
+                check_share(decoded, self.identity().summary_settings())
+            except InputError as error:
+                raise as_refusal(error) from None
 
     def withdraw_summary(self, study: str, site: str) -> None:
         """Remove a site's summary. From then on, nothing that is served depends on it.

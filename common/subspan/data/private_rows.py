@@ -61,6 +61,20 @@ def private_rows(observations: Observations, *, holds_records: bool) -> PrivateR
     return PrivateRows.TABLE if holds_records else None
 
 
+def dates_are_personal(observations: Observations) -> bool:
+    """Tell whether dated rows are people, so that a model of a series would gain nothing from the dates.
+
+    This asks for more evidence than `private_rows`, because even irregular times help to fill a series.
+    """
+    if (timed := timed_rows(observations)) is None or timed.units is not None:
+        return False
+    if any(map(_names_a_personal_event, observations.annotations.row_names)):
+        return True
+    is_filled = 2 * len(observations.values) >= observations.shape[0] * observations.shape[1]
+    is_private = private_rows(observations, holds_records=True) is not None
+    return is_filled and is_private and not _most_columns_are_serial(observations, timed)
+
+
 def _has_identifiers(observations: Observations) -> bool:
     annotations, first_label = observations.annotations, (observations.labels("rows") or ("",))[0]
     names = [*annotations.row_names, first_label.rstrip("0123456789 _-#.")]
@@ -78,8 +92,13 @@ def _names_a_personal_event(name: str) -> bool:
 
 
 def _has_date_labels(observations: Observations) -> bool:
-    """Tell whether many row labels are dates. A few such as "unknown" keep them from being read as times."""
+    """Tell whether most row labels are dates, other than the days of a matrix of days by hours.
+
+    A single label such as "unknown" keeps them from being read as times.
+    """
     labels = observations.labels("rows") or ()
+    if are_places(observations.labels("columns") or ()):
+        return False
     sample = labels[:: len(labels) // _SAMPLED_LABELS + 1]
     dates = sum(any(parse_moment(label, order) for order in ("day-first", "month-first")) for label in sample)
     return 2 * dates > len(sample)

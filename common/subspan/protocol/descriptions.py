@@ -4,14 +4,23 @@ import json
 import math
 from typing import TYPE_CHECKING, Any
 
-from subspan.protocol.schemas import Selection, SideSelection, SiteSelection, StudySettings, WithheldSelection
+from subspan.protocol.schemas import (
+    MomentsSelection,
+    Selection,
+    SideSelection,
+    SiteSelection,
+    StudySettings,
+    WithheldSelection,
+)
 from subspan.settings import SIDE_NAMES
+from subspan.source.policy import is_narrow, rank_limit
 
 if TYPE_CHECKING:
     from subspan.integration.representation import Representation, Verdicts
 
 # This many hexadecimal digits are enough for a person to tell two files apart. The API gives all 64.
 _DIGEST_DIGITS = 12
+_WIDELY_SHARED = 0.5  # At least half of the sites have a direction with this eigenvalue.
 
 
 def short(digest: str) -> str:
@@ -73,7 +82,41 @@ def selection_of(representation: "Representation") -> Selection:
         withheld=withheld,
         set_aside=dict(representation.set_aside),
         without=representation.without,
+        moments=_moments(representation),
+        advice=_rank_advice(representation),
     )
+
+
+def _moments(representation: "Representation") -> MomentsSelection | None:
+    if (model := representation.moments) is None:
+        if (reason := representation.moments_withheld) is None:
+            return None
+        return MomentsSelection(sites=[], columns=[], set_aside={}, summary=reason, warnings=[])
+    return MomentsSelection(
+        sites=list(model.sites),
+        columns=list(model.columns),
+        set_aside={column: list(sites) for column, sites in model.set_aside.items()},
+        summary=f"The moments of {len(model.columns):,} columns are merged from: {', '.join(model.sites)}.",
+        warnings=model.explanations(),
+    )
+
+
+def _rank_advice(representation: "Representation") -> list[str]:
+    """Advise a higher rank if narrow series stop at the default limit, and share even their last direction.
+
+    The trace of the sites' mean projector is their mean rank.
+    """
+    rows, columns = representation.rows, representation.columns
+    if rows is None or columns is None or not is_narrow(shape := (len(rows.vectors), len(columns.vectors))):
+        return []
+    rank, higher = round(float(rows.spectrum.sum())), (shape[1] + 1) // 2
+    if not 0 < rank == rank_limit(shape) < higher or rows.spectrum[rank - 1] < _WIDELY_SHARED:
+        return []
+    return [
+        f"A higher rank is likely to help. With {shape[1]} columns, the sites stop at their default limit of "
+        f"rank {rank}, and even the last of those directions is common to them. A site that accepts giving "
+        f"more away can deliver again with --rank {higher} --max-rank {higher}."
+    ]
 
 
 def _sites(side: "Verdicts", representation: "Representation") -> list[SiteSelection]:

@@ -12,6 +12,7 @@ from subspan.integration.representation import Representation
 from subspan.protocol.schemas import AxisOutline, Fit, StudySettings
 from subspan.settings import SideName
 from subspan.source.summary import Summary
+from subspan.wording import option
 
 
 def outline(axis: Axis) -> AxisOutline:
@@ -39,6 +40,15 @@ def mistake(own: Axes, others: Axes, *, replaces: bool) -> str | None:
     return None
 
 
+def check_share(summary: Summary, settings: StudySettings) -> None:
+    """Raise `InputError` if the summary holds moments that its study did not ask for."""
+    if summary.moments is not None and settings.share != "moments":
+        raise InputError(
+            "The summary holds moments, and the study does not ask for them. Leave them out with "
+            f"{option('share', 'subspaces')}, or have the study's admin ask for them."
+        )
+
+
 def check_fit(
     summary: Summary,
     settings: StudySettings,
@@ -47,6 +57,7 @@ def check_fit(
 ) -> Fit:
     """Compare a summary with the outlines and, if that is not decisive, with the served labels."""
     try:
+        check_share(summary, settings)
         check_summary(summary, settings)
     except InputError as error:
         return Fit(fits=False, reason=str(error))

@@ -13,6 +13,7 @@ from subspan.data.declared import as_declared
 from subspan.data.kinds import private_columns
 from subspan.data.labels import label_text, quoted
 from subspan.data.observations import Observations
+from subspan.data.private_rows import dates_are_personal
 from subspan.data.schema import infer_schema
 from subspan.data.times.dates import parse_moment, parse_time
 from subspan.data.times.rows import timed_rows
@@ -109,8 +110,10 @@ class Outgoing:
 
 
 def may_name_people(target: Observations) -> bool:
-    """Tell whether the row labels may name people, as a table's may unless they are times."""
-    if (labels := target.labels("rows")) is None or _are_times(labels):
+    """Tell whether the row labels may name people, as a table's may unless they are a series' times."""
+    if (labels := target.labels("rows")) is None:
+        return False
+    if _are_times(labels) and not dates_are_personal(target):
         return False
     schema = infer_schema(target, Settings())
     return schema.is_table or bool(schema.carried)

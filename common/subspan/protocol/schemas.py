@@ -2,13 +2,13 @@
 
 import ipaddress
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from subspan.errors import InputError
-from subspan.settings import Meaning, Settings, SideName, Sides, StudyTerms
+from subspan.settings import Meaning, Settings, Share, SideName, Sides, StudyTerms
 
 PROTOCOL = "1"
 PROTOCOL_HEADER = "Subspan-Protocol"
@@ -98,6 +98,14 @@ class StudySettings(Settings):
     # Rules are discovered at each target, which chooses for itself, so a study cannot turn them off.
     rules: Annotated[SkipJsonSchema[Literal[True]], Meaning(flag=False)] = Field(True, exclude=True)
 
+    @model_validator(mode="after")
+    def _check_share(self) -> Self:
+        if self.share == "moments" and self.sides == "rows":
+            raise ValueError(
+                "moments describe the columns, so a study that shares only rows cannot ask for them"
+            )
+        return self
+
     def study_terms(self) -> StudyTerms:
         return StudyTerms(self.sides, self.minimum_sites, self.dimensions, self.tau)
 
@@ -142,6 +150,7 @@ class Delivery(Response):
     used: bool = Field(True, description="Whether it takes part in the selection of sites.")
     reason: str | None = Field(None, description="Why it is not current, and how to fix that.")
     extents: dict[SideName, Extent] = Field({}, description="Only its site and the admin see them.")
+    share: Share = Field("subspaces", description="Whether it holds moments as well as subspaces.")
 
 
 class Refusal(Response):
@@ -193,6 +202,18 @@ class WithheldSelection(Response):
     sites: list[SiteSelection]
 
 
+class MomentsSelection(Response):
+    """Who is in the merged model of the sites' moments. It holds none of the model's figures."""
+
+    sites: list[str] = Field(description="The sites in the model. This is empty if the model is withheld.")
+    columns: list[str] = Field(description="The columns that the model covers.")
+    set_aside: dict[str, list[str]] = Field(
+        description="For a column, the sites that are far from the others."
+    )
+    summary: str = Field(description="What is served, or why nothing is.")
+    warnings: list[str] = Field(description="The columns that are set aside or withheld, in words.")
+
+
 class Selection(Response):
     """A representation without its bases. A side with too few sites is absent."""
 
@@ -201,6 +222,8 @@ class Selection(Response):
     withheld: dict[SideName, WithheldSelection] = {}
     set_aside: dict[str, str] = Field({}, description="The sites whose summaries do not fit, and why.")
     without: str | None = Field(None, description="The member for whom it was made, which it leaves out.")
+    moments: MomentsSelection | None = Field(None, description="Null unless a site's moments were merged.")
+    advice: list[str] = Field([], description="What the sites could change to help each other more.")
 
 
 class StudyOverview(Response):

@@ -12,9 +12,8 @@ from subspan.data.conversion import Data, as_matrices
 from subspan.data.observations import Observations
 from subspan.settings import Settings, Sides
 from subspan.source.leverage import singled_out
-from subspan.source.policy import Policy, PolicyError
+from subspan.source.policy import SIZE_PER_RANK, Policy, PolicyError
 from subspan.source.preparation import prepare_site
-from subspan.source.rank import SIZE_PER_RANK
 from subspan.source.subspaces import SolverName
 from subspan.source.summarize import allowed_sides, choose_sides, summarize, summarize_site
 from subspan.source.summary import Summary, summary_objections

@@ -169,10 +169,11 @@ class Subspace(Part):
                 "people, share the columns alone."
             )
             return [] if self.labels is None else [risk]
+        # If the rows are shared, their labels may well be dates or identifiers, so nothing is promised.
+        absent = "" if "rows" in context.sides else " Identifiers, dates and free text are not in it."
         risks = [
-            "The subspace shows which columns rise and fall together at this site. Identifiers, dates and "
-            "free text are not in it. A level is named only if the study declares it"
-            + ("." if context.privacy else " or ten rows have it.")
+            f"The subspace shows which columns rise and fall together at this site.{absent} A level is named "
+            "only if the study declares it" + ("." if context.privacy else " or ten rows have it.")
         ]
         rows = context.observations / (len(column_names(self.labels)) if self.labels else len(self.basis))
         if rows < FEWEST_ROWS and not context.privacy:

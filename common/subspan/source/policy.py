@@ -12,6 +12,34 @@ FEWEST_ROWS = 10
 """The smallest group of rows that is safe to describe. Published health tables usually have this minimum."""
 
 
+SIZE_PER_RANK = 3
+"""By default the rank is at most a third of the smaller side. More would reveal much and help little."""
+
+# A narrow matrix has at most this many columns, and at least this many rows for each of them.
+_NARROW_COLUMNS, _NARROW_ROWS_PER_COLUMN = 20, 10
+
+ROWS_STAY = (
+    "The rows look like this site's own, as patients are, so the summary shares the columns alone and no "
+    "row's label leaves."
+)
+
+
+def rank_limit(shape: tuple[int, int]) -> int:
+    return max(1, min(shape) // SIZE_PER_RANK)
+
+
+def is_narrow(shape: tuple[int, int]) -> bool:
+    """Tell whether a matrix is so narrow, as a few sensors' series is, that the limit on its rank matters."""
+    return shape[1] <= _NARROW_COLUMNS and shape[0] >= _NARROW_ROWS_PER_COLUMN * shape[1]
+
+
+def rows_stay_warning() -> str:
+    return (
+        f"{ROWS_STAY} Confirm that with {option('sides', 'columns')}. If the rows are not people and every "
+        f"site has the same ones, such as times or regions, give {option('sides', 'both')}."
+    )
+
+
 class PolicyError(InputError):
     """The site's policy forbids this release."""
 

@@ -6,9 +6,7 @@ from subspan.arrays import Floats, Integers
 from subspan.factorization.als import fit_als
 from subspan.factorization.cells import cell_folds
 from subspan.factorization.factors import offset_of, ordered
-
-SIZE_PER_RANK = 3
-"""By default the rank is at most a third of the smaller side. More would reveal much and help little."""
+from subspan.source.policy import is_narrow, rank_limit
 
 _HIGHEST_SEARCHED = 64  # Fits get slower as the rank grows, and a site that needs more can ask for it.
 _FOLDS = 5  # One of these is held out.
@@ -16,17 +14,7 @@ _FEWEST_HELD_OUT, _MOST_HELD_OUT = 5, 100_000  # Fewer cells give no standard er
 _PARAMETERS_PER_CELL = 0.8  # A rank with more parameters than this can fit anything (empirical).
 _ROUNDING = 1e-6  # In exact data, this share of the variance is the solver's rounding and not structure.
 _EXPLAINED = 0.1  # A fit that explains a smaller share of the variance may simply have too low a rank.
-NARROW_COLUMNS, NARROW_ROWS_PER_COLUMN = 20, 10
-"""A narrow series has at most this many columns, and at least this many rows for each of them."""
 _SERIAL = 0.4  # The noise of 30 or more rows seldom has a lag-1 autocorrelation this high.
-
-
-def rank_limit(shape: tuple[int, int]) -> int:
-    return max(1, min(shape) // SIZE_PER_RANK)
-
-
-def is_narrow(shape: tuple[int, int]) -> bool:
-    return shape[1] <= NARROW_COLUMNS and shape[0] >= NARROW_ROWS_PER_COLUMN * shape[1]
 
 
 def rank_of_series(rows: Integers, columns: Integers, values: Floats, shape: tuple[int, int]) -> int:

@@ -20,7 +20,8 @@ from subspan.factorization.grassmann import fit_grassmann
 from subspan.factorization.normal import WIDEST, Normal, Wishart, fit_normal, learned_rows
 from subspan.settings import SIDE_NAMES, Settings, SideName, Sides
 from subspan.source.debiasing import Solver, debiased_svd
-from subspan.source.rank import rank_limit, rank_of_complete, rank_of_partial, rank_of_series
+from subspan.source.policy import rank_limit
+from subspan.source.rank import rank_of_complete, rank_of_partial, rank_of_series
 from subspan.threads import serial_blas
 
 _Result = TypeVar("_Result")

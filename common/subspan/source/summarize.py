@@ -13,8 +13,8 @@ from subspan.data.axes import axes_of, common_axes
 from subspan.data.conversion import Data, as_matrices
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Privacy, Settings, Sides
+from subspan.source.policy import rank_limit, rows_stay_warning
 from subspan.source.preparation import PreparedSite, matrix_names, prepare_site
-from subspan.source.rank import rank_limit
 from subspan.source.subspaces import SOLVERS, SolverName, map_matrices, own_bases, pooled_basis
 from subspan.source.summary import Summary, build_summary, with_moments
 from subspan.wording import option
@@ -107,12 +107,7 @@ def choose_sides(site: PreparedSite, sides: Sides | None) -> Sides:
     for note in site.notes:
         warnings.warn(note, stacklevel=3)
     if sides is None and site.has_private_rows:
-        warnings.warn(
-            "The rows look like this site's own, as patients are, so the summary shares the columns alone "
-            f"and no row's label leaves. Say so with {option('sides', 'columns')}. If every site has these "
-            "same rows, ask for both sides, or have the study declare their labels.",
-            stacklevel=3,
-        )
+        warnings.warn(rows_stay_warning(), stacklevel=3)
     return sides or ("columns" if site.has_private_rows else "both")
 
 

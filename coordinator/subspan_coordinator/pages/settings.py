@@ -22,6 +22,7 @@ LABELS = {
     "description": "Description",
     "contact": "Contact",
     "sides": "Sites have in common",
+    "share": "Sites are asked for",
     "allow_uploads": "Uploads of targets",
     "minimum_sites": "Fewest sites",
     "lower": "Lowest value",

@@ -26,7 +26,7 @@ def send_summary(visit: AsSite, content: Annotated[bytes, Depends(read_data)]) -
     """Deliver the calling site's summary, a file from `subspan summarize`. Sending it twice changes nothing.
 
     If its rows or columns differ from those of most sites, it is kept with the status "misfit" until they
-    match.
+    match. A summary with moments is refused unless the study asks for them.
     """
     site = visit.caller.name
     try:
@@ -36,7 +36,8 @@ def send_summary(visit: AsSite, content: Annotated[bytes, Depends(read_data)]) -
             members.note_refusal(session, study, site, None)
             (delivery,) = summaries.deliveries(session, study, visit.caller, site)
             if change:
-                visit.record(session, f"summary.{change}", f"summary {delivery.digest}")
+                moments = ", with moments" if summary.moments else ""
+                visit.record(session, f"summary.{change}", f"summary {delivery.digest}{moments}")
     except InputError as error:
         with visit.write() as (session, study):
             # The reason may quote the site's labels, so it stays out of the log that outlives the study.
@@ -79,8 +80,9 @@ async def download_representation(
 ) -> Response:
     """Give a member the file for `subspan complete --representation`. Its ETag is its version.
 
-    A site gets the barycenter of the other sites. With the header `Subspan-Format: 2` the file has format 2.
-    Without it the file has format 1, unless the study has a dictionary.
+    A site gets the barycenter of the other sites. The header `Subspan-Format` names the newest format that
+    the caller reads, and only format 3 holds moments. Without the header, the file has format 1 if that loses
+    nothing that a target needs.
     """
     known = {tag.strip().removeprefix("W/") for tag in if_none_match.split(",")}
     if if_none_match:

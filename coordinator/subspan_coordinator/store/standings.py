@@ -18,8 +18,7 @@ from subspan.integration.axes import check_summary, incompatible_summaries
 from subspan.io.subspace_files import decode_summary, digest
 from subspan.protocol.descriptions import spoken
 from subspan.protocol.schemas import StudySettings, Units
-from subspan.settings import Sides
-from subspan.source.summary import Summary
+from subspan.source.summary import Summary, with_moments
 from subspan_coordinator.store.studies import settings_of
 from subspan_coordinator.store.tables import StandingRow, StudyRow, SummaryRow
 
@@ -57,18 +56,21 @@ def kinds(session: Session, study: StudyRow) -> dict[str, Summary]:
 
     Only one summary of each kind is decoded, so the work does not grow with the number of sites.
     """
-    within, sides = SummaryRow.study_id == study.id, settings_of(study).sides
+    within, settings = SummaryRow.study_id == study.id, settings_of(study)
     firsts = select(func.min(SummaryRow.site)).where(within).group_by(SummaryRow.axes).correlate(None)
     samples = session.execute(
         select(SummaryRow.axes, SummaryRow.content).where(within, SummaryRow.site.in_(firsts))
     )
-    decoded = {kind: shared_part(decode_summary(content), sides) for kind, content in samples}
+    decoded = {kind: shared_part(decode_summary(content), settings) for kind, content in samples}
     sites = select(SummaryRow.site, SummaryRow.axes).where(within).order_by(SummaryRow.delivered_at)
     return {site: decoded[kind] for site, kind in session.execute(sites)}
 
 
-def shared_part(summary: Summary, sides: Sides) -> Summary:
-    """Drop the side that the study no longer shares, unless it is the summary's only side."""
+def shared_part(summary: Summary, settings: StudySettings) -> Summary:
+    """Drop moments that the study no longer asks for, and one of two sides if it is no longer shared."""
+    sides = settings.sides
+    if settings.share != "moments":
+        summary = with_moments(summary, None)
     if sides == "both" or summary.rows is None or summary.columns is None:
         return summary
     if sides == "rows":

@@ -10,7 +10,7 @@ from subspan.data.axes import Axes, Axis
 from subspan.errors import InputError
 from subspan.integration.axes import check_summary, majority_axes, summary_axes
 from subspan.io.subspace_files import digest
-from subspan.protocol.fitting import mistake
+from subspan.protocol.fitting import check_share, mistake
 from subspan.protocol.schemas import Delivery
 from subspan.settings import SideName
 from subspan.source.summary import Summary
@@ -37,6 +37,7 @@ def put(session: Session, study: StudyRow, site: str, content: bytes, summary: S
     is_same = known is not None and known.digest == fingerprint
     if is_same and standing and standing.status == "current":
         return None
+    check_share(summary, settings_of(study))
     check_summary(summary, settings_of(study))
     held, fitted = standings.kinds(session, study), standing and standing.used
     others = _in_use(session, study, held, site)
@@ -77,7 +78,7 @@ def deliveries(session: Session, study: StudyRow, caller: Caller, site: str | No
     found = []
     for row, standing in session.execute(query if site is None else query.where(SummaryRow.site == site)):
         fields = {"site": row.site, "size": row.size, "delivered_at": row.delivered_at}
-        fields |= {"status": standing.status, "used": standing.used}
+        fields |= {"status": standing.status, "used": standing.used, "share": standing.share}
         if caller.is_admin or caller.name == row.site:
             fields |= {
                 "digest": row.digest,
@@ -160,6 +161,7 @@ def _new_standing(study: StudyRow, site: str, summary: Summary) -> StandingRow:
         site=site,
         extents=json.dumps(extents),
         standardize=summary.settings.standardize,
+        share="subspaces" if summary.moments is None else "moments",
         shaped_by="{}",
         status="current",
         used=True,

@@ -127,7 +127,7 @@ class StandingRow(BaseRow):
         extents: JSON: the size and the first and last label of each side.
         standardize: Whether the data was summarised as a table, with standardised columns.
         shaped_by: JSON: for each setting that has changed since its delivery, a digest of the value then.
-        status, used, reason: As in `Delivery`.
+        status, used, reason, share: As in `Delivery`.
     """
 
     __tablename__ = "standings"
@@ -141,6 +141,7 @@ class StandingRow(BaseRow):
     site: Mapped[str] = mapped_column(primary_key=True)
     extents: Mapped[str]
     standardize: Mapped[bool]
+    share: Mapped[str] = mapped_column(server_default="subspaces")
     shaped_by: Mapped[str]
     status: Mapped[str]
     used: Mapped[bool]

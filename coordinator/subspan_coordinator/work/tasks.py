@@ -112,4 +112,4 @@ def read_dictionary(content: bytes, name: str) -> dict[str, Column]:
 
 
 def _decoded(contents: dict[str, bytes], settings: StudySettings) -> dict[str, Summary]:
-    return {site: shared_part(decode_summary(content), settings.sides) for site, content in contents.items()}
+    return {site: shared_part(decode_summary(content), settings) for site, content in contents.items()}

@@ -9,8 +9,10 @@ import pytest
 
 import subspan
 from subspan import Settings
+from subspan.data.conversion import as_observations
 from subspan.io.disclosure import disclose
 from subspan.io.subspace_files import encode
+from subspan.protocol.outgoing import may_name_people
 from tests.support.clinics import NUMBERS, patients
 
 ROWS = 80
@@ -104,3 +106,9 @@ def test_a_regular_series_shares_its_times_without_a_warning(times):
     series = readings(times).assign(sky=np.resize(["clear", "cloudy"], len(times)))
     with warnings.catch_warnings(action="error"):
         assert len(subspan.summarize(series, 1).row_labels) == len(times)
+
+
+def test_an_uploaded_table_keeps_its_patients_dates_but_an_irregular_series_sends_its_times():
+    times = drawn_dates("admissions", np.random.default_rng(0))
+    assert may_name_people(as_observations(patients(0, ROWS).set_axis(times)))
+    assert not may_name_people(as_observations(readings(times)))

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import subspan
+from subspan.protocol.descriptions import selection_of
 from tests.support.planted import thinned
 
 
@@ -20,3 +21,12 @@ def series(courses, columns=12):
 def test_every_course_in_time_is_released_up_to_a_third_of_the_columns(courses, columns, rank, seen):
     data = thinned(np.random.default_rng(1), series(courses, columns), seen)
     assert subspan.summarize(data, sides="both").rows.shape[1] == rank
+
+
+def test_a_study_is_told_when_a_higher_rank_is_likely_to_help():
+    def advice(courses, rank):
+        site = subspan.summarize(series(courses), rank, "both")
+        return " ".join(selection_of(subspan.integrate([site] * 3)).advice)
+
+    assert "--rank 6 --max-rank 6" in advice(9, None)
+    assert advice(9, 6) == advice(2, None) == ""

@@ -1,4 +1,4 @@
-"""Format 3: a study's analyses, and the sites' answers to them."""
+"""Format 3: whether a summary holds moments, a study's analyses, and the sites' answers to them."""
 
 from alembic import op
 from sqlalchemy import Column, DateTime, ForeignKey, ForeignKeyConstraint, LargeBinary, Text
@@ -8,6 +8,7 @@ down_revision = "2"
 
 
 def upgrade() -> None:
+    op.add_column("standings", Column("share", Text, nullable=False, server_default="subspaces"))
     op.create_table(
         "analyses",
         Column("study_id", Text, ForeignKey("studies.id", ondelete="CASCADE"), primary_key=True),
