@@ -36,6 +36,7 @@ from subspan.wording import option
 _SHARES = np.array([0.1, 0.75, 0.15])
 _MARGIN = 2.0  # A noisy count must exceed the limit by this many standard deviations of its noise.
 _EIGENVALUE_NOISE = 0.5  # Eigenvalues are raised to this multiple of σ √p, the size of the noise's own.
+_HIGHEST_FLOOR = 0.15  # Heavier noise is left to the merge, which can average it over the sites first.
 _BLOCK_ROWS = 10_000  # This many rows are held in a dense array at a time.
 
 
@@ -151,9 +152,8 @@ class MomentQuery:
         covariance = (covariance * np.outer(self.radii, self.radii))[np.ix_(keep, keep)]
         # Noise can make the matrix nearly singular, which would give a regression huge slopes.
         relative = errors.diagonal()[keep] / variances[keep]
-        steady = completed_covariance(
-            covariance, _EIGENVALUE_NOISE * np.median(relative) * np.sqrt(len(relative))
-        )
+        least = min(_EIGENVALUE_NOISE * np.median(relative) * np.sqrt(len(relative)), _HIGHEST_FLOOR)
+        steady = completed_covariance(covariance, least)
         figures = Figures.of((self.centres + means * self.radii)[keep], steady + 0 * covariance)
         # A correlation from n rows has a variance of about 1 / n, to which the noise adds its own.
         worth = 1 / (1 / counts.diagonal()[keep] + relative**2)
