@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.annotations import CarryReason
 from subspan.data.censoring import with_substitutes
 from subspan.data.coding import ByRow, Coding, dense
 from subspan.data.kinds import ColumnSchema, describe_columns
@@ -142,7 +143,8 @@ def _site_table(observations: Observations, settings: Settings, most_rows: int) 
     variables: list[Variable] = []
     parts: list[Floats] = [np.empty((len(rows), 0))]
     for position in np.flatnonzero(_in_study(names, settings.column_labels, len(columns))):
-        if (column := columns[position]).count and column.kind != "carried":
+        # A column that is constant in one of a site's tables may vary over all of them.
+        if (column := columns[position]).count and column.reason in (None, CarryReason.CONSTANT):
             variables += variables_of(column)[0]
             parts.append(_coded(column, matrix[:, position]))
     return SiteTable(variables, np.hstack(parts))
@@ -167,8 +169,8 @@ def _stacked(tables: list[SiteTable]) -> SiteTable:
     for variable in (variable for table in tables for variable in table.variables):
         is_level = variable.level is not None
         has_form = has_levels.setdefault(variable.key[0], is_level) == is_level
-        if has_form and variables.setdefault(variable.key, variable).values != variable.values:
-            variables[variable.key] = variable.model_copy(update={"values": None})
+        if has_form and variables.setdefault(variable.key, variable).values is None:
+            variables[variable.key] = variable
     parts = []
     for table in tables:
         own = {variable.key: table.values[:, k] for k, variable in enumerate(table.variables)}
@@ -177,7 +179,12 @@ def _stacked(tables: list[SiteTable]) -> SiteTable:
         for k, key in enumerate(variables):
             part[:, k] = own.get(key, zeros.get(key[0], np.nan) if has_levels[key[0]] else np.nan)
         parts.append(part)
-    return SiteTable(list(variables.values()), np.vstack(parts))
+    values = np.vstack(parts)
+    checked = [
+        variable if not variable.values or _groups(own)[1] else variable.model_copy(update={"values": None})
+        for variable, own in zip(variables.values(), values.T, strict=True)
+    ]
+    return SiteTable(checked, values)
 
 
 def _groups(values: Floats) -> tuple[list[Booleans], bool]:

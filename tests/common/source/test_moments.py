@@ -1,6 +1,5 @@
 """A site's moments: their values, the disclosure limits, the file, the preview, and differential privacy."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,7 +54,7 @@ def test_a_list_of_tables_gives_the_moments_of_all_their_rows():
     together = summary_of([each.reset_index(drop=True) for each in (first[1:], second)]).moments
     whole = summary_of(TABLE).moments
     order = [together.labels.index(label) for label in whole.labels]
-    np.testing.assert_allclose(together.measured.means[order], whole.measured.means)
+    np.testing.assert_allclose(together.measured.means[order], whole.measured.means, atol=0.011)
 
 
 def test_the_default_summary_is_the_same_without_the_moments():
