@@ -1,141 +1,158 @@
-"""Predict one variable from the rest of its row: its mean by boosted trees, and the spread about that mean.
+"""The model of one column, which is a number or a set of classes, and its training."""
 
-The rows are dealt into `FOLDS` folds, and a booster is trained without each. Their average is the
-prediction. Each row's error under the booster that never saw it shows the spread, and tests the model.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from subspan.arrays import TINY, Booleans, Floats, Integers
-from subspan.estimation.models.trees.forest import Forest, boosted_trees, random_trees
-from subspan.estimation.models.trees.terms import Terms
+from subspan.estimation.models.probabilities import class_probabilities
+from subspan.estimation.models.trees.features import Features, RowFiller
+from subspan.estimation.models.trees.regression import Design, Regression, Spread
+from subspan.estimation.models.trees.terms import Terms, basis, strongest_term
 
-FOLDS = 4
-WORTHWHILE = 0.01
-"""A step must lower the mean squared error by this share to be kept."""
+FEWEST_VALUES = 100
+"""A column with fewer values is left to the row model."""
 
-_SPREAD_TREES, _QUANTILES = 12, 12
-_LEAST_LEAF, _MOST_LEAVES = 16, 200  # A leaf has enough residuals for its quantiles, and a tree stays small.
-_FAR = 3  # Residuals are clipped to this many standard deviations, so that a few cannot decide the splits.
-_ROUNDING = 1e-18  # A variance below this is rounding error.
-
-
-class Design(NamedTuple):
-    """The rows in which a variable is hidden.
-
-    Attributes:
-        matrix: The features, as `Features.matrix` lays them out.
-        bases: The basis of the terms.
-        start: The row model's prediction.
-    """
-
-    matrix: Floats
-    bases: Floats
-    start: Floats
+_MOST_COPIES, _ENOUGH_ROWS = 3, 6000  # Copies are added up to these limits, beyond which they gain little.
+_HIDDEN = 0.17  # A copy loses this share of its cells. From 0.15 to 0.25 the errors are alike.
+_LEAST_PROBABILITY = 1e-4  # No level that was seen is ruled out.
 
 
 @dataclass(frozen=True)
-class Regression:
-    """With s the row model's prediction plus the `terms`, booster k predicts `slopes`[k] × s + its trees."""
+class ColumnModel:
+    """The regressions of one column's variables.
 
-    terms: Terms
-    boosters: list[Forest]
-    slopes: Floats
+    Attributes:
+        classes: For a binary column or a category, each variable's value for no and for yes. Otherwise None.
+        spread: The distribution of a number's errors. None for a column with classes.
+    """
 
-    @classmethod
-    def fit(cls, design: Design, targets: Floats, folds: Integers, count: int, variable: int) -> "Regression":
-        """Fit to `count` real rows, which are followed by copies with more gaps.
+    variables: Integers
+    classes: Floats | None
+    regressions: list[Regression]
+    spread: Spread | None
 
-        Boosters that err in different ways make a better average. So half of them see the filled gaps, and
-        half see NaN. Half correct the smooth prediction, and half keep only the share of it that it explains.
+    def designs(self, features: Features, limits: Floats) -> list[Design]:
+        """Lay out rows in which this column is missing, for each of its variables."""
+        bases, starts = basis(features, limits), features.filled[:, self.variables]
+        if self.classes is not None:
+            no, step = self.classes[0], self.classes[1] - self.classes[0]
+            variances = features.variances[:, self.variables] / step**2
+            probabilities = class_probabilities(-no / step, (starts - no) / step, variances)
+            starts = no + step * self._normalised(probabilities)
+        return [Design(features.matrix(own), bases, starts[:, k]) for k, own in enumerate(self.variables)]
+
+    def predictions(self, designs: list[Design]) -> Floats:
+        """Return each booster's means, with the shape (FOLDS, rows, variables)."""
+        pairs = zip(self.regressions, designs, strict=True)
+        return np.stack([regression.predictions(design) for regression, design in pairs], axis=-1)
+
+    def probabilities(self, means: Floats) -> Floats:
+        assert self.classes is not None
+        return self._normalised((means - self.classes[0]) / (self.classes[1] - self.classes[0]))
+
+    def _normalised(self, shares: Floats) -> Floats:
+        shares = np.clip(shares, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        return shares if len(self.variables) == 1 else shares / shares.sum(axis=-1, keepdims=True)
+
+    def perturbed(self, rng: np.random.Generator) -> "ColumnModel":
+        """Draw the coefficients of the terms, for one imputation."""
+        regressions = [replace(own, terms=own.terms.perturbed(rng)) for own in self.regressions]
+        return replace(self, regressions=regressions)
+
+    def drawn(self, designs: list[Design], shift: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the column. `shift` is how far a draw of the row model's parameters moves its prediction."""
+        means = self.predictions(designs).mean(axis=0)
+        if self.spread is not None:
+            return np.asarray(means + shift + self.spread.draw(designs[0], means[:, 0], rng)[:, None])
+        assert self.classes is not None
+        is_below = rng.random((len(means), 1)) < self.probabilities(means + shift).cumsum(axis=1)
+        return np.where(is_below & (is_below.cumsum(axis=1) == 1), self.classes[1], self.classes[0])
+
+    def log_likelihoods(self, designs: list[Design], values: Floats) -> Floats:
+        """Return the log likelihood of a column of one variable, taking a number's errors to be normal."""
+        means = self.predictions(designs).mean(axis=0)[:, 0]
+        if self.spread is not None:
+            variances = self.spread.variances(designs[0], means) + TINY
+            return np.asarray(-((values - means) ** 2 / variances + np.log(variances)) / 2)
+        assert self.classes is not None
+        shares = self.probabilities(means)
+        return np.log(np.where(values > self.classes.mean(), shares, 1 - shares))
+
+
+class Curvature(NamedTuple):
+    """What terms find in a column: the share of its residual variance, and the variables that they involve.
+
+    Attributes:
+        is_uneven: Whether the size of its errors varies in a way that the row model does not expect.
+    """
+
+    share: float
+    variables: Integers
+    is_uneven: bool
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """What is needed to train columns.
+
+    Attributes:
+        fields: The input column of each variable.
+        folds: The fold of each training row.
+    """
+
+    filler: RowFiller
+    limits: Floats
+    fields: Integers
+    folds: Integers
+
+    def of_column(self, column: ColumnModel) -> Booleans:
+        return np.asarray(self.fields == self.fields[column.variables[0]])
+
+    def curvature(self, column: ColumnModel, values: Floats) -> Curvature:
+        """Test a column for what the row model misses, without growing a tree."""
+        values = values[~np.isnan(values[:, column.variables[0]])]
+        found = Curvature(0.0, np.empty(0, int), False)
+        if len(values) < FEWEST_VALUES:
+            return found
+        designs = column.designs(self.filler.without(values, self.of_column(column)), self.limits)
+        for variable, design in zip(column.variables, designs, strict=True):
+            residuals = values[:, variable] - design.start
+            if (terms := Terms.fit(design.bases, residuals, variable)).has_any:
+                share = 1 - float(np.var(residuals - terms.predict(design.bases)) / residuals.var())
+                own = Curvature(share, terms.variables(values.shape[1]), False)
+                found = max(found, own, key=lambda each: each.share)
+        return found._replace(is_uneven=column.classes is None and _is_uneven(design, residuals))
+
+    def trained(self, column: ColumnModel, values: Floats, *, masked: bool = True) -> ColumnModel | None:
+        """Train a column's model, or return None if the row model has both its mean and its spread right.
+
+        If `masked`, it also learns from copies of the rows with further gaps, as new rows may have.
         """
-        terms = Terms.fit(design.bases[:count], (targets - design.start)[:count], variable)
-        smooth, width = design.start + terms.predict(design.bases), design.matrix.shape[1] // 2
-        before = (targets - smooth)[:count] ** 2
-        slopes = np.resize([1, max(1 - before.mean() / (targets.var() + TINY), 0)], FOLDS)
-        views = np.arange(width + 1), np.r_[0, 1 + variable, width + 1 : 2 * width + 1]
-        boosters, gain, loss = [], 0.0, TINY
-        for fold in range(FOLDS):
-            kept = (folds != fold) | (np.arange(len(folds)) < count)
-            rows, wanted, is_test = (
-                design.matrix[kept],
-                (targets - slopes[fold] * smooth)[kept],
-                folds[kept] == fold,
-            )
-            usable = _varying(rows[~is_test], views[2 * fold // FOLDS])
-            if not len(usable) or not is_test.any():
-                return cls(terms, [], np.ones(0))
-            boosters.append(boosted_trees(rows, wanted, is_test, usable, fold))
-            loss += (own := before[is_test[:count]].sum())
-            gain += own - np.sum((wanted[is_test] - boosters[-1].total(rows[is_test])) ** 2)
-            if fold in (0, FOLDS - 1) and gain < (WORTHWHILE if fold else -WORTHWHILE) * loss:
-                return cls(terms, [], np.ones(0))
-        return cls(terms, boosters, slopes)
-
-    @property
-    def adds_anything(self) -> bool:
-        return bool(self.boosters) or self.terms.has_any
-
-    def predictions(self, design: Design, rng: np.random.Generator | None = None) -> Floats:
-        """Return each booster's predictions, with the shape (FOLDS, rows). `rng` perturbs the terms."""
-        smooth = design.start + self.terms.predict(design.bases)
-        shift = 0 if rng is None else design.start + self.terms.predict(design.bases, rng) - smooth
-        if not self.boosters:
-            return np.tile(smooth + shift, (FOLDS, 1))
-        totals = np.array([booster.total(design.matrix) for booster in self.boosters])
-        return np.asarray(self.slopes[:, None] * smooth + totals + shift)
-
-
-def _varying(rows: Floats, features: Integers) -> Integers:
-    varies: Booleans = np.fmax.reduce(rows, axis=0) > np.fmin.reduce(rows, axis=0)
-    return features[varies[features]]
-
-
-@dataclass(frozen=True)
-class Spread:
-    """The distribution of a prediction's error, by a quantile regression forest (Meinshausen, 2006).
-
-    Attributes:
-        forest: Trees that group rows with like errors. A leaf's value is its mean squared error.
-        quantiles: For each node, equally likely errors with the mean and variance of its own.
-    """
-
-    forest: Forest
-    quantiles: Floats
-
-    @classmethod
-    def fit(cls, design: Design, means: Floats, errors: Floats) -> "Spread":
-        rows, scaled = _spread_features(design, means), np.clip(errors / (errors.std() + TINY), -_FAR, _FAR)
-        least = max(_LEAST_LEAF, len(rows) // _MOST_LEAVES)
-        forest = random_trees(rows, np.column_stack([scaled / 2, np.abs(scaled)]), _SPREAD_TREES, least)
-        order, size = np.argsort(errors), len(forest.values)
-        leaves, errors = forest.leaves(rows[order]).ravel(), np.tile(errors[order], _SPREAD_TREES)
-        counts = np.bincount(leaves, minlength=size)
-        centres, squares = (
-            np.bincount(leaves, errors**power, size) / np.maximum(counts, 1) for power in (1, 2)
-        )
-        places = (np.cumsum(counts) - counts)[:, None] + np.outer(
-            counts, np.arange(0.5, _QUANTILES) / _QUANTILES
-        )
-        quantiles = errors[np.argsort(leaves, kind="stable")].take(places.astype(int), mode="clip")
-        quantiles -= quantiles.mean(axis=1, keepdims=True)
-        quantiles *= np.sqrt(np.maximum(squares - centres**2, 0) / (quantiles.var(axis=1) + _ROUNDING))[
-            :, None
+        rows = np.flatnonzero(~np.isnan(values[:, column.variables[0]]))
+        count, random = len(rows), np.random.default_rng(column.variables[0])
+        rows = np.tile(rows, 1 + masked * int(np.clip(_ENOUGH_ROWS // count, 1, _MOST_COPIES)))
+        is_hidden = (random.random((len(rows), self.fields.max() + 1)) < _HIDDEN)[:, self.fields]
+        is_hidden[:count] = False
+        features = self.filler.without(np.where(is_hidden, np.nan, values[rows]), self.of_column(column))
+        designs, folds = column.designs(features, self.limits), self.folds[rows]
+        regressions = [
+            Regression.fit(design, values[rows, variable], folds, count, variable)
+            for variable, design in zip(column.variables, designs, strict=True)
         ]
-        forest.values[:] = squares
-        return cls(forest, (quantiles + centres[:, None]).astype(np.float32))
+        column = replace(column, regressions=regressions)
+        adds_anything = any(regression.adds_anything for regression in regressions)
+        if column.classes is not None:
+            return column if adds_anything else None
+        # The real rows and one copy are enough to learn the spread.
+        design, rows = designs[0].first(2 * count), rows[: 2 * count]
+        means = regressions[0].predictions(design)[self.folds[rows], np.arange(len(rows))]
+        errors = values[rows, column.variables[0]] - means
+        if not adds_anything and not _is_uneven(design.first(count), errors[:count]):
+            return None
+        return replace(column, spread=Spread.fit(design, means, errors))
 
-    def variances(self, design: Design, means: Floats) -> Floats:
-        return self.forest.total(_spread_features(design, means)) / len(self.forest.roots)
 
-    def draw(self, design: Design, means: Floats, rng: np.random.Generator) -> Floats:
-        """Draw each row's error from its leaf in a random tree."""
-        leaves = rng.permuted(self.forest.leaves(_spread_features(design, means)), axis=0)[0]
-        return np.asarray(self.quantiles[leaves, rng.integers(self.quantiles.shape[1], size=len(leaves))])
-
-
-def _spread_features(design: Design, means: Floats) -> Floats:
-    return np.column_stack([means, design.matrix[:, : design.matrix.shape[1] // 2 + 1]])
+def _is_uneven(design: Design, errors: Floats) -> bool:
+    return strongest_term(design.bases, np.abs(errors) / np.sqrt(design.matrix[:, 0] + TINY)) is not None

@@ -16,70 +16,16 @@ import numpy as np
 from subspan.arrays import TINY, Floats, Integers, Progress, unwatched
 from subspan.data.transforms import PowerTransform
 from subspan.estimation.models.prior import Priors
-from subspan.estimation.models.probabilities import class_probabilities
 from subspan.estimation.models.rows import RowModel, RowPosterior
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.models.trees.column import FOLDS, Design, Regression, Spread
-from subspan.estimation.models.trees.features import Features, RowFiller
-from subspan.estimation.models.trees.terms import Terms, basis, strongest_term
+from subspan.estimation.models.trees.column import FEWEST_VALUES, ColumnModel, Trainer
+from subspan.estimation.models.trees.features import RowFiller
+from subspan.estimation.models.trees.outcomes import Outcome, find_outcomes
+from subspan.estimation.models.trees.regression import FOLDS
 
-_FEWEST_VALUES = 100  # A column with fewer values is left to the row model.
 _SCREENED_ROWS = 2000  # This many rows reveal a term that explains about 2% of a column's residual variance.
 _PROMISING = 0.03  # Trees are grown only if terms explain this share of some column's residual variance.
-_MOST_COPIES, _ENOUGH_ROWS = 3, 6000  # Copies are added up to these limits, beyond which they gain little.
-_HIDDEN = 0.17  # A copy loses this share of its cells. From 0.15 to 0.25 the errors are alike.
 _BLOCKS = 40  # Ordered rows are dealt into folds in this many blocks, since neighbours are alike.
-_LEAST_PROBABILITY = 1e-4  # No level that was seen is ruled out.
-
-
-@dataclass(frozen=True)
-class ColumnModel:
-    """The regressions of one column's variables.
-
-    Attributes:
-        classes: For a binary column or a category, each variable's value for no and for yes. Otherwise None.
-        spread: The distribution of a number's errors. None for a column with classes.
-    """
-
-    variables: Integers
-    classes: Floats | None
-    regressions: list[Regression]
-    spread: Spread | None
-
-    def designs(self, features: Features, limits: Floats) -> list[Design]:
-        """Lay out rows in which this column is missing, for each of its variables."""
-        bases, starts = basis(features, limits), features.filled[:, self.variables]
-        if self.classes is not None:
-            no, step = self.classes[0], self.classes[1] - self.classes[0]
-            variances = features.variances[:, self.variables] / step**2
-            probabilities = class_probabilities(-no / step, (starts - no) / step, variances)
-            starts = no + step * self._normalised(probabilities)
-        return [Design(features.matrix(own), bases, starts[:, k]) for k, own in enumerate(self.variables)]
-
-    def predictions(self, designs: list[Design], rng: np.random.Generator | None = None) -> Floats:
-        """Return each booster's means, with the shape (FOLDS, rows, variables)."""
-        pairs = zip(self.regressions, designs, strict=True)
-        return np.stack([regression.predictions(design, rng) for regression, design in pairs], axis=-1)
-
-    def probabilities(self, means: Floats) -> Floats:
-        assert self.classes is not None
-        return self._normalised((means - self.classes[0]) / (self.classes[1] - self.classes[0]))
-
-    def _normalised(self, shares: Floats) -> Floats:
-        shares = np.clip(shares, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        return shares if len(self.variables) == 1 else shares / shares.sum(axis=-1, keepdims=True)
-
-    def drawn(self, designs: list[Design], shift: Floats, rng: np.random.Generator) -> Floats:
-        """Draw the column. `shift` is how far a draw of the row model's parameters moves its prediction."""
-        if self.spread is not None:
-            means = self.predictions(designs).mean(axis=0)
-            moved = self.predictions(designs, rng)
-            errors = self.spread.draw(designs[0], means[:, 0], rng)[:, None]
-            return np.asarray(moved.mean(axis=0) + shift + errors)
-        assert self.classes is not None
-        bounds = self.probabilities(self.predictions(designs, rng).mean(axis=0) + shift).cumsum(axis=1)
-        is_below = rng.random((len(bounds), 1)) < bounds
-        return np.where(is_below & (is_below.cumsum(axis=1) == 1), self.classes[1], self.classes[0])
 
 
 @dataclass(frozen=True)
@@ -89,6 +35,7 @@ class TreeModel:
     Attributes:
         transform: The transform under which the row model was fitted. The trees work in working units.
         limits: Each variable's least and greatest training value, beyond which no term is extrapolated.
+        outcomes: The columns through whose models the imputations draw other columns.
         block: Training row i was in fold (i // block) mod `FOLDS`.
         is_out_of_fold: Whether row i is predicted only by the boosters that were trained without it.
     """
@@ -97,6 +44,7 @@ class TreeModel:
     transform: PowerTransform | None
     limits: Floats
     columns: list[ColumnModel]
+    outcomes: list[Outcome]
     block: int
     is_out_of_fold: bool = False
 
@@ -111,16 +59,22 @@ class TreeModel:
         rows = RowModel.fit(_transformed(sample, transform), priors)
         limits = np.nan_to_num([np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)])
         block = 1 if sample.exchangeable else max(1, len(values) // _BLOCKS)
-        model, columns = cls(rows, transform, limits, [], block), _untrained_columns(sample, values, limits)
-        fields = _fields(sample)
+        model, columns = (
+            cls(rows, transform, limits, [], [], block),
+            _untrained_columns(sample, values, limits),
+        )
+        trainer = Trainer(model.filler, limits, _fields(sample), model.folds(np.arange(len(values))))
         some = values[np.random.default_rng(0).permutation(len(values))[:_SCREENED_ROWS]]
-        if not any(model._is_promising(column, some, fields) for column in columns):
+        if not any(trainer.curvature(column, some).share > _PROMISING for column in columns):
             return None
         trained = []
         for number, column in enumerate(columns):
             progress(number / len(columns))
-            trained.append(model._trained(column, values, fields))
-        return replace(model, columns=[column for column in trained if column is not None])
+            if own := trainer.trained(column, values):
+                trained.append(own)
+        return replace(
+            model, columns=trained, outcomes=find_outcomes(trainer, columns, trained, values, some)
+        )
 
     def refit(self, sample: Sample) -> "TreeModel":
         """Forget some of the training cells. No tree is grown again, since each row is out of one fold."""
@@ -137,55 +91,6 @@ class TreeModel:
 
     def folds(self, rows: Integers) -> Integers:
         return rows // self.block % FOLDS
-
-    def _is_promising(self, column: ColumnModel, values: Floats, fields: Integers) -> bool:
-        values = values[~np.isnan(values[:, column.variables[0]])]
-        if len(values) < _FEWEST_VALUES:
-            return False
-        designs = column.designs(
-            self.filler.without(values, fields == fields[column.variables[0]]), self.limits
-        )
-        for variable, design in zip(column.variables, designs, strict=True):
-            residuals = values[:, variable] - design.start
-            terms = Terms.fit(design.bases, residuals, variable)
-            if (
-                terms.has_any
-                and np.var(residuals - terms.predict(design.bases)) < (1 - _PROMISING) * residuals.var()
-            ):
-                return True
-        return False
-
-    def _trained(self, column: ColumnModel, values: Floats, fields: Integers) -> ColumnModel | None:
-        """Train a column's model, or return None if the row model has both its mean and its spread right."""
-        rows = np.flatnonzero(~np.isnan(values[:, column.variables[0]]))
-        count, random = len(rows), np.random.default_rng(column.variables[0])
-        rows = np.tile(rows, 1 + int(np.clip(_ENOUGH_ROWS // count, 1, _MOST_COPIES)))
-        is_hidden = (random.random((len(rows), fields.max() + 1)) < _HIDDEN)[:, fields]
-        is_hidden[:count] = False
-        features = self.filler.without(
-            np.where(is_hidden, np.nan, values[rows]), fields == fields[column.variables[0]]
-        )
-        designs, folds = column.designs(features, self.limits), self.folds(rows)
-        regressions = [
-            Regression.fit(design, values[rows, variable], folds, count, variable)
-            for variable, design in zip(column.variables, designs, strict=True)
-        ]
-        column = replace(column, regressions=regressions)
-        adds_anything = any(regression.adds_anything for regression in regressions)
-        if column.classes is not None:
-            return column if adds_anything else None
-        # The real rows and one copy are enough to learn the spread.
-        design, rows, folds = (
-            Design(*(part[: 2 * count] for part in designs[0])),
-            rows[: 2 * count],
-            folds[: 2 * count],
-        )
-        means = regressions[0].predictions(design)[folds, np.arange(len(rows))]
-        errors = values[rows, column.variables[0]] - means
-        sizes = np.abs(errors) / np.sqrt(design.matrix[:, 0] + TINY)
-        if not adds_anything and strongest_term(design.bases[:count], sizes[:count]) is None:
-            return None
-        return replace(column, spread=Spread.fit(design, means, errors))
 
 
 def _transformed(sample: Sample, transform: PowerTransform | None) -> Sample:
@@ -204,7 +109,7 @@ def _untrained_columns(sample: Sample, values: Floats, limits: Floats) -> list[C
         variables = np.flatnonzero((fields == field) & varies)
         own, ends = values[:, variables[0]], limits[:, variables]
         own = own[~np.isnan(own)]
-        if len(own) >= _FEWEST_VALUES:
+        if len(own) >= FEWEST_VALUES:
             has_classes = sample.discrete is not None and sample.discrete[variables[0]]
             has_classes = has_classes and np.isin(own, ends[:, 0]).all()
             columns.append(ColumnModel(variables, ends if has_classes else None, [], None))
@@ -269,11 +174,14 @@ class TreePosterior:
         return float(u @ self._moments[0] @ v), self.base.contrast(u * ratios, v)[1]
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """Draw the gaps of the columns that have trees, in a random order, and then the rest together."""
+        """Draw the outcomes' predictors, then the columns that have trees, and then the rest together."""
         model, values = self.model, self.values.copy()
         normal = model.rows.extended(model.rows.draw_parameters(self.base.sample, rng))
-        drawn = RowFiller(normal, model.transform)
-        for column in (model.columns[k] for k in rng.permutation(len(model.columns))):
+        drawn, columns = RowFiller(normal, model.transform), [own.perturbed(rng) for own in model.columns]
+        outcomes = [replace(own, column=own.column.perturbed(rng)) for own in model.outcomes]
+        for outcome in outcomes:
+            values = outcome.with_predictors(values, model.filler, drawn, model.limits, rng)
+        for column in [own.column for own in outcomes] + [columns[k] for k in rng.permutation(len(columns))]:
             if len(rows := np.flatnonzero(np.isnan(values[:, column.variables[0]]))):
                 features = model.filler.features(values[rows])
                 shift = (drawn.features(values[rows]).filled - features.filled)[:, column.variables]

@@ -9,7 +9,7 @@ which is standard normal if the model is right, even where the noise is skewed o
 The terms that pass make a regression, which follows a smooth curve further into the tails than trees can.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,9 +77,15 @@ class Terms:
     def has_any(self) -> bool:
         return len(self.coefficients) > 2
 
-    def predict(self, bases: Floats, rng: np.random.Generator | None = None) -> Floats:
-        """Predict the residuals. With `rng`, the coefficients are drawn from their sampling distribution."""
-        coefficients = self.coefficients
-        if rng is not None:
-            coefficients = coefficients + self.uncertainty @ rng.standard_normal(self.uncertainty.shape[1])
-        return np.asarray((bases[:, self.factors[0]] * bases[:, self.factors[1]]) @ coefficients)
+    def variables(self, width: int) -> Integers:
+        """List the variables, out of `width`, that the chosen terms involve."""
+        factors = self.factors[:, 2:]
+        return np.unique((factors[factors > 0] - 1) % width)
+
+    def perturbed(self, rng: np.random.Generator) -> "Terms":
+        """Draw the coefficients from their sampling distribution."""
+        shocks = rng.standard_normal(self.uncertainty.shape[1])
+        return replace(self, coefficients=self.coefficients + self.uncertainty @ shocks)
+
+    def predict(self, bases: Floats) -> Floats:
+        return np.asarray((bases[:, self.factors[0]] * bases[:, self.factors[1]]) @ self.coefficients)

@@ -1,0 +1,143 @@
+"""Predict one variable from the rest of its row: its mean by boosted trees, and the spread about that mean.
+
+The rows are dealt into `FOLDS` folds, and a booster is trained without each. Their average is the
+prediction. Each row's error under the booster that never saw it shows the spread, and tests the model.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from subspan.arrays import TINY, Booleans, Floats, Integers
+from subspan.estimation.models.trees.forest import Forest, boosted_trees, random_trees
+from subspan.estimation.models.trees.terms import Terms
+
+FOLDS = 4
+WORTHWHILE = 0.01
+"""A step must lower the mean squared error by this share to be kept."""
+
+_SPREAD_TREES, _QUANTILES = 12, 12
+_LEAST_LEAF, _MOST_LEAVES = 16, 200  # A leaf has enough residuals for its quantiles, and a tree stays small.
+_FAR = 3  # Residuals are clipped to this many standard deviations, so that a few cannot decide the splits.
+_ROUNDING = 1e-18  # A variance below this is rounding error.
+
+
+class Design(NamedTuple):
+    """The rows in which a variable is hidden.
+
+    Attributes:
+        matrix: The features, as `Features.matrix` lays them out.
+        bases: The basis of the terms.
+        start: The row model's prediction.
+    """
+
+    matrix: Floats
+    bases: Floats
+    start: Floats
+
+    def first(self, count: int) -> "Design":
+        return Design(*(part[:count] for part in self))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """With s the row model's prediction plus the `terms`, booster k predicts `slopes`[k] × s + its trees."""
+
+    terms: Terms
+    boosters: list[Forest]
+    slopes: Floats
+
+    @classmethod
+    def fit(cls, design: Design, targets: Floats, folds: Integers, count: int, variable: int) -> "Regression":
+        """Fit to `count` real rows, which are followed by copies with more gaps.
+
+        Boosters that err in different ways make a better average. So half of them see the filled gaps, and
+        half see NaN. Half correct the smooth prediction, and half keep only the share of it that it explains.
+        """
+        terms = Terms.fit(design.bases[:count], (targets - design.start)[:count], variable)
+        smooth, width = design.start + terms.predict(design.bases), design.matrix.shape[1] // 2
+        before = (targets - smooth)[:count] ** 2
+        slopes = np.resize([1, max(1 - before.mean() / (targets.var() + TINY), 0)], FOLDS)
+        views = np.arange(width + 1), np.r_[0, 1 + variable, width + 1 : 2 * width + 1]
+        boosters, gain, loss = [], 0.0, TINY
+        for fold in range(FOLDS):
+            kept = (folds != fold) | (np.arange(len(folds)) < count)
+            rows, wanted, is_test = (
+                design.matrix[kept],
+                (targets - slopes[fold] * smooth)[kept],
+                folds[kept] == fold,
+            )
+            usable = _varying(rows[~is_test], views[2 * fold // FOLDS])
+            if not len(usable) or not is_test.any():
+                return cls(terms, [], np.ones(0))
+            boosters.append(boosted_trees(rows, wanted, is_test, usable, fold))
+            loss += (own := before[is_test[:count]].sum())
+            gain += own - np.sum((wanted[is_test] - boosters[-1].total(rows[is_test])) ** 2)
+            if fold in (0, FOLDS - 1) and gain < (WORTHWHILE if fold else -WORTHWHILE) * loss:
+                return cls(terms, [], np.ones(0))
+        return cls(terms, boosters, slopes)
+
+    @property
+    def adds_anything(self) -> bool:
+        return bool(self.boosters) or self.terms.has_any
+
+    def predictions(self, design: Design) -> Floats:
+        """Return each booster's predictions, with the shape (FOLDS, rows)."""
+        smooth = design.start + self.terms.predict(design.bases)
+        if not self.boosters:
+            return np.tile(smooth, (FOLDS, 1))
+        totals = np.array([booster.total(design.matrix) for booster in self.boosters])
+        return np.asarray(self.slopes[:, None] * smooth + totals)
+
+
+def _varying(rows: Floats, features: Integers) -> Integers:
+    varies: Booleans = np.fmax.reduce(rows, axis=0) > np.fmin.reduce(rows, axis=0)
+    return features[varies[features]]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The distribution of a prediction's error, by a quantile regression forest (Meinshausen, 2006).
+
+    Attributes:
+        forest: Trees that group rows with like errors. A leaf's value is its mean squared error.
+        quantiles: For each node, equally likely errors with the mean and variance of its own.
+    """
+
+    forest: Forest
+    quantiles: Floats
+
+    @classmethod
+    def fit(cls, design: Design, means: Floats, errors: Floats) -> "Spread":
+        rows, scaled = _spread_features(design, means), np.clip(errors / (errors.std() + TINY), -_FAR, _FAR)
+        least = max(_LEAST_LEAF, len(rows) // _MOST_LEAVES)
+        forest = random_trees(rows, np.column_stack([scaled / 2, np.abs(scaled)]), _SPREAD_TREES, least)
+        order, size = np.argsort(errors), len(forest.values)
+        leaves, errors = forest.leaves(rows[order]).ravel(), np.tile(errors[order], _SPREAD_TREES)
+        counts = np.bincount(leaves, minlength=size)
+        centres, squares = (
+            np.bincount(leaves, errors**power, size) / np.maximum(counts, 1) for power in (1, 2)
+        )
+        places = (np.cumsum(counts) - counts)[:, None] + np.outer(
+            counts, np.arange(0.5, _QUANTILES) / _QUANTILES
+        )
+        quantiles = errors[np.argsort(leaves, kind="stable")].take(places.astype(int), mode="clip")
+        quantiles -= quantiles.mean(axis=1, keepdims=True)
+        quantiles *= np.sqrt(np.maximum(squares - centres**2, 0) / (quantiles.var(axis=1) + _ROUNDING))[
+            :, None
+        ]
+        forest.values[:] = squares
+        return cls(forest, (quantiles + centres[:, None]).astype(np.float32))
+
+    def variances(self, design: Design, means: Floats) -> Floats:
+        return self.forest.total(_spread_features(design, means)) / len(self.forest.roots)
+
+    def draw(self, design: Design, means: Floats, rng: np.random.Generator) -> Floats:
+        """Draw each row's error from its leaf in a random tree."""
+        leaves = rng.permuted(self.forest.leaves(_spread_features(design, means)), axis=0)[0]
+        return np.asarray(self.quantiles[leaves, rng.integers(self.quantiles.shape[1], size=len(leaves))])
+
+
+def _spread_features(design: Design, means: Floats) -> Floats:
+    return np.column_stack([means, design.matrix[:, : design.matrix.shape[1] // 2 + 1]])
