@@ -22,6 +22,7 @@ _GRADUAL = 0.35  # A gradual profile has a lower von Neumann ratio than this. By
 _GENTLE = np.log(1.6)  # Neighbours in a gradual profile differ in size by less than this, as a logarithm.
 _ALIKE, _APART = 4.0, 3.0  # In one unit: a ratio of spreads, and a distance between means in spreads.
 _PROPORTIONAL = 3.0  # Coefficients of variation within this ratio count as equal.
+_VERY_SKEWED = 1.0  # A lognormal's spread exceeds its median if its logarithm has a deviation of about 2.
 _MOST_NAMES = 50  # More named columns than this are more often genes, regions or stations than variables.
 _TALL = 3  # A tall matrix has this many rows for each column.
 # The largest ratios of spreads that one unit explains: in a tall matrix, by chance, and at all.
@@ -56,6 +57,8 @@ def has_own_units(observations: Observations, values: Floats) -> bool:
     # A spread from n values is off by a factor of about exp(1 / √n), and the extremes by two or three such.
     count = float(np.median(counts[judged]))
     slack = float(np.exp(3 / np.sqrt(count)))
+    if is_tall and values.min() >= 0 and _differ_in_skew(means, spreads):
+        return True
     if is_tall and len(means) < _FEWEST_IN_PROFILE:
         # A few columns in any units may look alike by chance, and standardising long ones costs nothing.
         is_alike = _ratio(spreads) < _NEAR * slack and np.ptp(means) < _NEAR * slack * spreads.min()
@@ -132,6 +135,14 @@ def _ratio(sizes: Floats) -> float:
     """Divide the largest size by the smallest, leaving out a twentieth of the sizes at each end."""
     ordered, trim = np.sort(sizes), len(sizes) // 20
     return float(ordered[-1 - trim] / (ordered[trim] + TINY))
+
+
+def _differ_in_skew(medians: Floats, spreads: Floats) -> bool:
+    """Tell whether positive columns are skewed so unequally that no one scale or transform suits them all."""
+    if medians.min() <= 0:
+        return False
+    variations = spreads / medians
+    return bool(variations.max() > _VERY_SKEWED and _ratio(variations) > _PROPORTIONAL)
 
 
 def _have_one_mean(means: Floats, spreads: Floats, slack: float) -> bool:

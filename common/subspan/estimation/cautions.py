@@ -35,7 +35,7 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
             f"Measured fewer than {_FEW_VALUES} times: {examples(names)}. The kind, mean and spread of "
             "such a column are hardly known, so do not rely on its fills or their intervals."
         )
-    found += [*_testing(assessment), *_held_at_zero(predictor)]
+    found += [*_testing(assessment), *_held_at_zero(predictor), *_fallen_back(predictor, assessment)]
     if report.outliers:
         first = report.outliers[0]
         found.append(
@@ -117,6 +117,24 @@ def _testing(assessment: Assessment) -> Iterator[str]:
             f"{assessment.untested:.0%} of the gaps are larger than any that could be held out. The error "
             "there may be well above the reported one."
         )
+
+
+def _fallen_back(predictor: Predictor, assessment: Assessment) -> Iterator[str]:
+    if not assessment.fallen_back:
+        return
+    encoder, coding = predictor.encoder, predictor.encoder.variables.coding
+    variables = list(assessment.fallen_back)
+    positions = coding.fields[variables] if coding else np.argsort(encoder.column_places)[variables]
+    names = (str(label_or_position(predictor.observations, "columns", k)) for k in positions.tolist())
+    advice = (
+        ""
+        if encoder.variables.is_table
+        else f" If the columns differ in unit or size, give {option('standardize', True)}."
+    )
+    yield (
+        f"The models' fills lay far outside the observed values of {examples(names)}, and held-out cells did "
+        f"not support them. Such a column is filled with its own mean instead.{advice}"
+    )
 
 
 def _held_at_zero(predictor: Predictor) -> Iterator[str]:

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit, ndtr
+from scipy.special import ndtr
 
 from subspan.arrays import TINY, Floats, Integers
 from subspan.data.kinds import ColumnSchema
 from subspan.data.transforms import restored
 from subspan.estimation.encoder import Encoder
 from subspan.estimation.models.base import CellMoments
+from subspan.estimation.models.probabilities import class_probabilities
 
-_MOST_EXPLAINED = 0.999  # Explaining at most this share of an indicator's variance keeps its odds finite.
+_ROUNDING = 1e-9  # An indicator this close to 0 or 1 was drawn as a level, and not as a number.
 
 
 class _DiscreteColumn(NamedTuple):
@@ -117,9 +118,14 @@ class Decoder:
                 quantiles = ndtr((working[..., places] - moments.mean[..., places]) / deviations)
             else:
                 quantiles = rng.random((*probabilities.shape[:-1], 1))
-            cells[..., column.cells] = column.codes[
-                (quantiles > probabilities.cumsum(axis=-1)[..., :-1]).sum(axis=-1)
-            ]
+            levels = (quantiles > probabilities.cumsum(axis=-1)[..., :-1]).sum(axis=-1)
+            # A model with class probabilities of its own has drawn the level already.
+            indicators = self._unscaled(column.variables, working[..., places])
+            if column.schema.kind == "binary":
+                indicators = np.concatenate([1 - indicators, indicators], axis=-1)
+            is_level = np.abs(indicators - 1) < _ROUNDING
+            levels = np.where(is_level.any(axis=-1), is_level.argmax(axis=-1), levels)
+            cells[..., column.cells] = column.codes[levels]
         return cells
 
     def _unscaled(self, variables: Integers, working: Floats) -> Floats:
@@ -145,10 +151,6 @@ class Decoder:
         """Return each level's probability, along a new last axis.
 
         Models that give no probabilities of their own are read by linear discriminant analysis.
-        An indicator that is 1 in the share π of the rows has the fitted value m, with the residual variance
-        v = (1 − R²) π (1 − π). If m is normal within each class,
-
-            logit p = logit π + (m − π − R² (½ − π)) / v.
         """
         variables, own = self.encoder.variables, column.variables
         shares, means = variables.shares[own], self._unscaled(own, moments.mean[..., column.places])
@@ -156,10 +158,8 @@ class Decoder:
             np.broadcast_to(part, moments.mean.shape)[..., column.places]
             for part in (moments.total, moments.probability, moments.probability_weight)
         )
-        variances = shares * (1 - shares)
-        explained = np.clip(1 - residual * variables.scaling.scales[own] ** 2 / variances, 0, _MOST_EXPLAINED)
-        evidence = (means - shares - explained * (0.5 - shares)) / ((1 - explained) * variances)
-        probabilities = given + (1 - weight) * expit(logit(shares) + evidence)
+        derived = class_probabilities(shares, means, residual * variables.scaling.scales[own] ** 2)
+        probabilities = given + (1 - weight) * derived
         if column.schema.kind == "binary":
             return np.concatenate([1 - probabilities, probabilities], axis=-1)
         return np.asarray((probabilities + TINY) / (probabilities + TINY).sum(axis=-1, keepdims=True))

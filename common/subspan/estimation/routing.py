@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import TINY, Booleans, Floats
+from subspan.arrays import TINY, Booleans, Floats, Progress, unwatched
 from subspan.data.coding import Measurements
 from subspan.data.transforms import PowerTransform
-from subspan.estimation.models.base import Candidate, Cost, Model, ModelClass
+from subspan.estimation.models.base import Candidate, Cost, Model, ModelClass, SlowModelClass
 from subspan.estimation.models.factors import FactorModel, residual_correlation
 from subspan.estimation.models.gaussian_process.model import LARGE, Kronecker
 from subspan.estimation.models.hierarchical import HierarchicalModel
 from subspan.estimation.models.low_rank.model import LowRank
 from subspan.estimation.models.means import ColumnMeans
 from subspan.estimation.models.prior import NO_PRIORS, Priors
-from subspan.estimation.models.rows import TALL, RowModel
+from subspan.estimation.models.rows import TALL, RowModel, is_tall
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.models.series.direction import (
     is_long_series,
@@ -28,6 +28,7 @@ from subspan.estimation.models.series.direction import (
     time_side,
 )
 from subspan.estimation.models.series.model import SeriesModel
+from subspan.estimation.models.trees.model import TreeModel
 from subspan.factorization.normal import WIDEST, learned_rows
 
 _KRONECKER_CELLS, _ROW_MODEL_CELLS = 2**24, 2**25  # Both models keep dense matrices in memory.
@@ -36,6 +37,8 @@ _ROW_MODEL_WORK = 1e9  # The limit on rows × (gaps in a row)³, which is the co
 # second, and is worth more if it promises to explain a twentieth of the variance that the factors leave.
 _WIDE, _CHEAP_WORK, _WORTH_A_COVARIANCE = 100, 2e7, 0.05
 _LEAST_DENSITY, _LEAST_ROWS = 0.4, 2  # The row model needs this of a matrix: cells seen, and rows per column.
+_TREE_ROWS, _TREE_ROWS_EACH = 300, 5  # Trees seldom win with fewer rows, in all or for each variable.
+_TREE_COLUMNS = 150  # The cost of trees grows with the square of the variables, and here reaches minutes.
 _DENSE = 0.5  # With this share of the cells observed, row-wise models need no others beside them.
 _FEWEST_VALUES = 60  # A matrix's skewness cannot be estimated from fewer values.
 _SKEWED, _VERY_SKEWED = 0.5, 2.0  # Above these skewnesses, try a square root, and then also a logarithm.
@@ -76,6 +79,16 @@ def _factors_apply(sample: Sample, priors: Priors) -> bool:
     return not any(priors) or priors[1] is not None
 
 
+def _trees_apply(sample: Sample, priors: Priors) -> bool:
+    """Require independent rows or a table, with enough rows. A long series is left to the series model."""
+    height, width = sample.shape
+    is_table = sample.row_wise or (
+        sample.is_table and not is_long_series(sample) and not is_tall(height, width)
+    )
+    has_rows = height >= max(_TREE_ROWS, _TREE_ROWS_EACH * width) and width <= _TREE_COLUMNS
+    return is_table and has_rows and _row_model_applies(sample, priors)
+
+
 CANDIDATES = (
     Candidate(
         "kronecker",
@@ -96,6 +109,15 @@ CANDIDATES = (
         evidence=attrgetter("log_evidence"),
     ),
     Candidate("factors", FactorModel, _factors_apply, Cost.LOW, draws_include_noise=True),
+    Candidate(
+        "trees",
+        TreeModel,
+        _trees_apply,
+        Cost.HIGH,
+        draws_include_noise=True,
+        is_optional=True,
+        extends_rows=True,
+    ),
 )
 BASELINE = Candidate("mean", ColumnMeans, always, Cost.LOW, draws_include_noise=True, uses_sites=False)
 HIERARCHICAL = Candidate("moments", HierarchicalModel, always, Cost.LOW, draws_include_noise=True)
@@ -122,10 +144,14 @@ class Plan(NamedTuple):
     def transformed(self, sample: Sample) -> Sample:
         return sample if self.transform is None else sample.transformed(self.transform)
 
-    def fit(self, sample: Sample, priors: Priors) -> Model | None:
+    def fit(self, sample: Sample, priors: Priors, progress: Progress = unwatched) -> Model | None:
         """Fit the candidate, or return None if it does not apply."""
         sample, priors = self.transformed(sample), priors if self.with_sites else NO_PRIORS
-        return self.candidate.model.fit(sample, priors) if self.candidate.applies(sample, priors) else None
+        if not self.candidate.applies(sample, priors):
+            return None
+        if isinstance(self.candidate.model, SlowModelClass):
+            return self.candidate.model.fit_with_progress(sample, priors, progress)
+        return self.candidate.model.fit(sample, priors)
 
 
 def plans_for(
@@ -138,6 +164,8 @@ def plans_for(
     """
 
     def transforms(candidate: Candidate) -> list[PowerTransform | None]:
+        if candidate.extends_rows:
+            return [None]
         if transform is not None and (candidate.cost is Cost.LOW or severe):
             return [None, transform]
         return [transform if sample.is_table or candidate.prefers_root else None]
@@ -210,7 +238,7 @@ def choose_transform(
     Each column of a table gets its own power. A matrix of counts shares one square root or logarithm.
     """
     if sample.is_table or sample.exchangeable:
-        transform = PowerTransform.of_table(sample.columns, sample.values, zeros, continuous)
+        transform = PowerTransform.of_table(sample.columns, sample.values, zeros, continuous, tame_tails=True)
         return transform if transform.bends else None, False
     zero = float(zeros[0])
     if len(sample) < _FEWEST_VALUES or sample.values.min() < zero - _ROUNDING:

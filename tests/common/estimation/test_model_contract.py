@@ -32,7 +32,6 @@ def documented_candidate():
 TOY = documented_candidate()
 EVERY_CANDIDATE = [*routing.CANDIDATES, routing.BASELINE, TOY]
 SHAPE = (120, 5)
-ALL_CELLS = np.ix_(*map(np.arange, SHAPE))
 
 
 def sample_of(matrix):
@@ -40,23 +39,26 @@ def sample_of(matrix):
     return Sample.of(*cells, matrix[cells], matrix.shape, 0.0)
 
 
-@pytest.fixture(scope="module")
-def matrix():
-    """A short, smooth series of rank 2 with gaps, to which every candidate applies."""
-    random, times = np.random.default_rng(0), np.arange(SHAPE[0])
+@pytest.fixture
+def matrix(candidate):
+    """A short, smooth series of rank 2 with gaps. For the trees, it is longer and has a curved column."""
+    random, times = np.random.default_rng(0), np.arange(SHAPE[0] * (1 + 3 * candidate.extends_rows))
     values = np.column_stack([np.sin(times / 5), np.cos(times / 11)]) @ random.normal(size=(2, SHAPE[1]))
-    values = values / values.std() + 0.3 * random.normal(size=SHAPE)
-    return np.where(random.random(SHAPE) < 0.2, np.nan, values)
+    values = values / values.std() + 0.3 * random.normal(size=values.shape)
+    if candidate.extends_rows:
+        values[:, 0] += 0.5 * values[:, 1] * values[:, 2]
+    return np.where(random.random(values.shape) < 0.2, np.nan, values)
 
 
 @pytest.mark.parametrize("candidate", EVERY_CANDIDATE, ids=lambda candidate: candidate.name)
 def test_a_candidate_keeps_the_contract(candidate, matrix):
     sample, gaps = sample_of(matrix), np.nonzero(np.isnan(matrix))
-    assert candidate.applies(sample, NO_PRIORS)
+    all_cells = np.ix_(*map(np.arange, matrix.shape))
+    assert candidate.applies(replace(sample, row_wise=candidate.extends_rows), NO_PRIORS)
     model = candidate.model.fit(sample, NO_PRIORS)
     posterior = model.given(sample) if candidate.fills_unseen_rows else model
-    means, variances = posterior.mean(*ALL_CELLS), posterior.variance(*ALL_CELLS)
-    assert means.shape == variances.shape == SHAPE
+    means, variances = posterior.mean(*all_cells), posterior.variance(*all_cells)
+    assert means.shape == variances.shape == matrix.shape
     assert np.isfinite(means).all()
     assert min(variances.min(), posterior.noise) >= 0
     np.testing.assert_allclose(posterior.mean(*gaps), means[gaps], atol=1e-6)
@@ -70,7 +72,7 @@ def test_a_candidate_keeps_the_contract(candidate, matrix):
     np.testing.assert_array_equal(posterior.draw(np.random.default_rng(1))[gaps], drawn[0])
 
     if isinstance(posterior, HasContrasts):
-        u, v = random.normal(size=SHAPE[0]), random.normal(size=SHAPE[1])
+        u, v = random.normal(size=len(matrix)), random.normal(size=SHAPE[1])
         mean, variance = posterior.contrast(u, v)
         assert mean == pytest.approx(u @ means @ v)
         assert variance > 0
@@ -82,14 +84,14 @@ def test_a_candidate_keeps_the_contract(candidate, matrix):
     refitted = model.refit(spiked).refit(rest)
     refitted = refitted.given(rest) if candidate.fills_unseen_rows else refitted
     assert abs(np.mean(refitted.mean(*cells) - sample.values[held])) < 0.3
-    np.testing.assert_array_equal(posterior.mean(*ALL_CELLS), means)
+    np.testing.assert_array_equal(posterior.mean(*all_cells), means)
 
 
 @pytest.mark.parametrize(
     "candidate", [own for own in EVERY_CANDIDATE if own.fills_unseen_rows], ids=lambda own: own.name
 )
 def test_a_row_wise_candidate_fills_and_draws_each_unseen_row_on_its_own(candidate, matrix):
-    model = candidate.model.fit(sample_of(matrix[:100]), NO_PRIORS)
+    model = candidate.model.fit(sample_of(matrix[:-20]), NO_PRIORS)
     row, column = np.argwhere(np.isnan(matrix))[-1]
     together, alone = model.given(sample_of(matrix)), model.given(sample_of(matrix[[row]]))
     cell, only = (np.array([row]), np.array([column])), (np.array([0]), np.array([column]))
@@ -120,6 +122,8 @@ def test_the_documented_candidate_is_used_by_complete_and_by_the_imputer(monkeyp
         imputed = TransferImputer().fit(table).transform(new)[:, 1]
         return result, np.array([np.std(result.filled.cost - truth.cost), np.std(imputed - new_truth.cost)])
 
+    # The trees would find the parabola too, and hide what the new candidate adds.
+    monkeypatch.setattr(routing, "CANDIDATES", [own for own in routing.CANDIDATES if not own.is_optional])
     before = errors()[1]
     monkeypatch.setattr(routing, "CANDIDATES", (*routing.CANDIDATES, TOY))
     result, after = errors()
@@ -148,7 +152,9 @@ def test_a_models_own_probabilities_count_by_its_weight(monkeypatch):
     np.testing.assert_allclose(high - low, 0.7 * weight)
 
 
-def test_a_pickled_fit_holds_no_training_row_and_does_not_grow_with_them():
+def test_a_pickled_fit_holds_no_training_row_and_does_not_grow_with_them(monkeypatch):
+    # Trees grow with what they learn. Their own tests check that they hold no row.
+    monkeypatch.setattr(routing, "CANDIDATES", [own for own in routing.CANDIDATES if not own.is_optional])
     small, large = (with_gaps(patients(0, count), 0) for count in (300, 6000))
     large.iloc[17, large.columns.get_loc("weight")] = marker = 77.123456789
     first, second = (pickle.dumps(TransferImputer().fit(table)) for table in (small, large))

@@ -399,8 +399,15 @@ def _likelihood_gain(trials: list[Trial]) -> float:
 
 
 def _needed(trials: list[Trial], weights: Floats, values: Floats) -> list[int]:
-    """List the trials that have weight. If only the baseline has, add the best other one for imputations."""
+    """List the trials that have weight, and those that imputations need.
+
+    A curve that hardly improves the fills still matters to an analysis, so trees that found one are kept. If
+    only the baseline has weight, the best other model is added.
+    """
     kept: list[int] = np.flatnonzero(weights.any(axis=0)).tolist()
+    curved = [k for k, trial in enumerate(trials) if trial.plan.candidate.extends_rows]
+    if curved and not set(curved) & set(kept):
+        return sorted([*kept, curved[-1]])
     errors = {
         k: float(np.mean((trial.held_out.mean - values)[trial.tested] ** 2))
         for k, trial in enumerate(trials[:-1])

@@ -147,8 +147,8 @@ class TreePosterior:
             own = each[model.folds(rows), np.arange(len(rows))] if model.is_out_of_fold else each.mean(axis=0)
             if column.spread is not None:
                 means[cells] = own
-                # Where the boosters disagree, as they do on rows unlike any that they saw, trust them less.
-                variances[cells] = column.spread.variances(designs[0], own[:, 0])[:, None] + each.var(axis=0)
+                unsure = column.regressions[0].terms.variances(designs[0].bases)
+                variances[cells] = (column.spread.variances(designs[0], own[:, 0]) + unsure)[:, None]
             elif column.classes is not None:
                 probabilities[cells] = shares = column.probabilities(own)
                 step = column.classes[1] - column.classes[0]

@@ -22,6 +22,7 @@ from subspan.estimation.models.trees.features import RowFiller
 _CLEAR = 0.03  # An outcome's terms must explain this share of its residual variance.
 _MOST_OUTCOMES = 3  # Only this many of the most curved columns are tried as outcomes, to bound the time.
 _ROUNDS = 3  # Each round of training shrinks the bias by about the share of missing information.
+_LEAST_COMPLETE = 0.4  # A row that lacks one predictor of several still tells much, so count at least this.
 # A proposal keeps this share of the last deviation: none to jump between peaks, and most to climb a tail.
 _PERSISTENCE = (0.0, 0.0, 0.8, 0.0, 0.8, 0.95) * 6
 
@@ -68,7 +69,7 @@ class Outcome:
 def find_outcomes(
     trainer: Trainer, columns: list[ColumnModel], trained: list[ColumnModel], values: Floats, some: Floats
 ) -> list[Outcome]:
-    """Find and train the outcomes among the `trained` of all the `columns`, by tests on `some` of the rows."""
+    """Find and train the outcomes among the `trained` of all `columns`, by tests on `some` of the rows."""
     curvatures = [(trainer.curvature(own, some), own) for own in trained if len(own.variables) == 1]
     numbers = {int(own.variables[0]): own for own in columns if own.classes is None}
     outcomes, taken = [], set[int]()
@@ -76,7 +77,11 @@ def find_outcomes(
         if curvature.share < _CLEAR or column.variables[0] in taken:
             continue
         rest = np.where(trainer.of_column(column), np.nan, some)
-        involved = (set(curvature.variables.tolist()) & numbers.keys()) - taken - {column.variables[0]}
+        # The column's own variable stands for the row model's prediction, which involves all the others.
+        involved = set(
+            numbers if column.variables[0] in curvature.variables else curvature.variables.tolist()
+        )
+        involved = (involved & numbers.keys()) - taken - {column.variables[0]}
         if predictors := [k for k in sorted(involved) if _is_linear(trainer.curvature(numbers[k], rest))]:
             outcomes.append(_retrained(Outcome(column, np.array(predictors)), trainer, values))
             taken |= {int(column.variables[0]), *predictors}
@@ -88,15 +93,18 @@ def _is_linear(curvature: Curvature) -> bool:
 
 
 def _retrained(outcome: Outcome, trainer: Trainer, values: Floats) -> Outcome:
-    """Train by stochastic EM. If the gaps depend on the outcome, the complete rows alone give a biased fit."""
-    rng, filler, has_gaps = (
-        np.random.default_rng(0),
-        trainer.filler,
-        np.isnan(values[:, outcome.predictors]).any(),
-    )
-    for _ in range(_ROUNDS if has_gaps else 1):
-        completed = outcome.with_predictors(values, filler, filler, trainer.limits, rng)
-        outcome = replace(
-            outcome, column=trainer.trained(outcome.column, completed, masked=False) or outcome.column
+    """Train by stochastic EM. If gaps depend on the outcome, the complete rows alone give a biased fit."""
+    rng, filler, column = np.random.default_rng(0), trainer.filler, outcome.column
+    has_outcome = ~np.isnan(values[:, column.variables[0]])
+    complete = float(np.mean(~np.isnan(values[has_outcome][:, outcome.predictors]).any(axis=1)))
+    for _ in range(_ROUNDS if complete < 1 else 1):
+        completed = replace(outcome, column=column).with_predictors(
+            values, filler, filler, trainer.limits, rng
         )
-    return outcome
+        column = trainer.trained(column, completed, masked=False) or column
+    # The last round took the imputed values for observed ones, and their randomness adds to its error.
+    (regression,) = column.regressions
+    terms = replace(
+        regression.terms, uncertainty=regression.terms.uncertainty / max(complete, _LEAST_COMPLETE)
+    )
+    return replace(outcome, column=replace(column, regressions=[replace(regression, terms=terms)]))

@@ -140,4 +140,6 @@ class Spread:
 
 
 def _spread_features(design: Design, means: Floats) -> Floats:
-    return np.column_stack([means, design.matrix[:, : design.matrix.shape[1] // 2 + 1]])
+    """Give the spread's trees the prediction, the row model's view of the row, and where its gaps are."""
+    filled, observed = np.hsplit(design.matrix, [design.matrix.shape[1] // 2 + 1])
+    return np.column_stack([means, filled, np.isnan(observed)])

@@ -29,8 +29,12 @@ def basis(features: Features, limits: Floats) -> Floats:
     return np.column_stack([np.ones(len(values)), values, squares - 1])
 
 
-def strongest_term(bases: Floats, residuals: Floats) -> tuple[int, int] | None:
-    """Return the factors k and l of the term with the largest statistic, if that is beyond chance."""
+def strongest_term(bases: Floats, residuals: Floats, own: int | None = None) -> tuple[int, int] | None:
+    """Return the factors k and l of the term with the largest statistic, if that is beyond chance.
+
+    The basis holds the row model's prediction in place of the `own` variable. That mixes all the others, so
+    its terms are seldom the true ones, and must win clearly.
+    """
     weighted = bases * (residuals - residuals.mean())[:, None]
     statistics = np.abs(bases.T @ weighted) / np.sqrt((bases**2).T @ weighted**2 + TINY)
     # The largest of m normal statistics exceeds √(2 log(m / α)) with a chance below α.
@@ -40,6 +44,9 @@ def strongest_term(bases: Floats, residuals: Floats) -> tuple[int, int] | None:
     width = len(statistics) // 2
     degrees = np.repeat([0, 1, 2], [1, width, width])
     statistics[np.add.outer(degrees, degrees) > 2] *= _SIMPLER
+    if own is not None:
+        is_own = np.isin(np.arange(len(degrees)), [1 + own, 1 + own + width])
+        statistics[is_own | is_own[:, None]] *= _SIMPLER**2
     np.fill_diagonal(statistics[1 : width + 1, 1 : width + 1], 0)  # The basis has these squares already.
     first, second = np.unravel_index(statistics.argmax(), statistics.shape)
     return int(first), int(second)
@@ -67,7 +74,7 @@ class Terms:
             design = bases[:, factors[0]] * bases[:, factors[1]]
             solver = np.linalg.solve(design.T @ design + _RIDGE * np.eye(len(chosen)), design.T)
             left = residuals - design @ (coefficients := solver @ residuals)
-            if step == _MOST_TERMS or (term := strongest_term(bases, left)) is None:
+            if step == _MOST_TERMS or (term := strongest_term(bases, left, variable)) is None:
                 break
             parts = [(0, k) for own in term for k in (own, own - width) if k >= 0]
             chosen = list(dict.fromkeys([*chosen, *parts, (min(term), max(term))]))
@@ -88,4 +95,11 @@ class Terms:
         return replace(self, coefficients=self.coefficients + self.uncertainty @ shocks)
 
     def predict(self, bases: Floats) -> Floats:
-        return np.asarray((bases[:, self.factors[0]] * bases[:, self.factors[1]]) @ self.coefficients)
+        return np.asarray(self._design(bases) @ self.coefficients)
+
+    def variances(self, bases: Floats) -> Floats:
+        """Return the sampling variance of each prediction, which is large in rows that are unusual."""
+        return np.asarray(np.square(self._design(bases) @ self.uncertainty).sum(axis=1))
+
+    def _design(self, bases: Floats) -> Floats:
+        return np.asarray(bases[:, self.factors[0]] * bases[:, self.factors[1]])
