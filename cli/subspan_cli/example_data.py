@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from subspan.arrays import Floats
+from subspan.settings import Column
 
 RELATED = ("north", "south", "east", "west", "harbour", "market", "airport", "park")
 UNRELATED = ("desert", "glacier", "island", "volcano")
@@ -86,11 +87,23 @@ def _thinned(matrix: Floats, share: float, random: np.random.Generator) -> Float
     return np.where(random.random(matrix.shape) < share, matrix, np.nan)
 
 
-def clinic_tables(sites: int, unrelated: int) -> dict[Path, pd.DataFrame]:
-    """Return the files by path: a small target, `sites` similar clinics, and `unrelated` other ones."""
+def published_figures(name: str) -> Column:
+    """Return a measurement's mean and standard deviation in the population, which is lognormal."""
+    median, spread, *_ = _MEASUREMENTS[name]
+    mean = median * np.exp(spread**2 / 2)
+    return Column(typical=mean, spread=mean * np.sqrt(np.expm1(spread**2)))
+
+
+def clinic_tables(sites: int, unrelated: int, lacking: str | None = None) -> dict[Path, pd.DataFrame]:
+    """Return the files by path: a small target, `sites` similar clinics, and `unrelated` other ones.
+
+    The target never measured the column `lacking`, if one is named.
+    """
     random = np.random.default_rng(0)
     truth = _patients("T", _TARGET_PATIENTS, random, is_related=True)
     tables = {Path("truth.csv"): truth, Path("target.csv"): _with_gaps(truth, _TARGET_GAPS, random)}
+    if lacking:
+        tables[Path("target.csv")][lacking] = None
     for name in RELATED[:sites] + UNRELATED[:unrelated]:
         patients = _patients(name[:2].upper(), _SITE_PATIENTS, random, is_related=name in RELATED)
         tables[Path("sites", f"{name}.csv")] = _with_gaps(patients, _SITE_GAPS, random)

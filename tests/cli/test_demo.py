@@ -93,6 +93,9 @@ def test_the_demo_of_clinics_shares_columns_alone_and_scores_each(tmp_path, monk
     assert re.search(r"\nsex +\d+ +\d+% wrong +\d+% wrong", printed)
     alone, helped = map(float, re.findall(r"RMSE .*: +(\S+) standard deviations", printed))
     assert helped < alone < 1
+    alone, subspaces, moments = map(float, re.search(r"\nhba1c +50 +(\S+) +(\S+) +(\S+)", printed).groups())
+    assert moments < subspaces < alone
+    assert "never measured hba1c" in printed
     assert Image.open(tmp_path / "clinics.png").format == "PNG"
     assert "only one" in run("demo", "--table", "--data", tmp_path, status=1).stderr
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from subspan_cli.demo.federation import Federation, Findings
 
 _RELATED, _UNRELATED = 5, 2
+_NEVER_MEASURED = "hba1c"
 
 
 def demo(
@@ -39,17 +40,19 @@ def demo(
     with stopping_cleanly(), TemporaryDirectory(prefix="subspan-demo-") as scratch:
         from subspan_cli.demo.case import read_case
         from subspan_cli.demo.federation import federation
+        from subspan_cli.example_data import published_figures
 
         check_picture(picture)
         if table and data is not None:
             raise InputError("--table generates the data, and --data names your own. Give only one of them.")
         if data is None:
             data = Path(scratch, "data")
-            write_example(data, _RELATED, _UNRELATED, table=table)
+            write_example(data, _RELATED, _UNRELATED, table=table, lacking=_NEVER_MEASURED)
             sites = "clinics with similar patients" if table else "stations of one region"
             terminal.note(f"Generated {_RELATED} {sites}, and {_UNRELATED} from elsewhere.")
         case = read_case(data)
-        with federation(case, Path(scratch)) as running:
+        lacking = {_NEVER_MEASURED: published_figures(_NEVER_MEASURED)} if table else None
+        with federation(case, Path(scratch), lacking) as running:
             terminal.note(f"A coordinator runs at {running.url}. Starting {len(case.sites)} nodes.")
             findings = running.run(picture)
             pages = _open_pages(running) if serve else None
@@ -79,18 +82,7 @@ def _print_findings(findings: "Findings", case: "DemoCase") -> None:
     (height, width), count = case.target.shape, len(case.target.values)
     terminal.say(f"\nThe target has {count:,} values in {height} x {width} cells. {findings.report.verdict}")
     if findings.columns:
-        terminal.say()
-        terminal.print_table(
-            ("column", "hidden", "error alone", "with help"),
-            [
-                (
-                    column.name,
-                    column.hidden,
-                    *(_error_text(error, column) for error in (column.error_alone, column.error)),
-                )
-                for column in findings.columns
-            ],
-        )
+        _print_columns(findings.columns, has_moments=findings.error_subspaces is not None)
     if findings.error is not None and findings.error_alone is not None:
         unit = " standard deviations" if findings.columns else ""
         terminal.say(f"\nRMSE on the hidden cells, alone:     {findings.error_alone:.4g}{unit}")
@@ -100,8 +92,23 @@ def _print_findings(findings: "Findings", case: "DemoCase") -> None:
         terminal.warn(warning)
 
 
-def _error_text(error: float, column: "ColumnErrors") -> str:
-    return f"{error:.0%} wrong" if column.has_levels else f"{error:.3g}"
+def _print_columns(columns: "list[ColumnErrors]", *, has_moments: bool) -> None:
+    def texts(column: "ColumnErrors") -> list[str]:
+        errors = (e for e in (column.error_alone, column.error_subspaces, column.error) if e is not None)
+        return [f"{error:.0%} wrong" if column.has_levels else f"{error:.3g}" for error in errors]
+
+    helped = ("with subspaces", "with moments") if has_moments else ("with help",)
+    terminal.say()
+    terminal.print_table(
+        ("column", "hidden", "error alone", *helped), [(one.name, one.hidden, *texts(one)) for one in columns]
+    )
+    if has_moments:
+        alone, subspaces, moments = texts(next(one for one in columns if one.name == _NEVER_MEASURED))
+        terminal.say(
+            f"\nThe clinic never measured {_NEVER_MEASURED}. Its error is {alone} alone, {subspaces} with "
+            f"subspaces and {moments} with moments. The first two had to be told its mean and spread, and "
+            "would otherwise have left it empty. With moments, no dictionary was needed."
+        )
 
 
 def _open_pages(running: "Federation") -> dict[str, str]:
@@ -141,14 +148,14 @@ def example(
     terminal.print_outcome({"files": paths}, "\n".join(map(str, paths)), as_json)
 
 
-def write_example(folder: Path, sites: int, unrelated: int, *, table: bool = False) -> list[Path]:
+def write_example(
+    folder: Path, sites: int, unrelated: int, *, table: bool = False, lacking: str | None = None
+) -> list[Path]:
     from subspan.io.atomic import write_atomically
     from subspan_cli.example_data import clinic_tables, example_tables
 
-    contents = {
-        folder / path: frame.to_csv(lineterminator="\n").encode()
-        for path, frame in (clinic_tables if table else example_tables)(sites, unrelated).items()
-    }
+    frames = clinic_tables(sites, unrelated, lacking) if table else example_tables(sites, unrelated)
+    contents = {folder / path: frame.to_csv(lineterminator="\n").encode() for path, frame in frames.items()}
     for path, content in contents.items():
         if path.exists() and path.read_bytes() != content:
             raise InputError(f"{path} exists and holds other data. Name another folder.")

@@ -20,13 +20,17 @@ _LAYOUT = "The folder should hold sites/, one target.* and optionally one truth.
 
 
 class ColumnErrors(BaseModel):
-    """The errors on one column's hidden cells: the RMSE, or for a category the misclassification rate."""
+    """The errors on one column's hidden cells: the RMSE, or for a category the misclassification rate.
+
+    `error_subspaces` is given only if the sites shared moments. It is the error without those.
+    """
 
     name: str
     has_levels: bool
     hidden: int
     error: float
     error_alone: float
+    error_subspaces: float | None = None
 
 
 @dataclass(frozen=True)
@@ -48,19 +52,19 @@ class DemoCase:
             errors /= np.where(spreads > 0, spreads, np.nan)
         return None if np.isnan(errors).all() else float(np.sqrt(np.nanmean(errors**2)))
 
-    def column_errors(self, helped: Floats, alone: Floats) -> list[ColumnErrors]:
+    def column_errors(
+        self, helped: Floats, alone: Floats, subspaces: Floats | None = None
+    ) -> list[ColumnErrors]:
         """Return the errors with and without the sites' help, for each column with hidden cells."""
-        both, found = np.array([self._errors(helped), self._errors(alone)]), []
+        fills = [filled for filled in (helped, alone, subspaces) if filled is not None]
+        every, found = np.array([self._errors(filled) for filled in fills]), []
         for column, name in enumerate(self.target.labels("columns") or map(str, range(self.target.shape[1]))):
-            errors = both[:, ~np.isnan(both[:, :, column]).any(axis=0), column]
+            errors = every[:, ~np.isnan(every[:, :, column]).any(axis=0), column]
             has_levels = column in self.target.annotations.levels
             if count := errors.shape[1]:
                 sizes = np.mean(errors != 0, axis=1) if has_levels else np.sqrt(np.mean(errors**2, axis=1))
-                found.append(
-                    ColumnErrors(
-                        name=name, has_levels=has_levels, hidden=count, error=sizes[0], error_alone=sizes[1]
-                    )
-                )
+                figures = dict(zip(("error", "error_alone", "error_subspaces"), sizes, strict=False))
+                found.append(ColumnErrors(name=name, has_levels=has_levels, hidden=count, **figures))
         return found
 
     def _errors(self, filled: Floats) -> Floats:
