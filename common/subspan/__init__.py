@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from subspan.integration.integrate import integrate
     from subspan.integration.representation import Representation
     from subspan.io.reading import read
-    from subspan.io.subspace_files import load, save
     from subspan.io.writing import write
     from subspan.protocol.problems import RefusedError, SetupError, UnreachableError
     from subspan.protocol.schemas import StudySettings
+    from subspan.saving import load, save
     from subspan.settings import Column, Privacy, Settings
     from subspan.source.summarize import summarize
     from subspan.source.summary import Summary
@@ -85,10 +85,10 @@ _HOMES = {
     "combine": "analysis.combine",
     "complete": "estimation.complete",
     "integrate": "integration.integrate",
-    "load": "io.subspace_files",
+    "load": "saving",
     "pool": "analysis.analyze",
     "read": "io.reading",
-    "save": "io.subspace_files",
+    "save": "saving",
     "summarize": "source.summarize",
     "write": "io.writing",
 }

@@ -32,8 +32,8 @@ def integrate(
 ) -> None:
     """Merge the summaries that agree into a representation. No network is needed."""
     from subspan.integration.integrate import integrate as merge
-    from subspan.io.subspace_files import load, save
     from subspan.protocol.descriptions import selection_of
+    from subspan.saving import load, save
     from subspan.source.summary import Summary
 
     check_destination(output, files)

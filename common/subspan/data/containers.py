@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -45,8 +46,11 @@ class Container:
             return self._array_as_frame()
         return self._native().to_arrow().to_pandas(types_mapper=_nullable)
 
-    def from_pandas(self, frame: Any, *, keeps_levels: bool = True) -> Any:
-        """Convert a frame of the shape that `to_pandas` gave to the caller's kind of object."""
+    def from_pandas(self, frame: Any, *, keeps_levels: bool = True, keeps_types: bool = False) -> Any:
+        """Convert a frame of the shape that `to_pandas` gave to the caller's kind of object.
+
+        With `keeps_types`, a changed column goes back to the caller's own type if that can hold its cells.
+        """
         if self.kind == "series":
             return frame.iloc[:, 0].rename(self.data.name)
         if self.kind == "xarray":
@@ -61,6 +65,9 @@ class Container:
             for name, column in frame.items()
             if not column.equals(before[name])
         }
+        for name, column in changed.items() if keeps_types else ():
+            with suppress(pa.ArrowException):
+                changed[name] = column.cast(native[name].to_arrow().type)
         for name, column in nw.from_arrow(pa.table(changed), backend=native.implementation).to_dict().items():
             is_level = native.schema[name] in (nw.Categorical, nw.Enum) and not column.dtype.is_numeric()
             if keeps_levels and is_level and native.implementation.is_polars():
@@ -99,7 +106,7 @@ class FrameOrigin(Rereadable):
     """What is needed to return a result as the frame that was given.
 
     Attributes:
-        places: The position in the frame of each column of the matrix.
+        places: The position in the frame of each column of the matrix, or -1 if the frame lacks it.
         originals: Each column that is not plain floating point, by its position in the frame.
         container: The caller's own object, if it was not a pandas frame.
     """

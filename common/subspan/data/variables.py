@@ -60,6 +60,7 @@ class Variables:
         coding: None for a plain matrix, whose columns are its variables.
         fences: The outlier limits of the input's columns. None if outliers are found in another way.
         shares: For a binary variable or an indicator, how often it is 1.
+        outer_fences: If given, a value between the fences and these is moved to the fence, and not dropped.
     """
 
     coding: Coding | None
@@ -67,6 +68,7 @@ class Variables:
     fences: Fences | None
     is_table: bool
     shares: Floats
+    outer_fences: Fences | None = None
 
     @classmethod
     def of(
@@ -117,6 +119,10 @@ class Variables:
 
     def working(self, cells: Measurements) -> Measurements:
         """Convert cells to variables in working units, dropping any that lie beyond the fences."""
+        if self.fences is not None and self.outer_fences is not None:
+            held = np.clip(cells.values, self.fences.lower[cells.columns], self.fences.upper[cells.columns])
+            is_error = self.outer_fences.outside(cells.columns, cells.values)
+            cells = cells._replace(values=np.where(is_error, cells.values, held))
         rows, columns, values = _coded(cells, self.coding, self.fences)
         return Measurements(rows, columns, self.scaling.apply(columns, values))
 

@@ -75,6 +75,7 @@ class RowAnswers:
             values = predictor.decoder.drawn(
                 columns, working, cells.moments, rng, bounded=not self._has_rules
             )
+            values = predictor.with_carried(cells, values)
             if not self._has_rules:
                 return predictor.with_observed(self.rows, values)
             observed = self._observed

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.annotations import CarryReason
 from subspan.data.coding import ByRow, Measurements
 from subspan.data.observations import Observations
 from subspan.estimation.answers import RowAnswers
@@ -116,13 +117,13 @@ class Predictor:
     def values(self, cells: PredictedCells, *, expected: bool) -> Floats:
         """Decode the models' values, before any rule. If `expected`, a binary cell gets its probability."""
         columns = self.encoder.column_places[cells.columns]
-        return self._with_carried(cells, self.decoder.values(columns, cells.moments, expected=expected))
+        return self.with_carried(cells, self.decoder.values(columns, cells.moments, expected=expected))
 
     def interval(self, cells: PredictedCells, level: float, kind: IntervalKind) -> tuple[Floats, Floats]:
         margins = cells.mixture.margins(*cells.places, cells.moments, level, kind)
         columns = self.encoder.column_places[cells.columns]
         lower, upper = self.decoder.interval(columns, cells.moments, margins, level)
-        return self._with_carried(cells, lower), self._with_carried(cells, upper)
+        return self.with_carried(cells, lower), self.with_carried(cells, upper)
 
     def filled(self) -> Floats:
         """Return the whole matrix, with the observed cells as they were and the gaps filled."""
@@ -165,7 +166,8 @@ class Predictor:
         _, columns, values = self.cells.where(slice(len(self.observations.values)))
         return np.flatnonzero(fences.outside(columns, values))
 
-    def _with_carried(self, cells: PredictedCells, values: Floats) -> Floats:
+    def with_carried(self, cells: PredictedCells, values: Floats) -> Floats:
+        """Put in the carried columns. One that was constant in training has that value in any new gap."""
         for position, own in self._carried.items():
             found = np.flatnonzero(cells.columns == position)
             values[..., found] = own[cells.rows if cells.rows.ndim == 2 else cells.rows[found]]
@@ -178,6 +180,7 @@ class Predictor:
         for position, column in enumerate(coding.columns if coding else ()):
             if column.kind == "carried":
                 own = observations.columns == position
-                found[position] = np.full(observations.shape[0], np.nan)
+                constant = column.least if column.reason is CarryReason.CONSTANT else np.nan
+                found[position] = np.full(observations.shape[0], constant)
                 found[position][observations.rows[own]] = observations.values[own]
         return found

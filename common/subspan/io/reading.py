@@ -77,7 +77,7 @@ def read(
     hidden = None if mask is None else _content(locate(mask), limits)
 
     def read_file(file: Place) -> Matrices:
-        content, beside = _content(file, limits), partial(_beside, file, limits)
+        content, beside = _content(file, limits), partial(file_beside, file, limits)
         return read_bytes(
             content, file.name, chosen, mask=hidden, limits=limits, settings=settings, beside=beside
         )
@@ -190,7 +190,7 @@ def _is_data(path: Path) -> bool:
         return file.read(132)[128:] == b"DICM"
 
 
-def _beside(file: Place, limits: Limits, extension: str) -> bytes | None:
+def file_beside(file: Place, limits: Limits, extension: str) -> bytes | None:
     if file.path is None:
         return None
     paths = (file.path.with_name(name) for name in companions(file.path.name, extension))

@@ -1,4 +1,4 @@
-"""Save and load summaries and representations, as safetensors files with one JSON document as metadata.
+"""Encode and decode summaries and representations, as safetensors files with one JSON document as metadata.
 
 The same object always gives the same bytes, so a digest can stand for it. Reading runs no code and refuses
 anything that the format does not name, so a file holds only what `subspan inspect` shows.
@@ -6,16 +6,14 @@ anything that the format does not name, so a file holds only what `subspan inspe
 
 import hashlib
 import json
-import os
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from subspan import compat
 from subspan.errors import InputError
 from subspan.integration.representation import Representation
 from subspan.io.subspace_documents import (
@@ -90,13 +88,21 @@ def format_of(data: bytes) -> int:
     return _header(data)[2]
 
 
-def decode(data: bytes) -> Summary | Representation:
-    """Read the summary or the representation in `data`. Raise `InputError` if it holds anything else."""
-    header, text, version = _header(data)
+def document_of(data: bytes) -> dict[str, Any]:
+    """Return a file's JSON document, unchecked. Raise `InputError` if it has none, or a later format."""
+    _, text, version = _header(data)
     if version > FORMAT:
         raise InputError(
             f"The file is in format {version}, and this Subspan reads up to format {FORMAT}. Upgrade Subspan."
         )
+    return dict(json.loads(text))
+
+
+def decode(data: bytes) -> Summary | Representation:
+    """Read the summary or the representation in `data`. Raise `InputError` if it holds anything else."""
+    header, text, _ = _header(data)
+    if "imputer" in document_of(data):
+        raise InputError("This is an imputer, not a summary or a representation. Use it with `--model`.")
     try:
         _Container.model_validate_json(header, strict=True)
         arrays = safetensors.numpy.load(bytes(data))
@@ -126,56 +132,6 @@ def decode_representation(data: bytes) -> Representation:
 def digest(data: bytes) -> str:
     """Return the SHA-256 of a file's bytes in hexadecimal, as `sha256sum` prints it."""
     return hashlib.sha256(data).hexdigest()
-
-
-def save(
-    content: Summary | Representation, path: str | os.PathLike[str], *, format: int | None = None
-) -> None:
-    """Write a summary or a representation to a file, whole or not at all.
-
-    Args:
-        content: What `summarize` or `integrate` returned.
-        path: The file to write. An existing file is replaced.
-        format: 1 or 2 for a reader that runs that release. By default the oldest that holds the content.
-
-    Raises:
-        InputError: The content is something else, the format cannot hold it, or the file cannot be written.
-
-    Example:
-        >>> import numpy as np, subspan, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save(subspan.summarize(np.outer(np.arange(1, 10), np.arange(1, 7))), f"{folder}/north")
-        ...     load(f"{folder}/north").count
-        54
-    """
-    # This import is late because it loads the readers of every table format.
-    from subspan.io.atomic import write_atomically
-
-    if format is None and isinstance(content, Representation) and compat.format_1_serves_target(content):
-        format = 1
-    write_atomically(path, encode(content, format))
-
-
-def load(path: str | os.PathLike[str]) -> Summary | Representation:
-    """Read a file that `save`, the command or the coordinator wrote. Reading runs no code.
-
-    Args:
-        path: The file, of any format up to this release's.
-
-    Returns:
-        The summary or the representation that it holds.
-
-    Raises:
-        InputError: The file cannot be read, is something else, is damaged, or is of a later format.
-
-    References:
-        docs/file-format.md; `save` has an example.
-    """
-    data = read_bytes(Path(path))
-    try:
-        return decode(data)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def read_bytes(path: Path) -> bytes:

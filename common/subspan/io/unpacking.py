@@ -8,7 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
@@ -66,6 +66,14 @@ def unpack(content: bytes, limits: Limits, choice: str | None = None) -> Unpacke
     archive = open_zip(content, limits, "zip")
     member = _choose_member(archive, choice)
     return Unpacked(archive.read(member), ".zip", member)
+
+
+@contextmanager
+def unpacking(file: io.BufferedReader) -> Iterator[IO[bytes]]:
+    """Open a stream that decompresses `file` as it is read. That is `file` itself if it is not compressed."""
+    stream = next((each for each in _COMPRESSIONS.values() if each.recognises(file.peek(16))), None)
+    with nullcontext(file) if stream is None else stream.reader(file) as unpacked:
+        yield unpacked
 
 
 @contextmanager

@@ -30,7 +30,7 @@ from subspan.io.options import ReadOptions
 from subspan.io.tables.numbers import glance
 from subspan.io.tables.preamble import Preamble, find_preamble
 from subspan.io.tables.sheet import Edit, Sheet
-from subspan.io.tables.table import TableBuilder
+from subspan.io.tables.table import Table, TableBuilder
 from subspan.wording import option
 
 # Leading apostrophes match too, so that the label '=x stays distinct from the escaped label =x.
@@ -80,8 +80,14 @@ class Dialect:
 
 
 def read(source: InputFile) -> Decoded:
-    content, options, limits = source.content, source.options, source.limits
-    limits.check("values", content.count(b"\n"))
+    source.limits.check("values", source.content.count(b"\n"))
+    dialect = find_dialect(source)
+    notes = encoding_warnings(source.content, dialect.encoding, source.options.encoding)
+    return Decoded(parse(dialect, source.limits), dialect, notes=notes)
+
+
+def find_dialect(source: InputFile) -> Dialect:
+    content, options = source.content, source.options
     encoding, mark = find_encoding(content, options.encoding)
     if not (options.guess or options.encoding or encoding.startswith("utf")):
         raise InputError(
@@ -93,20 +99,24 @@ def read(source: InputFile) -> Decoded:
         raise InputError(
             "The file is not a table or a matrix in any format that Subspan reads. Save it as CSV."
         )
-    dialect = replace(_find_dialect(start, options), encoding=encoding, mark=mark, content=content)
+    return replace(_find_dialect(start, options), encoding=encoding, mark=mark, content=content)
+
+
+def parse(dialect: Dialect, limits: Limits, skipped: int = 0) -> Table:
+    """Split the dialect's content into cells. If it is an excerpt, it lacks `skipped` of the file's lines."""
     builder, text = TableBuilder(limits), dialect.open()
     builder.add_lines([text.readline()[:0] for _ in range(dialect.preamble)], typed=False)
     text.read(len(dialect.header_mark))
     while lines := text.readlines(_CHUNK):
         _check_lengths(lines, dialect, limits)
         if '"' in "".join(lines):
-            builder.add_lines(_records(lines, text, builder.height, dialect, limits), typed=False)
+            builder.add_lines(_records(lines, text, builder.height, dialect, limits, skipped), typed=False)
         else:
             _add_unquoted(builder, lines, dialect.delimiter)
     table = builder.finish(source="text", delimiter=dialect.delimiter)
     if pc.any(pc.starts_with(table.texts, "'")).as_py():
         table = replace(table, texts=pc.replace_substring_regex(table.texts, f"^'({_FORMULA})", r"\1"))
-    return Decoded(table, dialect, notes=encoding_warnings(content, encoding, options.encoding))
+    return table
 
 
 def _check_lengths(lines: list[str], dialect: Dialect, limits: Limits) -> None:
@@ -127,7 +137,7 @@ def _add_unquoted(builder: TableBuilder, lines: list[str], delimiter: str) -> No
 
 
 def _records(
-    lines: list[str], rest: IO[str], first: int, dialect: Dialect, limits: Limits
+    lines: list[str], rest: IO[str], first: int, dialect: Dialect, limits: Limits, skipped: int
 ) -> Iterator[list[str]]:
     """Parse the records that start in `lines`. `first` is the position of the first one in the table."""
 
@@ -154,7 +164,7 @@ def _records(
             done, first = reader.line_num, first + 1
             if done >= len(lines):
                 return
-    line = first + sum(dialect.spans.values()) - len(dialect.spans) + 1
+    line = skipped + first + sum(dialect.spans.values()) - len(dialect.spans) + 1
     raise InputError(f"Line {line} opens a quote that is never closed, or has a huge field. Fix that line.")
 
 

@@ -89,7 +89,7 @@ def read(source: InputFile) -> Decoded:
 def _implied_options(names: list[str], indexes: int) -> dict[str, Any]:
     """Return the read options that the file implies. Its first `indexes` fields are the pandas index."""
     labelled = int(indexes == 1)
-    if names[labelled:] == _default_names(len(names) - labelled):
+    if names[labelled:] == default_names(len(names) - labelled):
         return {"header": False, "layout": "wide", "label_column": bool(labelled)}
     # A MultiIndex with only one other column describes a long table, so it is left to that reader.
     if 1 < indexes < len(names) - 1:
@@ -122,7 +122,7 @@ def _add_batch(builder: TableBuilder, arrays: list[Any], frequencies: list[str |
     builder.add(pa.concat_arrays(texts).take(by_line), np.tile(np.array(kinds, np.int8), height), widths)
 
 
-def _default_names(count: int) -> list[str]:
+def default_names(count: int) -> list[str]:
     return [f"column_{position}" for position in range(count)]
 
 
@@ -171,7 +171,7 @@ def write(output: OutputFile, file: IO[bytes]) -> None:
     form: _ParquetForm = output.form
     original = pq.ParquetFile(pa.BufferReader(form.content))
     table = original.read(use_threads=False).replace_schema_metadata(original.schema_arrow.metadata)
-    table = _widened(table.unify_dictionaries().combine_chunks(), _fractional(output, form, table))
+    table = widened(table.unify_dictionaries().combine_chunks(), _fractional(output, form, table))
     lines = islice(revisions(output), form.header, None)
     with pq.ParquetWriter(file, table.schema) as writer:
         for batch in _batches(lines, len(form.order)):
@@ -186,7 +186,7 @@ def _write_new(output: OutputFile, file: IO[bytes]) -> None:
         sample = replace(sample, lines=islice(sample.lines, 2))
     (names, lines), width = sheet.names_and_body(), sheet.shape[1]
     if not sheet.header:
-        names = ["row"] * sheet.label_fields + _default_names(width - sheet.label_fields)
+        names = ["row"] * sheet.label_fields + default_names(width - sheet.label_fields)
     schema = _new_schema(sample, names)
     with pq.ParquetWriter(file, schema) as writer:
         for batch in _batches(lines, width):
@@ -225,7 +225,7 @@ def _fractional(output: OutputFile, form: _ParquetForm, table: Any) -> set[int]:
     return found
 
 
-def _widened(table: Any, columns: set[int]) -> Any:
+def widened(table: Any, columns: set[int]) -> Any:
     """Convert some columns to floats, and make every column nullable for the blanks in new lines."""
     fields = [
         (field.with_type(pa.float64()) if column in columns else field).with_nullable(True)
@@ -250,22 +250,22 @@ def _revised(table: Any, batch: list[Revision], form: _ParquetForm) -> Any:
             if (column := form.order[field]) is not None:
                 changed.setdefault(column, {})[row] = cell
     rows = pa.array([None if line is None else line - form.header for line, _ in batch], pa.int64())
-    arrays = [_taken(array.chunk(0), rows) for array in table.columns]
+    arrays = [taken(array.chunk(0), rows) for array in table.columns]
     for column, cells in changed.items():
         places = np.arange(len(batch))
         places[list(cells)] = len(batch) + np.arange(len(cells))
-        new = _in_type_of(list(cells.values()), table[column].chunk(0), table.schema.field(column))
-        arrays[column] = _taken(pa.concat_arrays([arrays[column], new]), pa.array(places))
+        new = in_type_of(list(cells.values()), table[column].chunk(0), table.schema.field(column))
+        arrays[column] = taken(pa.concat_arrays([arrays[column], new]), pa.array(places))
     return pa.table(arrays, schema=table.schema)
 
 
-def _taken(array: Any, rows: Any) -> Any:
+def taken(array: Any, rows: Any) -> Any:
     if array.type in (pa.string_view(), pa.binary_view()):  # Arrow's take does not support these types.
         return array.cast(pa.large_binary()).take(rows).cast(array.type)
     return array.take(rows)
 
 
-def _in_type_of(cells: list[Any], column: Any, field: Any) -> Any:
+def in_type_of(cells: list[Any], column: Any, field: Any) -> Any:
     """Convert new cells to the type of an existing column."""
     kind, frequency = column.type, _period_frequency(field)
     if frequency is not None:

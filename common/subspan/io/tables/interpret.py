@@ -52,7 +52,11 @@ class TableSource:
             columns = {self.names[field]: column for field, column in declared.items()}
             settings = settings.model_copy(update={"columns": columns})
         again = interpret(self.table, options, self.limits, settings)
-        return again if _fingerprint(observations) == self.outcome else None
+        return again if self.describes(observations) else None
+
+    def describes(self, observations: Observations) -> bool:
+        """Tell whether the matrix is still the one that was read."""
+        return _fingerprint(observations) == self.outcome
 
 
 def interpret(

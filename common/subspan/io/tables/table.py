@@ -45,6 +45,7 @@ class Table:
         implied: The read options that the format itself determines.
         levels: The levels that the format declares for a field, spelled as its cells are.
         notes: Warnings about how the cells were read.
+        line_numbers: If the table is an excerpt of a file, the position in that file of each of its lines.
     """
 
     lines: Integers
@@ -57,8 +58,11 @@ class Table:
     implied: dict[str, Any] = field(default_factory=dict)
     levels: dict[int, Levels] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    line_numbers: Integers | None = None
 
     def place(self, line: int) -> str:
+        if self.line_numbers is not None and line < len(self.line_numbers):
+            line = int(self.line_numbers[line])
         if self.source != "records":
             return f"line {line + 1}"
         return f"record {line + (not self.implied.get('header'))}"

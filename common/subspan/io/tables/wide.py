@@ -45,7 +45,7 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, "WideLayout
     extent, table = fields.extent, fields.table
     key = find_row_key(fields)
     found = read_row_labels(fields, key, limits) if key else RowLabels([], (), [], [])
-    lines = extent.lines if key else _unlabelled_lines(fields)
+    lines = extent.lines if key else unlabelled_lines(fields)
     present = fields.all if fields.names else _unnamed(fields, key)
     candidates = [field for field in present if field not in key]
     limits.check_shape(len(lines) + len(found.absent), len(candidates))
@@ -131,7 +131,7 @@ def _density(extent: TableExtent) -> float:
     return float((span.stop - span.start) / (np.ptp(extent.lines) + 1) / (np.ptp(extent.fields) + 1))
 
 
-def _unlabelled_lines(fields: Fields) -> Integers:
+def unlabelled_lines(fields: Fields) -> Integers:
     """Choose the lines of a table without row labels, where a line of bare separators is an empty row."""
     extent, table = fields.extent, fields.table
     lines = np.arange(extent.start, extent.stop)
@@ -213,6 +213,8 @@ def _under_groups(fields: Fields, kept: Integers, labels: list[str]) -> list[str
 class WideLayout:
     """Where a wide table's cells were. Row i of the matrix is on `lines[i]`, and column j in `fields[j]`.
 
+    A field is -1 if the file lacks a column that an imputer knows.
+
     Attributes:
         header: The line that names the fields, if there is one.
         key: The fields that label the rows, and `carried` lists the others that are not in the matrix.
@@ -244,8 +246,8 @@ class WideLayout:
                 return self._plain(result)
             return wide_sheet(result, (self.row_names or ("",))[0] or CORNER)
         widths = self.table.widths[self.lines[0] if self.table.source == "text" else 0 : self.lines[-1] + 1]
-        width = max(int(widths.max()), int(self.fields[-1]) + 1)
-        is_numeric = np.ones(len(self.fields), bool)
+        width = max(int(widths.max()), int(self.fields.max()) + 1)
+        is_numeric = self.fields >= 0
         is_numeric[list(observations.annotations.levels)] = False
         counts = sum(
             np.bincount(columns, minlength=len(self.fields))
@@ -264,7 +266,7 @@ class WideLayout:
         sums, has_fills = np.zeros(len(self.fields)), np.zeros(len(self.fields), bool)
         for rows in rounded_blocks(result):
             start, filled = rows.block[:2]
-            places, columns = np.nonzero(fills := rows.fills)
+            places, columns = np.nonzero(fills := rows.fills & (self.fields >= 0))
             fields = self.fields[columns].tolist()
             cells = spelled(result.observations, columns, filled[places, columns]).tolist()
             edges = np.searchsorted(places, np.arange(len(filled) + 1)).tolist()
@@ -286,7 +288,7 @@ class WideLayout:
     def _plain(self, result: Completed) -> Sheet:
         """Lay out the table without its titles and notes, with the fields that label the rows first."""
         fields, names = self.fields.tolist(), self.names
-        order = [*self.key, *sorted([*fields, *self.carried])]
+        order = [*self.key, *sorted({*fields, *self.carried} - {-1})]
         names |= dict(zip(fields, result.observations.labels("columns") or (), strict=False))
         known = [
             Edit(int(self.lines[row]), list(given), list(given.values()), True)
@@ -305,6 +307,6 @@ class WideLayout:
                     yield list(map(cells.get, order))
 
         place_of = {field: place for place, field in enumerate(order)}
-        numeric = [place_of[fields[column]] for column in numeric_columns(result.observations)]
+        numeric = [place_of[fields[at]] for at in numeric_columns(result.observations) if fields[at] >= 0]
         shape = (len(self.lines) + (self.header is not None), len(order))
         return Sheet(lines(), shape, self.header is not None, numeric, False, len(self.key), numeric)
