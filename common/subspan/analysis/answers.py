@@ -122,7 +122,7 @@ def describe_answer(content: bytes, study: str | None = None, minimum: int | Non
     facts = {
         "formula": own.formula,
         "family": own.family,
-        "covariance": f"{size} x {size} numbers, of which the standard errors are the diagonal's roots",
+        "covariance": f"{size} x {size} numbers, which give the standard errors (--json lists them)",
         "rows": own.rows,
         "events": own.events,
         "event": own.event and f"the level {own.event!r}",

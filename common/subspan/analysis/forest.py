@@ -79,7 +79,9 @@ def _ratio_ticks(low: float, high: float) -> list[float]:
     low, high = max(low, -_LARGEST_LOG), min(high, _LARGEST_LOG)
     decades = (high - low) / math.log(10)
     if decades < 1:
-        ratios = list(np.asarray(MaxNLocator(6).tick_values(math.exp(low), math.exp(high))))
+        ratios = list(
+            np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(math.exp(low), math.exp(high)))
+        )
     else:
         digits = (1, 2, 5) if decades < 3 else (1,)
         ratios = [digit * 10.0**power for power in range(-8, 9, 1 + (decades > 8)) for digit in digits]

@@ -78,6 +78,27 @@ def summarizing(settings: StudySettings) -> Step:
     return Step("Make the summary where the data is", _commands(words), remark)
 
 
+def answering(name: str, formula: str, family: str) -> list[Step]:
+    """Explain how a site answers an analysis, with a network and without one."""
+    # After "--", a name that starts with a hyphen is not taken for a flag.
+    command, arguments = ["analysis", "answer"], ["--"] * name.startswith("-") + [name, "DATA"]
+    offline = ["--formula", formula, "--family", family, "-o", "answer.json"]
+    return [
+        Step(
+            "Answer from the machine that has the data",
+            _commands(command + arguments),
+            "DATA is the site's table. Use the address and the token of your invitation. The command shows "
+            "exactly what would leave, and asks before it sends anything.",
+        ),
+        Step(
+            "Or write a file, if that machine has no network",
+            _commands(command + offline + arguments),
+            "Take answer.json to a connected machine, and hand it in below. Add --representation FILE to "
+            "fill the gaps with the other sites' help, and --dictionary FILE if the study has one.",
+        ),
+    ]
+
+
 def _connection_advice(url: str, ca: bool | None) -> str:
     parts, remark = urlsplit(url), ""
     if ca:

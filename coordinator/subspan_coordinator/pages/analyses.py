@@ -1,6 +1,5 @@
 """The pages of a study's analyses: their list, and each one's answers, combined table and forest plot."""
 
-import shlex
 from base64 import b64encode
 from urllib.parse import quote
 
@@ -11,6 +10,7 @@ from subspan.analysis.answers import who_sees_it
 from subspan.analysis.display import MODEL_NAMES
 from subspan.errors import InputError, SubspanError, TooFewSitesError
 from subspan.protocol.analysis_schemas import AnalysisRequest, StudyAnalysis
+from subspan.protocol.invitations import answering
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import check_name
 from subspan.serving.bodies import validate
@@ -152,5 +152,5 @@ async def _analysis_page(
         term=term,
         waiting=waiting,
         audience=who_sees_it(visit.study.name, analysis.minimum_sites),
-        quote=shlex.quote,
+        steps=answering(analysis.name, analysis.formula, analysis.family),
     )
