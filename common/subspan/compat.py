@@ -31,9 +31,23 @@ class NeedsNewerFormatError(InputError):
 
 def oldest_lossless_format(document: Mapping[str, Any], settings: Settings) -> int:
     """Return the oldest format that can hold all of a file's JSON document and settings."""
-    if any(map(document.get, _FORMAT_3_FIELDS)):
+    if any(map(document.get, _FORMAT_3_FIELDS)) or has_declared_rules(settings):
         return 3
     return 2 if _has_added_settings(settings) or _has_added_fields(document) else 1
+
+
+def has_declared_rules(settings: Settings) -> bool:
+    """Tell whether the dictionary has a formula, a condition or a kind that only format 3 knows."""
+    return any(column.has_rule for column in (settings.columns or {}).values())
+
+
+def check_holds_dictionary(version: int, settings: Settings) -> None:
+    """Raise `NeedsNewerFormatError` if the dictionary declares rules, and format `version` has none."""
+    if version < 3 and has_declared_rules(settings):
+        raise NeedsNewerFormatError(
+            f"The dictionary has formulas, conditions or counts, which format {version} cannot hold. Upgrade "
+            "the Subspan that will read the file, and use format 3."
+        )
 
 
 def format_1_serves_target(representation: "Representation") -> bool:
@@ -127,6 +141,8 @@ class Feature(Enum):
     STORED_SEED = 2, "a seed or imputations for a stored target"
     STORED_VALUES = 2, "reading, replacing or removing stored values"
     MANY_CELLS = 2, "a request for so many cells of a stored target"
+    RULES = 3, "rules, such as a dictionary's formulas, conditions and counts"
+    FLAGS = 3, "flags"
     ANALYSES = 3, "analyses across sites"
 
     def __init__(self, since: int, description: str) -> None:

@@ -18,11 +18,12 @@ from fastapi import Response
 from pydantic_core import to_json
 from starlette.datastructures import Headers
 
-from subspan.compat import NeedsNewerFormatError
+from subspan.compat import NeedsNewerFormatError, has_declared_rules
 from subspan.io.subspace_files import as_format_1, decode, encode, format_of
 from subspan.protocol.completion_schemas import Answer
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import FORMAT_HEADER, PROTOCOL_HEADER, Identity, StudyOverview, StudySettings
+from subspan.settings import Settings
 
 _STRING_OR_NULL = re.compile(rb'("(?:[^"\\]|\\.)*")|null')
 _HAS_DICTIONARY = "This study has a dictionary of its columns"
@@ -65,6 +66,8 @@ def is_older_client() -> bool:
 def representation_file(content: bytes) -> bytes:
     """Convert a representation's file to a format that the caller reads. Old releases get no moments."""
     release, is_new = _release.get(), format_of(content) > 2
+    if is_new and is_older_client():
+        _refuse_declared_rules(decode(content).settings)
     if release is _Release.SECOND:
         return encode(decode(content), 2) if is_new else content
     if release is _Release.CURRENT or (release is _Release.UNKNOWN and is_new):
@@ -98,6 +101,7 @@ def study_response(
     else:
         if content.settings and content.settings.columns:
             _refuse_release_1(_HAS_DICTIONARY)
+            _refuse_declared_rules(content.settings)
         body = _study_body(content)
     return Response(to_json(body), status, media_type="application/json")
 
@@ -134,6 +138,17 @@ def _older_settings(settings: StudySettings) -> dict[str, Any]:
         if is_older_client() and column["kind"] not in _RELEASE_2_KINDS:
             column["kind"] = "continuous"
     return older
+
+
+def _refuse_declared_rules(settings: Settings) -> None:
+    """Refuse an older release a dictionary with rules, since its fills would silently break them."""
+    if is_older_client() and has_declared_rules(settings):
+        raise RefusedError(
+            400,
+            "version",
+            "This study's dictionary has formulas, conditions or counts, which your Subspan is too old for. "
+            "Upgrade Subspan.",
+        )
 
 
 def _refuse_release_1(cause: str) -> None:

@@ -110,6 +110,10 @@ def test_json_holds_text_booleans_and_limits(study):
     answer = study.request("POST", "/completions", "own", json=as_json(table, level=0.9, draws=2)).json()
     for rows in (answer["matrix"], *answer["draws"]):
         filled = pd.DataFrame(rows, columns=answer["column_labels"])
+        if rows is not answer["matrix"]:
+            assert 0 < filled.loc[0, "crp"] < 0.5
+            filled = filled.astype({"crp": object})
+            filled.loc[0, "crp"] = "<0.5"
         assert ((filled == table) | table.isna()).all(axis=None)
         assert filled.notna().all(axis=None)
         assert (set(map(type, filled.smoker)), set(filled.pain)) == ({bool}, set(PAINS))

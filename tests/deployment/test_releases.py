@@ -137,6 +137,16 @@ def test_it_joins_a_study_with_a_dictionary_or_is_told_to_upgrade(old, admin, co
     assert study.name in old.run("study", "list", **admin).stdout
 
 
+def test_it_is_told_to_upgrade_for_a_dictionary_with_rules(old, coordinator, folder):
+    settings = subspan.Settings(columns={"assay 1": subspan.Column(only_if="`assay 2` > -99")})
+    summary = subspan.summarize(table(), 2, "columns", settings=settings)
+    study = coordinator.study([summary], columns=settings.columns, minimum_sites=1)
+    local = ("complete", folder / "target.csv", "--study", study.name, "--local", "-o", folder / "c.csv")
+    for command in (("node", folder / "north.csv", "--once"), local):
+        assert "Upgrade Subspan" in old.run(*command, status=1, **access(study)).stderr
+    assert held(study) is None
+
+
 def test_an_upgraded_node_keeps_its_delivery_and_then_tells_what_has_changed(study, folder):
     def node():
         flags = ("--once", "--rank", 2, "--json", "--state", folder / "east-state")

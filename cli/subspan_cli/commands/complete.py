@@ -99,7 +99,7 @@ def complete(
     from subspan.io.places import locate
     from subspan_cli.completing import Job, Outputs, Pipeline, folder_jobs
 
-    local_only = settings.model_fields_set - {"columns", "detect_units"}
+    local_only = settings.model_fields_set - {"columns", "detect_units", "rules"}
     local_only |= estimator.model_fields_set & {"target_rank", "nora_delta"}
     if source.uploads and local_only:
         raise InputError(
@@ -108,7 +108,8 @@ def complete(
     place = locate(target)
     with stopping_cleanly(), ExitStack() as stack:
         if source.uploads:
-            asked = chosen.client_arguments(plot=plot is not None) | {"dictionary": settings.columns}
+            asked = chosen.client_arguments(plot=plot is not None)
+            asked |= {"dictionary": settings.columns, "rules": settings.rules}
             solve, shared = _uploader(
                 str(source.study), estimator, stack.enter_context(connection.client()), asked
             )

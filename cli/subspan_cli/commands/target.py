@@ -120,6 +120,7 @@ def complete(
     seed: Annotated[
         int | None, typer.Option(min=0, help="The seed for the folds and the imputations.")
     ] = None,
+    rules: Annotated[bool, typer.Option(help="Discover rules that the observed rows obey.")] = True,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -131,7 +132,8 @@ def complete(
     outputs = Outputs(chosen, seed or 0)
     outputs.check(Observations([0], [0], [0], shape=(1, 1)), output, plot)
     with connection.client() as client, terminal.progress(f"Waiting for the completion of {name}"):
-        result = client.completion(study, name, method, seed=seed, **chosen.client_arguments(plot=bool(plot)))
+        asked = chosen.client_arguments(plot=bool(plot))
+        result = client.completion(study, name, method, seed=seed, rules=rules, **asked)
     print_report(result.report, outputs.write(result, output, plot), as_json)
 
 

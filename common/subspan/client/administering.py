@@ -7,7 +7,7 @@ from urllib.parse import quote
 from pydantic_core import to_json
 
 from subspan.client.base import BaseClient, given, study_path
-from subspan.compat import Feature, portable_settings
+from subspan.compat import Feature, has_declared_rules, portable_settings
 from subspan.protocol.schemas import (
     Administrator,
     AdminRole,
@@ -54,6 +54,8 @@ class AdministeringClient(BaseClient):
         chosen = portable_settings(settings) if settings else {}
         about = given(description=description, contact=contact)
         body = {"name": check_name(name), "settings": chosen, **about}
+        if settings and has_declared_rules(settings):
+            self._require(Feature.RULES)
         with self._using(Feature.STUDY_DETAILS if about or "columns" in chosen else None):
             return self._call(Study, "POST", "/v1/studies", json=body, repeatable=False)
 

@@ -15,7 +15,8 @@ from subspan.arguments import check_whole
 from subspan.arrays import Floats
 from subspan.data.annotations import Levels
 from subspan.data.blocks import Block, Completed
-from subspan.data.conversion import labelled_like
+from subspan.data.conversion import flags_like, labelled_like
+from subspan.data.flags import Flag, FlagCodes, flag_codes
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.estimation.report import ColumnReport, Report
@@ -50,8 +51,8 @@ class RemoteCompletion(CompletionResponse):
 
     It has the answer's JSON as plain lists (`matrix`, `lower`, `upper`, `row_labels`, `column_labels`,
     `cells`, `contrasts`, `observed`) and `report`. Like a local result it has `filled`, `estimate`,
-    `interval`, `draws` and `plot`, and `subspan.write` takes it. The models stay at the coordinator, so
-    intervals at another level, or more imputations, need another call.
+    `flags`, `interval`, `draws` and `plot`, and `subspan.write` takes it. The models stay at the coordinator,
+    so intervals at another level, or more imputations, need another call.
 
     See docs/api-completions.md for an example.
     """
@@ -112,6 +113,19 @@ class RemoteCompletion(CompletionResponse):
             )
         return labelled_like(self.observations, self._numbers(self.estimated), "estimate")
 
+    @cached_property
+    def flags(self) -> Any:
+        """What each cell of `filled` is, in a word."""
+        return flags_like(self.observations, self.flag_codes())
+
+    def flag_codes(self) -> FlagCodes:
+        """Return the flags of the matrix's cells as numbers, which is the form that writers use."""
+        self._whole(self.matrix)
+        if self.flagged is None:
+            raise InputError(f"This answer has no flags. Ask again with {option('flags', True)}.")
+        words, origin = np.array(self.flagged, dtype=object), self.observations.origin
+        return flag_codes(words[:, origin.kept] if isinstance(origin, JsonOrigin) else words)
+
     def interval(self, level: float | None = None) -> tuple[Any, Any]:
         """Return the lower and upper bounds of each cell's prediction interval.
 
@@ -152,7 +166,8 @@ class RemoteCompletion(CompletionResponse):
 
     def blocks(self, level: float | None = None) -> Iterator[Block]:
         """Yield the whole result as one block, with the bounds at `level`."""
-        yield Block(0, self._numbers(self.matrix), *(() if level is None else self._intervals(level)))
+        lower, upper = (None, None) if level is None else self._intervals(level)
+        yield Block(0, self._numbers(self.matrix), lower, upper, bool(self.report.rules))
 
     def _drawn(self, count: int | None, seed: int) -> list[Rows]:
         drawn = self.drawn or []
@@ -220,6 +235,9 @@ def _widened(response: CompletionResponse, outgoing: Outgoing) -> dict[str, Any]
         Intervals(level=each.level, lower=widen(each.lower, empty), upper=widen(each.upper, empty))
         for each in response.intervals
     ]
+    if response.flagged:
+        unsent = np.where(np.isnan(observed), Flag.MISSING, Flag.OBSERVED).astype(np.uint8)
+        changes["flagged"] = widen(response.flagged, np.array(writer.flag_rows(unsent), dtype=object))
     if response.drawn:
         changes["drawn"] = [widen(rows, untouched) for rows in response.drawn]
     return changes | {"levels": writer.listed_levels()}

@@ -12,7 +12,7 @@ from pydantic_core import to_json
 
 from subspan.client.base import WORK_SECONDS, BaseClient, given, study_path
 from subspan.client.transport import retry_after
-from subspan.compat import FEATURES_OF_FIELDS, Feature
+from subspan.compat import FEATURES_OF_FIELDS, Feature, has_declared_rules
 from subspan.protocol.completion_schemas import LONGEST_QUERY, CompletionResponse, Pending
 from subspan.protocol.outputs import DEFAULT_LEVEL
 from subspan.protocol.problems import RefusedError, uploads_forbidden
@@ -47,6 +47,8 @@ class CompletingClient(BaseClient):
         seed: int = 0,
         draws: int | None = None,
         dictionary: Mapping[str, Column] | None = None,
+        rules: bool = True,
+        flags: bool = False,
     ) -> RemoteCompletion:
         """Send a target to be completed. The coordinator stores nothing of it.
 
@@ -64,6 +66,8 @@ class CompletingClient(BaseClient):
             seed: The seed of the cross-validation and the imputations.
             draws: The number of imputed data sets to fetch, for multiple imputation.
             dictionary: A `Column` for each name that the study's dictionary does not describe.
+            rules: False to apply only the dictionary's rules, and to discover none.
+            flags: Whether to fetch `flags`. Up to 250,000 cells, they come without it.
 
         Returns:
             A result like a local one, with `filled`, `estimate`, `interval`, `draws`, `plot` and `report`.
@@ -87,6 +91,9 @@ class CompletingClient(BaseClient):
         outgoing = Outgoing.of(target, known, row_labels=self._needs_row_labels(study, target))
         body = completion_body(outgoing.sent)
         body |= given(method=method, level=level, seed=seed, draws=draws, dictionary=dictionary)
+        body |= self._rules_and_flags(rules, flags)
+        if has_declared_rules(known):
+            self._require(Feature.RULES)
         if cells is not None:
             body["cells"] = outgoing.cells(cells := list(cells))
         if contrasts is not None:
@@ -97,6 +104,7 @@ class CompletingClient(BaseClient):
         is_small = target.shape[0] * target.shape[1] <= _MOST_CELLS_IN_FULL
         if cells is None and is_small and self._supports(Feature.ESTIMATES):
             extras = {"estimate": True, "intervals": [] if level == DEFAULT_LEVEL else [DEFAULT_LEVEL]}
+            extras |= {"flags": True} if self._supports(Feature.FLAGS) else {}
         ask = partial(self._upload, CompletionResponse, study_path(study, "completions"))
         try:
             response = ask(extras | body)
@@ -124,6 +132,8 @@ class CompletingClient(BaseClient):
         on_wait: Callable[[float], None] | None = None,
         seed: int | None = None,
         draws: int | None = None,
+        rules: bool = True,
+        flags: bool = False,
     ) -> RemoteCompletion:
         """Wait for the completion of a stored target, from its newest values and the newest representation.
 
@@ -136,6 +146,8 @@ class CompletingClient(BaseClient):
             on_wait: A function that is called with the elapsed seconds while the result is computed.
             seed: The seed of the cross-validation and the imputations.
             draws: The number of imputed data sets to fetch, for multiple imputation.
+            rules: False to apply only the dictionary's rules, and to discover none.
+            flags: Whether to fetch `flags`.
 
         Returns:
             An answer like that of `complete`, with the study's rows and columns. It has no `estimate`.
@@ -150,7 +162,9 @@ class CompletingClient(BaseClient):
         from subspan.data.labels import label_text
 
         path = study_path(study, "targets", target, "completion")
-        question = given(method=method, level=level, seed=seed, draws=draws)
+        question = given(method=method, level=level, seed=seed, draws=draws) | self._rules_and_flags(
+            rules, flags
+        )
         pairs = None if cells is None else [(label_text(row), label_text(column)) for row, column in cells]
         while (response := self._ask(path, question, pairs)).status_code == 202:
             pending = self._parse(Pending, response)
@@ -161,6 +175,14 @@ class CompletingClient(BaseClient):
         if draws or seed:
             self._require(Feature.STORED_SEED)
         return RemoteCompletion.of(self._parse(CompletionResponse, response), None, level, seed or 0)
+
+    def _rules_and_flags(self, rules: bool, flags: bool) -> dict[str, Any]:
+        """Return the fields that differ from their defaults. An older coordinator discovers no rule."""
+        if flags:
+            self._require(Feature.FLAGS)
+        return given(
+            rules=False if not rules and self._supports(Feature.RULES) else None, flags=flags or None
+        )
 
     def _ask(
         self, path: str, question: dict[str, Any], cells: list[tuple[str, str]] | None

@@ -30,3 +30,11 @@ FLAG_WORDS = tuple(flag.word for flag in Flag)
 def flag_words(codes: FlagCodes) -> NDArray[Any]:
     """Spell an array of flags. It holds objects, which share the few words and so take little memory."""
     return np.asarray(np.array(FLAG_WORDS, object)[codes])
+
+
+def flag_codes(words: NDArray[Any]) -> FlagCodes:
+    """Convert an array of words back to flags."""
+    codes = np.full(words.shape, Flag.MISSING, np.uint8)
+    for flag in Flag:
+        codes[words == flag.word] = flag
+    return codes

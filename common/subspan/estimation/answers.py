@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from subspan.arrays import Floats, Integers
+from subspan.data.blocks import Block
 from subspan.data.flags import Flag, FlagCodes
 from subspan.estimation.ensemble.mixture import IntervalKind
 from subspan.estimation.rules.censored import draw_censored
@@ -49,6 +50,11 @@ class RowAnswers:
             return bounds
         rounds = kind == "observation"
         return self._rules.interval(self._certain, self._settled.values, self.estimate, bounds, rounds=rounds)
+
+    def block(self, level: float | None) -> Block:
+        """Return the fills in the form that writers take, with intervals if there is a `level`."""
+        lower, upper = (None, None) if level is None else self.interval(level, "observation")
+        return Block(int(self.rows[0]), self.filled(), lower, upper, self._has_rules)
 
     def flags(self) -> FlagCodes:
         """Say what each cell is. Outliers are not marked, since only the fit knows them."""

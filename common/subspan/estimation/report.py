@@ -121,14 +121,14 @@ class Report(BaseModel):
     columns: list[ColumnReport] = Field([], description="Each column's kind, gaps and errors.", repr=False)
     rules: list[RuleReport] = Field([], description="The rules that the fills obey.", repr=False)
 
-    def rule_lines(self) -> list[str]:
-        """List the rules in sentences, followed by how to turn them off."""
+    def rule_lines(self, off: str | None = None) -> list[str]:
+        """List the rules, and how to turn them off. A page passes its own words as `off`."""
         shown = sorted(self.rules, key=lambda rule: not rule.cells)[:_MOST_SHOWN]
         lines = list(map(str, shown))
         if more := len(self.rules) - len(shown):
             lines.append(f"There are {more:,} more.")
         if not all(rule.declared for rule in self.rules):
-            lines.append(f"To turn the discovered rules off, give {option('rules', False)}.")
+            lines.append(f"To turn the discovered rules off, use {off or option('rules', False)}.")
         if any(rule.declared for rule in self.rules):
             lines.append("To turn a declared rule off, remove it from the dictionary.")
         return lines

@@ -9,12 +9,17 @@ from subspan.estimation.rules.support import support_sentence
 
 
 def rule_reports(predictor: Predictor) -> list[RuleReport]:
-    """List the relations, and then the supports. Columns with the same support share one entry."""
+    """List the relations, and then the supports. Columns with the same support share one entry.
+
+    A discovered rule is left out if its columns have no gaps, since it then has no effect.
+    """
     rules, observations = predictor.encoder.rules, predictor.observations
     if not rules:
         return []
     counts = np.sum([answers.decided() for answers in predictor.answers()], axis=0).tolist()
     names = [str(label_or_position(observations, "columns", k)) for k in range(observations.shape[1])]
+    seen = np.bincount(observations.columns, minlength=len(names))
+    with_gaps = set(np.flatnonzero(seen != observations.shape[0]).tolist())
     reports = [
         RuleReport(
             kind=rule.kind,
@@ -24,10 +29,11 @@ def rule_reports(predictor: Predictor) -> list[RuleReport]:
             cells=count,
         )
         for rule, count in zip(rules.relations, counts, strict=False)
+        if rule.declared or with_gaps.intersection(rule.columns)
     ]
     alike: dict[tuple[str, bool], list[int]] = {}
     for column, support in rules.supports.items():
-        if support.sentence:
+        if support.sentence and (support.declared or column in with_gaps):
             alike.setdefault((support.sentence, support.declared), []).append(column)
     for (_, declared), columns in alike.items():
         own = [names[column] for column in columns]

@@ -13,7 +13,7 @@ from subspan.io.places import FilePath, content_of, locate
 from subspan.io.reading import blaming, decode
 from subspan.io.registry import split_extension
 from subspan.io.tables.table import Table
-from subspan.settings import Column
+from subspan.settings import Column, Settings
 
 # These are the headings that people use for each field. If a table has two of them, the earlier one wins.
 _HEADINGS = {
@@ -25,10 +25,13 @@ _HEADINGS = {
     "typical": "typical, typical value, mean, average",
     "spread": "spread, sd, std, std dev, stdev, stddev, standard deviation",
     "aliases": "aliases, alias, synonyms, other names, also known as, other spellings, spellings",
+    "formula": "formula",
+    "only_if": "only if, applies if",
 }
 _KINDS = {
     "continuous": "continuous, numeric, numerical, number, float, real, double, decimal, integer, int, "
-    "count, scale, quantitative",
+    "scale, quantitative",
+    "count": "count, counts",
     "binary": "binary, boolean, bool, logical, yes no, yesno, dichotomous",
     "ordinal": "ordinal, ordered, ordered factor",
     "category": "category, categorical, nominal, factor",
@@ -47,7 +50,8 @@ def read_dictionary(path: FilePath) -> dict[str, Column]:
 
     Args:
         path: A table with a row for each column of the data, under the headings name, kind, levels, lower,
-            upper, typical, spread and aliases. Only name is required. Separate several values with "|".
+            upper, typical, spread, aliases, formula and only_if. Only name is required.
+            Separate several values with "|".
 
     Returns:
         A `Column` for each column, keyed by name.
@@ -76,7 +80,9 @@ def parse_dictionary(content: bytes, name: str) -> dict[str, Column]:
         if repeat := first_repeat([text for text, _ in spellings]):
             (text, first), (_, second) = (spellings[position] for position in repeat)
             raise InputError(f"The name {quoted(text)} is on {first} and on {second}. Keep one of them.")
-        return {label: column for label, column, _ in entries}
+        columns = {label: column for label, column, _ in entries}
+        Settings(columns=columns)  # This refuses circular formulas while the error can still name the file.
+        return columns
 
 
 def _spellings(name: str, column: Column) -> list[str]:
@@ -153,6 +159,7 @@ def _column(entry: dict[str, Any]) -> Column:
     entry = {field: cell for field, cell in entry.items() if str(cell).casefold() not in _BLANKS}
     fields: dict[str, Any] = {field: _number(field, entry[field]) for field in _NUMBERS if field in entry}
     fields |= {field: _items(entry[field], field) for field in ("levels", "aliases") if field in entry}
+    fields |= {field: label_text(entry[field]) for field in ("formula", "only_if") if field in entry}
     if "kind" in entry and (word := _normalised(entry["kind"])) not in _TEXT_TYPES:
         if word not in _KIND_OF:
             raise InputError(f"The kind {quoted(str(entry['kind']))} is not known. Use {listed(_KINDS)}.")

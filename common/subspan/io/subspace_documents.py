@@ -42,6 +42,7 @@ class _Document(Strict):
         return self
 
     def current_settings(self) -> Settings:
+        compat.check_holds_dictionary(self.format, self.settings)
         if self.format == 1:
             return compat.settings_from_format_1(self.model_dump(), self.settings)
         return self.settings
@@ -147,6 +148,7 @@ def split(content: Summary | Representation, version: int | None) -> tuple[dict[
     else:
         fields, arrays = _split_representation(content)
         fields["format"] = version or compat.oldest_lossless_format(fields, content.settings)
+    compat.check_holds_dictionary(fields["format"], content.settings)
     if fields["format"] < 3:
         fields, arrays = compat.to_format_2(fields, arrays)
     return compat.to_format_1(fields, arrays) if fields["format"] == 1 else (fields, arrays)

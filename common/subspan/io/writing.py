@@ -16,6 +16,7 @@ from subspan.data.labels import quoted
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.atomic import finish, replacing
+from subspan.io.flag_tables import FlagTable
 from subspan.io.formats.arrays import check_numbers
 from subspan.io.formats.base import OutputFile, codec_of, origin_of
 from subspan.io.places import FilePath
@@ -70,6 +71,7 @@ def write(
     level: float = 0.95,
     draws: int = 0,
     seed: int = 0,
+    flags: bool = False,
 ) -> list[Path]:
     """Write a completed matrix or table. Each file appears whole or not at all.
 
@@ -84,9 +86,10 @@ def write(
         level: The confidence level of the intervals, between 0 and 1.
         draws: The number of imputations to write as well, for multiple imputation: NAME.draw-1.EXT and so on.
         seed: The random seed of the imputations.
+        flags: Whether to write NAME.flags.csv too, which says what each cell is.
 
     Returns:
-        The files that were written: the result, any file of intervals, and then the imputations.
+        The files that were written: the result, any file of intervals, the imputations, and the flags.
 
     Raises:
         InputError: The path cannot be written, or its format cannot hold the result.
@@ -98,12 +101,14 @@ def write(
     """
     if not (hasattr(result, "blocks") and hasattr(result, "observations")):
         raise InputError(f"A {type(result).__name__} is not a result. Give what subspan.complete returned.")
-    files = _plan(result, path, intervals, level, draws)
-    results: Iterable[Completed] = repeat(result, len(files) - draws)
+    files = _plan(result, path, intervals, level, draws, flags)
+    results: Iterable[Completed] = repeat(result, len(files) - draws - flags)
     if draws:
         if not isinstance(result, _Drawable):
             raise InputError("This result has no draws. Give what subspan.complete returned.")
         results = chain(results, result.draw_results(draws, seed))
+    if flags:
+        results = chain(results, [FlagTable(result)])
     with ExitStack() as stack:
         for (target, file), content in zip(files.items(), results, strict=True):
             destination = stack.enter_context(replacing(target))
@@ -114,10 +119,14 @@ def write(
 
 
 def check_output(
-    observations: Observations, path: FilePath, intervals: bool | FilePath = False, draws: int = 0
+    observations: Observations,
+    path: FilePath,
+    intervals: bool | FilePath = False,
+    draws: int = 0,
+    flags: bool = False,
 ) -> list[Path]:
     """Check a destination before the completion runs, and return the files that `write` will create."""
-    return list(_plan(_PendingResult(observations), path, intervals, _ANY_LEVEL, draws))
+    return list(_plan(_PendingResult(observations), path, intervals, _ANY_LEVEL, draws, flags))
 
 
 def write_bytes(
@@ -190,7 +199,12 @@ def _with_intervals(file: _File, level: float) -> _File:
 
 
 def _plan(
-    result: Completed, destination: FilePath, intervals: bool | FilePath, level: float, draws: int
+    result: Completed,
+    destination: FilePath,
+    intervals: bool | FilePath,
+    level: float,
+    draws: int,
+    flags: bool,
 ) -> dict[Path, _File]:
     """Check and return every file to write, keyed by its path."""
     path = Path(destination).expanduser()
@@ -207,12 +221,17 @@ def _plan(
         files[other] = replace(second, output=replace(second.output, matrix=False, level=level))
     if isinstance(draws, bool) or not isinstance(draws, Integral) or not 0 <= draws <= _MOST_DRAWS:
         raise InputError(f"Give a whole number of draws up to {_MOST_DRAWS}, as in {option('draws', 20)}.")
-    if draws and not path.is_file() and path.exists() and not path.is_dir():
-        raise InputError(f"Each draw needs a file of its own, and {str(path)!r} is a stream. Name a file.")
-    for stem in _draw_stems(_stem(path.name), draws):
-        if (target := path.with_name(stem + first.extension + first.packing)) in files:
-            raise InputError("A draw and the intervals have the same path. Give the intervals another.")
-        files[target] = first
+    others = dict.fromkeys((stem + first.extension for stem in _draw_stems(_stem(path.name), draws)), first)
+    if flags:
+        others[f"{_stem(path.name)}.flags.csv"] = _file_for(FlagTable(result), f".csv{first.packing}")
+    if others and not path.is_file() and path.exists() and not path.is_dir():
+        what = "Each draw needs a file of its own" if draws else "The flags need a file of their own"
+        raise InputError(f"{what}, and {str(path)!r} is a stream. Name a file.")
+    for name, file in others.items():
+        if (target := path.with_name(name + first.packing)) in files:
+            what = "A draw" if file is first else "The flags"
+            raise InputError(f"{what} and the intervals have the same path. Give the intervals another.")
+        files[target] = file
     for target, file in files.items():
         if os.path.isdir(target) or not os.path.isdir(target.parent):  # noqa: PTH112 (these never raise)
             raise InputError(f"Cannot write {str(target)!r}. Name a file in a folder that exists.")

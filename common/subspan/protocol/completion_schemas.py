@@ -184,7 +184,7 @@ class Intervals(Response):
 class CompletionResponse(Response):
     """A completed target. What was not asked for is absent, and a cell that stays empty is null."""
 
-    # The client's subclass has members called `estimate` and `draws`, so those two fields use aliases.
+    # The client's subclass has members called `estimate`, `draws` and `flags`, so those fields use aliases.
     model_config = ConfigDict(populate_by_name=True)
 
     matrix: Rows | None = Field(None, description="The observed values, with the gaps filled.")
@@ -193,6 +193,7 @@ class CompletionResponse(Response):
     intervals: list[Intervals] = Field([], description="Intervals at the further levels that were asked for.")
     estimated: Rows | None = Field(None, alias="estimate", description="The model's value in every cell.")
     drawn: list[Rows] | None = Field(None, alias="draws", description="The imputed data sets.")
+    flagged: Rows | None = Field(None, alias="flags", description="What each cell is, such as filled.")
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
     levels: list[ColumnLevels] = Field([], description="The levels of categorical columns, by position.")

@@ -19,6 +19,7 @@ from subspan.data.column_types import (
     type_text,
 )
 from subspan.data.declared import entries_for
+from subspan.data.flags import Flag, FlagCodes, flag_words
 from subspan.data.labels import label_text, quoted
 from subspan.data.missing_codes import CodeAdvice, without_missing_codes
 from subspan.data.observations import Observations
@@ -221,9 +222,19 @@ class JsonCellWriter:
         if verbatim:
             rows, columns = self._verbatim_cells
             inside = (start <= rows) & (rows < start + len(cells))
+            # In an imputation, a censored cell already has a number.
+            inside[inside] = [cell is None for cell in cells[rows[inside] - start, columns[inside]]]
             cells[rows[inside] - start, columns[inside]] = self._verbatim[inside]
         rows_of_cells: Rows = cells.tolist()
         return rows_of_cells
+
+    def flag_rows(self, codes: FlagCodes) -> Rows:
+        """Write the flags of the matrix's cells. A carried column's cells are observed or missing."""
+        whole = np.full((len(codes), self.frame.shape[1]), Flag.MISSING, np.uint8)
+        whole[*self._verbatim_cells] = Flag.OBSERVED
+        whole[:, self.kept] = codes
+        rows_of_words: Rows = flag_words(whole).tolist()
+        return rows_of_words
 
     def column(self, column: int, numbers: Floats, *, probabilities: bool = False) -> Any:
         """Write values of one of the matrix's columns, as an array of objects."""

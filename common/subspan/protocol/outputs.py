@@ -14,6 +14,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
 from pydantic import Field, create_model
+from pydantic_core import to_json
 
 from subspan.protocol.schemas import Request
 from subspan.settings import Method
@@ -137,8 +138,33 @@ class _ImputationsOutput(Output):
         return {self.name: [encode(each.blocks(), "filled")["filled"] for each in imputations]}
 
 
+class _FlagsOutput(Output):
+    name = title = file_label = field = "flags"
+    option = (
+        bool,
+        Field(False, description="Add what each cell is, such as observed or filled: NAME.flags.csv."),
+    )
+    label, choices = "A file of flags", (("true", "One flag for each cell"),)
+    is_separate = True
+
+    def requested(self, options: CompletionOptions) -> bool:
+        fields = dict(options)
+        return bool(fields[self.field] or fields.get("answer") == self.name)
+
+    def download(self, result: Completion, options: CompletionOptions, stem: str) -> Download:
+        from subspan.io.flag_tables import FlagTable
+        from subspan.io.writing import write_bytes
+
+        return write_bytes(FlagTable(result), ".csv")
+
+    def json(self, result: Completion, options: CompletionOptions, encode: MatrixEncoder) -> JsonMembers:
+        from subspan.protocol.json_values import JsonCellWriter
+
+        return {self.name: to_json(JsonCellWriter(result.observations).flag_rows(result.flag_codes()))}
+
+
 FILLED = _FilledOutput()
-OUTPUTS: tuple[Output, ...] = (FILLED, _IntervalsOutput(), _ImputationsOutput())
+OUTPUTS: tuple[Output, ...] = (FILLED, _IntervalsOutput(), _ImputationsOutput(), _FlagsOutput())
 OPTIONAL_OUTPUTS = tuple(output for output in OUTPUTS if output.option)
 
 if TYPE_CHECKING:
@@ -161,6 +187,7 @@ class CompletionOptions(_OutputFields):
     method: Method = "auto"
     level: Level | None = Field(None, description="Add intervals at this confidence level, such as 0.95.")
     seed: int = Field(0, ge=0, lt=2**32, description="The seed of the cross-validation and the imputations.")
+    rules: bool = Field(True, description="Whether to discover rules. The dictionary's rules always apply.")
 
     def outputs(self) -> list[Output]:
         """List the outputs that are asked for, beginning with the filled data."""

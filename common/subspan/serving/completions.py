@@ -85,10 +85,11 @@ def _complete(target: Observations, shared: Representation, question: Question) 
     if question.cells is not None:
         cell_positions(target, question.cells)  # Report a misspelt label before the fit, not after it.
     elif matrices * height * width * _BYTES_PER_NUMBER > Limits().bytes:
-        less = next((f"fewer `{output.field}`" for output in question.separate_outputs()), "chosen `cells`")
+        many = [output for output in question.separate_outputs() if output.matrix_count(question) > 1]
+        less = next((f"fewer `{output.field}`" for output in many), "chosen `cells`")
         raise LimitError(
             f"The whole {height:,} x {width:,} matrix is too large an answer. Ask for {less}, use "
             "`subspan complete --local`, or have SUBSPAN_MAX_BYTES raised."
         )
-    settings = Settings(columns=question.dictionary) if question.dictionary else None
+    settings = Settings(columns=question.dictionary or None, rules=question.rules)
     return complete(target, shared, question.method, settings=settings, seed=question.seed)

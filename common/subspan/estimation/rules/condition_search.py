@@ -83,7 +83,9 @@ class ConditionSearch:
             if schema.kind == "continuous" and _AGE.fullmatch(_words(schema.name)):
                 youngest = np.fmin.reduce(np.where(seen, self._matrix[:, [parent]], np.nan))
                 for column in np.flatnonzero(youngest > schema.least).tolist():
-                    found.setdefault(column, []).append(_Group(parent, float(youngest[column]), "<"))
+                    # This replaces any group of one age, which it contains.
+                    others = [group for group in found.get(column, ()) if group.parent != parent]
+                    found[column] = [*others, _Group(parent, float(youngest[column]), "<")]
         for column, groups in sorted(found.items()):
             schema = self._columns[column]
             if not schema.count or not schema.is_modelled or schema.declared.only_if:

@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from subspan.arrays import Booleans, Floats
+from subspan.data.blocks import shortened
 from subspan.estimation.rules.relation import Relation
 from subspan.estimation.rules.support import Support
 from subspan.estimation.rules.worksheet import UNDECIDED, ObservedRows, Worksheet
 
 _MOST_ROUNDS = 20  # Deductions follow chains of this many rules. Limits could otherwise creep for ever.
 _BESIDE = 1e-3  # A continuous value is moved this far past a threshold, relative to the threshold's size.
-_DIGITS = 10  # Related values are cut to this many digits, which a file then keeps in full.
 
 
 @dataclass(frozen=True)
@@ -210,11 +210,3 @@ class RuleSet:
             is_better = is_allowed & (costs < best)
             values[is_better], best[is_better] = option, costs[is_better]
         known[where] = values[where]
-
-
-def shortened(values: Floats) -> Floats:
-    """Cut values to `_DIGITS` significant digits, but never cut their whole part."""
-    with np.errstate(divide="ignore"):
-        decimals = _DIGITS - 1 - np.floor(np.log10(np.abs(values)))
-    scales = 10.0 ** np.clip(decimals, 0, 22)  # Larger powers of ten are not exact.
-    return np.where(decimals > 22, values, np.rint(values * scales) / scales)

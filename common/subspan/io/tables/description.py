@@ -11,7 +11,7 @@ from subspan.data.schema import infer_schema
 from subspan.io.formats.base import origin_of
 from subspan.io.tables.interpret import Layout
 from subspan.io.tables.long import LongLayout
-from subspan.io.tables.sheet import held_cells
+from subspan.io.tables.sheet import flat_cells
 from subspan.settings import Settings, SideName
 
 
@@ -57,7 +57,9 @@ def describe(observations: Observations, settings: Settings) -> Description:
     (height, width), annotations = observations.shape, observations.annotations
     layout, schema = origin_of(observations).layout, infer_schema(observations, settings)
     own_units, labels = schema.is_table, observations.labels("columns")
-    cells = held_cells(observations)
+    cells = np.sort(
+        np.append(flat_cells(observations, width), flat_cells(annotations.censored, width)), kind="stable"
+    )
     held = np.bincount(cells[np.diff(cells, prepend=-1) > 0] % width, minlength=width)
     limits = np.bincount(annotations.censored.columns, minlength=width)
     groups = by_column(observations.columns, observations.values, width)

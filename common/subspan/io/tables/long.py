@@ -193,13 +193,16 @@ class LongLayout:
         )
 
     def _gaps(self, result: Completed) -> Iterator[Edit]:
-        gaps = np.flatnonzero(np.isnan(self.values) & ~self.limited)
+        gaps = np.flatnonzero(np.isnan(self.values))
         values, order = np.full(len(gaps), np.nan), np.argsort(self.cells[gaps])
         cells = self.cells[gaps[order]]
-        for block, _ in rounded_blocks(result) if gaps.size else ():
+        for block, held in rounded_blocks(result) if gaps.size else ():
             offset = block.start * block.filled.shape[1]
             within = slice(*np.searchsorted(cells, [offset, offset + block.filled.size]))
-            values[order[within]] = block.filled.ravel()[cells[within] - offset]
+            places = cells[within] - offset
+            # A line such as "<0.5" stays as it is, except in an imputation, which has a number for it.
+            stays = self.limited[gaps[order[within]]] & held.ravel()[places]
+            values[order[within]] = np.where(stays, np.nan, block.filled.ravel()[places])
         field, kept = (self.roles.value,), ~np.isnan(values)
         for line, value in zip(self.lines[gaps[kept]].tolist(), values[kept].tolist(), strict=True):
             yield Edit(line, field, (value,))

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
-from subspan.data.blocks import Block, Completed
+from subspan.data.annotations import Censored
+from subspan.data.blocks import Block, Completed, shortened
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
 from subspan.errors import InputError
@@ -147,7 +148,10 @@ def _cells(observations: Observations, start: int, filled: Any) -> Any:
     censored = observations.annotations.censored
     inside = censored.where((censored.rows >= start) & (censored.rows < start + len(filled)))
     for column in np.unique(inside.columns).tolist():
-        cells[inside.rows[inside.columns == column] - start, column] = inside.texts(column)
+        rows = inside.rows[inside.columns == column] - start
+        # In an imputation, a censored cell has a number.
+        texts = np.array(inside.texts(column), object)
+        cells[rows, column] = np.where(np.isnan(filled[rows, column]), texts, cells[rows, column])
     return cells
 
 
@@ -163,28 +167,37 @@ class RoundedBlock(NamedTuple):
 
 
 def rounded_blocks(result: Completed, level: float | None = None) -> Iterator[RoundedBlock]:
-    """Round each estimate to the second digit of its standard error. Observed cells keep every digit."""
-    held = held_cells(result.observations)
+    """Round each estimate to the second digit of its standard error.
+
+    Observed cells keep every digit, and so do the values that a rule decided (see `shortened`).
+    """
+    observations, censored = result.observations, result.observations.annotations.censored
+    held, limited = (flat_cells(own, observations.shape[1]) for own in (observations, censored))
     for block in _with_bounds(result) if level is None else result.blocks(level):
         filled = np.array(block.filled, float)
         mask = block_mask(held, block.start, filled.shape)
+        if len(limited):
+            mask |= block_mask(limited, block.start, filled.shape) & np.isnan(filled)
+        is_long = ~mask
+        if block.has_rules:
+            is_long[is_long] = filled[is_long] != shortened(filled[is_long])
         if block.lower is None or block.upper is None:
-            filled[~mask] = _rounded(filled[~mask], _PLAIN_DIGITS - 1 - _exponent(filled[~mask]))
+            filled[is_long] = _rounded(filled[is_long], _PLAIN_DIGITS - 1 - _exponent(filled[is_long]))
             yield RoundedBlock(Block(block.start, filled), mask)
             continue
-        values, lower, upper = (np.asarray(part, float)[~mask] for part in block[1:])
+        values, lower, upper = (np.asarray(part, float)[is_long] for part in block[1:4])
         decimals = _decimals(values, upper - lower)
         # 81.98 would be written as 82, which looks like a count, so it keeps one more digit.
         short = _rounded(values, decimals + (_rounded(values, decimals) % 1 == 0) * (decimals == 1))
         # An estimate that lies at a column's bound must not be rounded past it.
         crosses = ((short < lower) & (values >= lower)) | ((short > upper) & (values <= upper))
-        filled[~mask] = np.where(crosses, values, short)
+        filled[is_long] = np.where(crosses, values, short)
         yield RoundedBlock(block._replace(filled=filled), mask)
 
 
 def rounded_bounds(block: Block) -> list[Floats]:
     """Round a block's bounds to one more digit than its estimates, so that they still contain them."""
-    lower, upper = (np.asarray(part, float) for part in block[2:])
+    lower, upper = (np.asarray(part, float) for part in block[2:4])
     decimals = _decimals(np.fmax(np.abs(lower), np.abs(upper)), upper - lower) + 1
     low, high = _rounded(lower, decimals), _rounded(upper, decimals)
     return [np.where(lower == block.filled, lower, low), np.where(upper == block.filled, upper, high)]
@@ -201,14 +214,9 @@ def spelled(observations: Observations, columns: Integers, values: Floats) -> An
     return cells
 
 
-def held_cells(observations: Observations) -> Integers:
-    """Return the sorted positions of the observed and censored cells in the flattened matrix."""
-    width, censored = observations.shape[1], observations.annotations.censored
-    cells = observations.rows * width + observations.columns
-    if len(censored.rows):
-        cells = np.append(cells, censored.rows * width + censored.columns)
-    cells.sort(kind="stable")
-    return cells
+def flat_cells(cells: Observations | Censored, width: int) -> Integers:
+    """Return the sorted positions of some cells in the flattened matrix."""
+    return np.sort(cells.rows * width + cells.columns, kind="stable")
 
 
 def block_mask(cells: Any, start: int, shape: tuple[int, ...]) -> Any:
