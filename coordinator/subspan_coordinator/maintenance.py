@@ -7,19 +7,20 @@ version of the state that it was taken from, so it can undo an upgrade.
 import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from pydantic import BaseModel
 from sqlalchemy import MetaData, delete, insert, inspect, or_, select, text
+from sqlalchemy.exc import DBAPIError, OperationalError
 from sqlalchemy.orm import Session
 
 from subspan.errors import InputError
+from subspan_coordinator.scratch import remove_leftovers, working_copy
 from subspan_coordinator.settings import CoordinatorSettings
 from subspan_coordinator.store import audit, callers
 from subspan_coordinator.store.callers import FIRST_ADMIN
-from subspan_coordinator.store.database import FILE_NAME, Database, StateError, database_url, sqlite_url
+from subspan_coordinator.store.database import Database, StateError, database_url, sqlite_url
 from subspan_coordinator.store.tables import (
     AdministratorRow,
     AdminRow,
@@ -129,12 +130,16 @@ def _listed(names: list[str]) -> str:
 
 def backup(settings: CoordinatorSettings, path: Path) -> None:
     """Write a consistent snapshot of the state to a new file. The coordinator may be running."""
+    remove_leftovers(path)
     if path.exists():
         raise InputError(f"{path} exists, and a backup overwrites nothing. Give a new file name.")
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {path.parent}. Create it, or give another file name.")
-    with _existing(settings) as source, TemporaryDirectory(dir=path.parent, prefix=".subspan-") as folder:
-        draft = Path(folder, FILE_NAME)
+    with (
+        _existing(settings) as source,
+        _explained(f"write the backup {path}", path.parent),
+        working_copy(path.parent) as draft,
+    ):
         with (
             Database(sqlite_url(draft), format=str(source.format)) as copy,
             source.read() as reading,
@@ -159,6 +164,7 @@ def restore(
         replace: Discard the existing state. Without it, a database that has been used is refused.
         confirm: Called with the inventory before anything is changed. It may raise to cancel.
     """
+    remove_leftovers(path)
     with _opened_backup(path) as source, source.read() as reading:
         with Database(database_url(settings), migrate=False) as present, present.read() as session:
             in_use = present.format is not None and session.scalar(select(AuditRow.id).limit(1)) is not None
@@ -176,7 +182,10 @@ def restore(
         if confirm:
             confirm(found)
         with Database(database_url(settings)) as destination:
-            with destination.write() as writing:
+            with (
+                _explained(f"restore into {destination.place}", "the database"),
+                destination.write() as writing,
+            ):
                 _copy(reading, writing, layout=reading)
                 if not destination.is_sqlite:
                     writing.execute(
@@ -184,7 +193,9 @@ def restore(
                     )
                 for name, detail in found.lines().items():
                     audit.record(writing, name, _OPERATOR, "state.restored", detail)
-            destination.erase_deleted()
+            # The restore is complete. If the disk is now full, a later deletion will empty the journal.
+            with suppress(OperationalError):
+                destination.erase_deleted()
     return found
 
 
@@ -219,20 +230,43 @@ def _has_run(database: Database) -> bool:
 
 @contextmanager
 def _opened_backup(path: Path) -> Iterator[Database]:
-    with TemporaryDirectory() as folder:
-        # Opening a database migrates it, so work on a copy and leave the backup unchanged.
-        draft = Path(shutil.copyfile(path, Path(folder, FILE_NAME)))
-        if not _is_intact(draft):
-            raise InputError(
-                f"{path} is damaged, or is not a backup. Give a file that `subspan backup` wrote."
-            )
-        with Database(sqlite_url(draft)) as database:
-            if not _has_run(database):
+    """Open a copy of the backup, since opening a database migrates it."""
+    with ExitStack() as stack:
+        original = stack.enter_context(path.open("rb"))
+        with _explained(f"make a working copy of {path}", "the temporary folder, which TMPDIR names,"):
+            draft = stack.enter_context(working_copy())
+            with draft.open("wb") as copy:
+                shutil.copyfileobj(original, copy)
+            if not _is_intact(draft):
                 raise InputError(
-                    f"{path} is empty: it was taken from a database on which no coordinator had run. Give "
-                    "another backup. Nothing was changed."
+                    f"{path} is damaged, or is not a backup. Give a file that `subspan backup` wrote."
                 )
-            yield database
+            database = stack.enter_context(Database(sqlite_url(draft)))
+        if not _has_run(database):
+            raise InputError(
+                f"{path} is empty: it was taken from a database on which no coordinator had run. Give "
+                "another backup. Nothing was changed."
+            )
+        yield database
+
+
+@contextmanager
+def _explained(action: str, place: object) -> Iterator[None]:
+    """Turn a failure of a disk or a database, such as a lack of space in `place`, into a plain error."""
+    try:
+        yield
+    except (OSError, sqlite3.Error, DBAPIError, StateError) as error:
+        # A database that fails to open advises on the coordinator's state, which is not what is at fault.
+        cause = error.__context__ if isinstance(error, StateError) else error
+        if isinstance(cause, DBAPIError):
+            cause = cause.orig
+        elif not isinstance(cause, OSError | sqlite3.Error):
+            raise
+        reason = cause.strerror if isinstance(cause, OSError) else str(cause).partition("\n")[0]
+        raise StateError(
+            f"Cannot {action}: {reason}. Check that {place} can be written to and has room for the whole "
+            "state. Nothing was changed."
+        ) from None
 
 
 def _is_intact(copy: Path) -> bool:

@@ -1,5 +1,6 @@
 """The components of a running coordinator (`Service`), and one caller's access to one study (`Visit`)."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -67,9 +68,10 @@ class Visit:
 
     async def current(self, study: StudyRow | None = None) -> Current:
         """Return the representation for this caller. A site receives that of the other sites."""
-        if self.caller.role == "site":
-            return await self.service.integrator.for_site(study or self.study, self.caller.name)
-        return await self.service.integrator.current(study or self.study)
+        integrator, study, site = self.service.integrator, study or self.study, self.caller.name
+        work = integrator.for_site(study, site) if self.caller.role == "site" else integrator.current(study)
+        # Other callers need the same integration, so it goes on even if this one hangs up.
+        return await asyncio.shield(work)
 
     async def derive(self, action: str, work: Callable[[Current], Awaitable[_Result]]) -> _Result:
         """Run `work` on the representation, and repeat it if a summary is retracted meanwhile."""

@@ -11,6 +11,7 @@ from subspan.io.limits import Limits
 from subspan.protocol.completion_schemas import Answer
 from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import read_body
+from subspan.serving.hangups import while_connected
 from subspan_node.node import Node
 from subspan_node.status import Status
 
@@ -73,7 +74,7 @@ async def _complete(request: Request, node: Node) -> Answer:
         work = workers.submit(_answer, body, request.headers.get("content-type", ""), representation)
     except RuntimeError:
         raise _stopping() from None
-    return await asyncio.wrap_future(work)
+    return await while_connected(request.receive, asyncio.wrap_future(work))
 
 
 def _stopping() -> RefusedError:

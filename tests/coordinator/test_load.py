@@ -1,5 +1,6 @@
 """A coordinator whose workers are busy, slow or dying."""
 
+import json
 import signal
 import socket
 import threading
@@ -109,6 +110,34 @@ def test_a_dead_worker_costs_one_request(coordinator, complete):
         worker.kill()
     failed = [answer.result() for answer in answers if answer.result().is_error]
     assert ["worker died" in problem(answer, 503) for answer in failed] == [True]
+
+
+def hanging_up(coordinator, study, route, body):
+    """Send a request, and return its open connection."""
+    address, content = httpx.URL(coordinator.url), json.dumps(body).encode()
+    connection = socket.create_connection((address.host, address.port), DEADLINE)
+    head = f"POST {study.path}{route} HTTP/1.1\r\nHost: test\r\nContent-Length: {len(content)}\r\n"
+    connection.sendall(f"{head}Authorization: Bearer {study.token('site-0')}\r\n\r\n".encode() + content)
+    return connection
+
+
+def test_integration_passes_a_full_queue_and_abandoned_completions_leave_it(
+    coordinator, study, case, complete
+):
+    study.client("site-0").representation(study.name)
+    before = coordinator.admin.representation(study.name).version
+    with coordinator.stalled_workers() as (worker,):
+        connections = [hanging_up(coordinator, study, "/completions", as_json(case.target)) for _ in range(3)]
+        coordinator.wait_for_jobs(3)
+        study.deliver("late", near(case.summaries[0], 1))
+        assert coordinator.admin.representation(study.name).version != before
+        assert coordinator.metric("subspan_queue ") == 3
+        for connection in connections:
+            connection.close()
+        wait_until(lambda: coordinator.metric("subspan_queue ") == 0, "the queue to empty")
+        wait_until(lambda: is_gone(worker), "the abandoned work to be stopped")
+    assert coordinator.metric('subspan_jobs_total{kind="completion",outcome="abandoned"}') == 3
+    assert complete().result().status_code == 200
 
 
 def raw_answer(coordinator, head, chunk=b"", chunks=0):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from subspan_cli import terminal
+from subspan_cli.failures import stopping_cleanly
 from subspan_cli.flags import Flags
 from subspan_cli.options import AsJson, Confirmed, confirm
 from subspan_coordinator.settings import CoordinatorSettings
@@ -37,7 +38,7 @@ def backup(
     """Copy the coordinator's whole state to one file. It may keep running."""
     from subspan_coordinator import maintenance
 
-    with terminal.progress("Backing up"):
+    with stopping_cleanly(), terminal.progress("Backing up"):
         maintenance.backup(settings, file)
     terminal.print_outcome({"backup": file}, f"Wrote {file}", as_json)
 
@@ -62,7 +63,8 @@ def restore(
         if replace:
             confirm("Discard the coordinator's present state?", confirmed)
 
-    found = maintenance.restore(settings, file, replace=replace, confirm=ask)
+    with stopping_cleanly():
+        found = maintenance.restore(settings, file, replace=replace, confirm=ask)
     lines = [f"  {name or 'Administrators'}: {line}" for name, line in found.lines().items()]
     terminal.print_outcome(
         {"restored": file, **dict(found)}, "\n".join([f"Restored {file}", *lines]), as_json

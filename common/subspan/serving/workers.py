@@ -4,20 +4,23 @@
 """
 
 import logging
+import math
 import multiprocessing
 import os
 import pickle
 import signal
 import threading
+import time
 import traceback
 import warnings
+import weakref
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from subspan.errors import InputError, TimeLimitError, WorkerError
 from subspan.threads import limit_threads, thread_count
@@ -28,10 +31,14 @@ _Result = TypeVar("_Result")
 
 _DASK_CALLS = 256  # the most calls that wait on a cluster at once, each in a thread
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.1  # A running call is checked this often for having been cancelled.
+_GRACE_SECONDS = 1  # A cancelled call may run this much longer, which costs less than starting a new worker.
 
 
 class Workers(Executor):
     """Runs picklable calls in other processes. A worker that dies or runs too long fails only its own call.
+
+    Unlike other executors' calls, one that is running can be cancelled too. Its local worker is then ended.
 
     Args:
         count: The number of local processes. Each starts when it is first needed.
@@ -45,28 +52,49 @@ class Workers(Executor):
     ) -> None:
         self.count = count or min(thread_count(), 4)
         self._time_limit = time_limit
-        self._backend = _Cluster(scheduler) if scheduler else _LocalPool()
-        self._waiters = ThreadPoolExecutor(_DASK_CALLS if scheduler else self.count, "subspan-worker")
+        self._backend = _Cluster(scheduler) if scheduler else _LocalPool(self.count)
+        self._ordinary, self._urgent = (
+            ThreadPoolExecutor(_DASK_CALLS if scheduler else self.count, "subspan-worker") for _ in range(2)
+        )
 
     def submit(
         self, fn: Callable[_Arguments, _Result], /, *args: _Arguments.args, **kwargs: _Arguments.kwargs
     ) -> Future[_Result]:
         """Start a call. Its messages are worded for the same reader as the caller's."""
-        return self._waiters.submit(self._call, partial(_worded, audience(), partial(fn, *args, **kwargs)))
+        return self._start(partial(fn, *args, **kwargs), urgent=False)
+
+    def submit_urgent(self, fn: Callable[..., _Result], /, *args: Any) -> Future[_Result]:
+        """Start a call that waits only for other urgent ones. If all workers are busy, it gets its own."""
+        return self._start(partial(fn, *args), urgent=True)
+
+    def _start(self, call: Callable[[], _Result], *, urgent: bool) -> Future[_Result]:
+        # The caller's future stays pending until the call ends, which is what allows it to be cancelled.
+        future: Future[_Result] = Future()
+        waiters, call = self._urgent if urgent else self._ordinary, partial(_worded, audience(), call)
+        waiter = waiters.submit(self._call, call, _Patience(self._time_limit, future.cancelled), urgent)
+        waiter.add_done_callback(partial(_pass_on, future))
+        # A weak reference avoids a cycle, which would keep a large result until the next collection.
+        cancel = weakref.WeakMethod(waiter.cancel)
+        future.add_done_callback(lambda _: (method := cancel()) and method())
+        return future
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """End the workers. With `cancel_futures`, or without `wait`, running calls are stopped too."""
-        self._waiters.shutdown(wait=wait and not cancel_futures, cancel_futures=cancel_futures or not wait)
+        for waiters in (self._ordinary, self._urgent):
+            waiters.shutdown(wait=wait and not cancel_futures, cancel_futures=cancel_futures or not wait)
         self._backend.close()
-        self._waiters.shutdown()
+        for waiters in (self._ordinary, self._urgent):
+            waiters.shutdown()
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self.shutdown(cancel_futures=kind is not None)
 
-    def _call(self, call: Callable[[], Any]) -> Any:
+    def _call(self, call: Callable[[], Any], patience: "_Patience", urgent: bool) -> Any:
         try:
-            result, error = pickle.loads(self._backend.run(pickle.dumps(call), self._time_limit))
+            result, error = pickle.loads(self._backend.run(pickle.dumps(call), patience, urgent=urgent))
         except TimeoutError:
+            if patience.is_cancelled():
+                return None
             raise TimeLimitError(
                 f"The work passed its time limit of {self._time_limit:g} s. "
                 "Send less, compute it on your own machine, or have --time-limit raised."
@@ -74,6 +102,34 @@ class Workers(Executor):
         if error is not None:
             raise error
         return result
+
+
+class _Patience(NamedTuple):
+    """How long a call is waited for: until its time limit, or until shortly after it is cancelled."""
+
+    time_limit: float | None
+    is_cancelled: Callable[[], bool]
+
+    def wait(self, has_ended: Callable[[float], bool]) -> bool:
+        """Say whether the call ended in time. `has_ended` waits for up to the given number of seconds."""
+        deadline = time.monotonic() + (math.inf if self.time_limit is None else self.time_limit)
+        while (left := deadline - time.monotonic()) > 0:
+            if has_ended(min(left, _POLL_SECONDS)):
+                return True
+            if self.is_cancelled():
+                deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+        return False
+
+
+def _pass_on(future: Future[_Result], waiter: Future[_Result]) -> None:
+    """Give the caller's `future` the outcome of the thread that waited for its call."""
+    if waiter.cancelled():
+        future.cancel()
+    if future.set_running_or_notify_cancel():
+        if (error := waiter.exception()) is None:
+            future.set_result(waiter.result())
+        else:
+            future.set_exception(error)
 
 
 def _worded(reader: Audience, call: Callable[[], _Result]) -> _Result:
@@ -146,19 +202,20 @@ class _WorkerProcess:
 
 
 class _LocalPool:
-    """Local processes that start on demand. The busy ones share the cores equally."""
+    """Local processes that start on demand. The busy ones share the cores, and `count` are kept idle."""
 
-    def __init__(self) -> None:
+    def __init__(self, count: int) -> None:
+        self._count = count
         self._lock = threading.Lock()
         self._closed = False
         self._busy: list[_WorkerProcess] = []
         self._idle: list[_WorkerProcess] = []
 
-    def run(self, call: bytes, time_limit: float | None) -> bytes:
+    def run(self, call: bytes, patience: _Patience, *, urgent: bool) -> bytes:
         worker = self._take()
         try:
             worker.calls.send_bytes(call)
-            if worker.calls.poll(time_limit):
+            if patience.wait(worker.calls.poll):
                 return worker.calls.recv_bytes()
             worker.end()
         except (EOFError, OSError):
@@ -169,7 +226,9 @@ class _LocalPool:
         finally:
             with self._lock:
                 self._busy.remove(worker)
-                self._idle.append(worker)
+                self._idle = [each for each in (*self._idle, worker) if each.is_alive()]
+                if len(self._idle) > self._count:
+                    self._idle.pop(0).end()
                 self._divide_cores()
         raise TimeoutError
 
@@ -218,7 +277,7 @@ class _Cluster:
                 f"No Dask scheduler answers at {self._address}. Start it, or correct --scheduler."
             ) from None
 
-    def run(self, call: bytes, time_limit: float | None) -> bytes:
+    def run(self, call: bytes, patience: _Patience, *, urgent: bool) -> bytes:
         import distributed
 
         with self._lock:
@@ -227,9 +286,13 @@ class _Cluster:
                 self._client = self._connect()
         try:
             # Dask runs one task in each thread, and gives each worker as many threads as it has cores.
-            future = self._client.submit(_perform, call, 1, pure=False)
+            future = self._client.submit(_perform, call, 1, pure=False, priority=int(urgent))
+            ended = threading.Event()
+            future.add_done_callback(lambda _: ended.set())
             try:
-                outcome: bytes = future.result(time_limit)
+                if not patience.wait(ended.wait):
+                    raise TimeoutError
+                outcome: bytes = future.result()
             finally:
                 future.release()
         except TimeoutError:

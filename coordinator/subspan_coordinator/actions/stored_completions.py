@@ -1,6 +1,5 @@
 """Completing a stored target. Each question is computed once, and a slow one can be polled by its ticket."""
 
-import asyncio
 from functools import partial
 
 from fastapi.concurrency import run_in_threadpool
@@ -26,7 +25,7 @@ async def complete(visit: Visit, name: str, question: Question, revision: int | 
         compute = partial(_compute, visit, study, stored, question)
         computation = results.find_or_start(study, stored, question, least, compute)
         # Even if `patience` is zero, wait long enough to find out whether the queue is full.
-        await asyncio.wait([computation.task], timeout=max(visit.service.settings.patience, 0.001))
+        await results.wait(computation, max(visit.service.settings.patience, 0.001))
         if not computation.task.done():
             return computation
         if computation.task.exception():

@@ -19,6 +19,7 @@ from subspan.protocol.completion_schemas import (
 from subspan.protocol.outputs import CompletionOptions
 from subspan.protocol.schemas import check_name
 from subspan.serving.bodies import validate
+from subspan.serving.hangups import while_connected
 from subspan_coordinator.actions import stored_completions, stored_values
 from subspan_coordinator.pages.rendering import confirmation, redirect, study_path
 from subspan_coordinator.pages.uploads import read_upload, reading_controls, render_upload
@@ -84,7 +85,7 @@ async def correct_value(request: Request, visit: Visiting, target: TargetName, f
 async def complete_target(request: Request, visit: Visiting, target: TargetName, fields: Fields) -> Response:
     try:
         question = Question(**dict(validate(CompletionOptions, fields)))
-        shown = await stored_completions.show(visit, target, question)
+        shown = await while_connected(request.receive, stored_completions.show(visit, target, question))
     except SubspanError as error:
         return await _target_page(request, visit, target, error, form=fields)
     return await _target_page(request, visit, target, shown=shown, form=fields)

@@ -17,6 +17,7 @@ from subspan.protocol.completion_schemas import FILE_FIELDS
 from subspan.protocol.outputs import OPTIONAL_OUTPUTS
 from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.serving.bodies import Form
+from subspan.serving.hangups import while_connected
 from subspan.wording import addressing, option
 from subspan_coordinator.pages.rendering import render
 from subspan_coordinator.pages.visitors import Visiting, checked_form
@@ -117,10 +118,11 @@ async def complete_upload(request: Request, visit: Visiting) -> Response:
         with jobs.place():
             form = await read_upload(request)
             fields = form.fields
-            shown = await visit.derive(
+            work = visit.derive(
                 "target.completed",
                 lambda current: jobs.run("completion", tasks.show_upload, form, current.content),
             )
+            shown = await while_connected(request.receive, work)
     except SubspanError as error:
         return await run_in_threadpool(_page, request, visit, fields, error)
     return await run_in_threadpool(_page, request, visit, fields, None, shown)

@@ -8,6 +8,7 @@ from subspan.protocol.completion_schemas import (
     CompletionResponse,
     UploadOptions,
 )
+from subspan.serving.hangups import while_connected
 from subspan_coordinator import compat
 from subspan_coordinator.web.access import AsMember, read_data
 from subspan_coordinator.web.openapi import ANY_FILE_CONTENT, body_or_form
@@ -32,10 +33,11 @@ async def complete_target(visit: AsMember, request: Request) -> Response:
     jobs, content_type = visit.service.jobs, request.headers.get("Content-Type", "")
     with jobs.place():
         body = await read_data(request)
-        answer = await visit.derive(
+        work = visit.derive(
             "target.completed",
             lambda current: jobs.run(
                 "completion", tasks.complete_request, body, content_type, current.content
             ),
         )
+        answer = await while_connected(request.receive, work)
     return compat.completion_response(answer)

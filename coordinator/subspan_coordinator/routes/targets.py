@@ -25,6 +25,7 @@ from subspan.protocol.completion_schemas import (
 from subspan.protocol.outputs import CompletionOptions
 from subspan.protocol.schemas import Name, Target
 from subspan.serving.bodies import is_multipart, parse_form, parse_model, validate
+from subspan.serving.hangups import while_connected
 from subspan.settings import SideName
 from subspan_coordinator import compat
 from subspan_coordinator.actions import stored_completions, stored_values
@@ -114,7 +115,8 @@ async def complete_stored_target(
         question = query.question()
     else:
         question = await stored_completions.question_behind(visit, target, query.ticket)
-    return _respond(await stored_completions.complete(visit, target, question, query.revision), request)
+    work = stored_completions.complete(visit, target, question, query.revision)
+    return _respond(await while_connected(request.receive, work), request)
 
 
 @router.post(
@@ -127,7 +129,8 @@ async def ask_of_stored_target(visit: AsMember, target: TargetName, request: Req
     """Complete one of your targets. Unlike a query, a body can hold many cells, and contrasts."""
     asked = await run_in_threadpool(parse_model, StoredQuestion, await read_data(request))
     question = Question.model_construct(**{name: value for name, value in asked if name != "revision"})
-    return _respond(await stored_completions.complete(visit, target, question, asked.revision), request)
+    work = stored_completions.complete(visit, target, question, asked.revision)
+    return _respond(await while_connected(request.receive, work), request)
 
 
 @router.delete("/{target}", status_code=204)

@@ -93,7 +93,9 @@ class Integrator:
             return None
         if not loaded[0]:
             return whole
-        made = await self._jobs.run("member", tasks.integrate_others, whole.content, site, *loaded)
+        made = await self._jobs.run(
+            "member", tasks.integrate_others, whole.content, site, *loaded, urgent=True
+        )
         return Current(*made, whole.retractions)
 
     def _keep(self, key: tuple[str, str, str], others: Current) -> None:
@@ -134,7 +136,7 @@ class Integrator:
         row = IntegrationRow(study_id=study.id, revision=study.revision)
         try:
             content, selection = await self._jobs.run(
-                "integration", tasks.integrate_study, contents, set_aside, settings
+                "integration", tasks.integrate_study, contents, set_aside, settings, urgent=True
             )
             row.content, row.selection, row.problem = content, selection.model_dump_json(), None
         except InputError as error:

@@ -30,13 +30,19 @@ class Jobs:
         finally:
             self._taken -= 1
 
-    async def run(self, kind: str, function: Callable[..., _Result], *arguments: Any) -> _Result:
+    async def run(
+        self, kind: str, function: Callable[..., _Result], *arguments: Any, urgent: bool = False
+    ) -> _Result:
+        """Run a job, which stops if this call is cancelled. An `urgent` one does not wait in the queue."""
         outcome = "error"
         try:
-            future = self._workers.submit(function, *arguments)
+            future = (self._workers.submit_urgent if urgent else self._workers.submit)(function, *arguments)
             with self._metrics.open_jobs.track_inprogress():
                 result = await asyncio.wrap_future(future)
             outcome = "done"
+        except asyncio.CancelledError:
+            outcome = "abandoned"
+            raise
         except SubspanError as error:
             outcome = as_refusal(error).kind
             raise

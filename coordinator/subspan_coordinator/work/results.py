@@ -13,6 +13,7 @@ from subspan_coordinator.store.tables import StudyRow, TargetRow
 _KEPT_SECONDS = 600
 _KEPT_BYTES = 2**28
 _KEPT_RESULTS = 1000
+_RETURN_SECONDS = 2  # A client that has hung up has this long to ask again. Those that poll wait one second.
 
 Outcome = tuple[Answer, int]
 """An answer, and the study's count of retractions when it was computed."""
@@ -20,7 +21,11 @@ Outcome = tuple[Answer, int]
 
 @dataclass(eq=False)
 class Computation:
-    """The completion of a target for one question. The `ticket` is a short hash of that question."""
+    """The completion of a target for one question. The `ticket` is a short hash of that question.
+
+    Attributes:
+        arrivals, departures: How many requests have begun to wait for it, and how many have stopped.
+    """
 
     target: TargetRow
     study_revision: int
@@ -29,6 +34,8 @@ class Computation:
     task: asyncio.Task[Outcome]
     started: float = field(default_factory=time.monotonic)
     size: int = 0
+    arrivals: int = 0
+    departures: int = 0
 
     @property
     def seconds(self) -> float:
@@ -62,6 +69,22 @@ class Results:
         self._running.add(computation.task)
         computation.task.add_done_callback(lambda _: self._finish(key, computation))
         return computation
+
+    async def wait(self, computation: Computation, seconds: float) -> None:
+        """Wait a while for a computation. If its last client hangs up and does not return, it is stopped."""
+        computation.arrivals += 1
+        try:
+            await asyncio.wait([computation.task], timeout=seconds)
+        except asyncio.CancelledError:
+            loop = asyncio.get_running_loop()
+            loop.call_later(_RETURN_SECONDS, self._stop_if_abandoned, computation, computation.arrivals)
+            raise
+        finally:
+            computation.departures += 1
+
+    def _stop_if_abandoned(self, computation: Computation, arrivals: int) -> None:
+        if computation.arrivals == computation.departures == arrivals and computation.task.cancel():
+            self.discard(computation)
 
     def question(self, target: TargetRow, ticket: str) -> Question | None:
         known = self._known.get((target.id, ticket))
