@@ -9,6 +9,7 @@ nav:
   - Using it:
       - tutorial.md
       - tables.md
+      - moments.md
       - analysis.md
       - series.md
       - formats.md
