@@ -80,6 +80,11 @@ def test_the_page_on_tables(tmp_path):
     assert pd.read_csv(tmp_path / "completed.csv").notna().all(axis=None)
 
 
+def test_the_page_on_moments(tmp_path):
+    printed = follow(ROOT / "docs" / "moments.md", tmp_path)
+    assert "filled from the sites' moments: 'hba1c'" in printed
+
+
 def test_the_page_on_analysis(tmp_path):
     printed = follow(ROOT / "docs" / "analysis.md", tmp_path)
     for part in ("odds ratio", "Sensitivity of age", "3 sites"):

@@ -7,5 +7,6 @@ have it. A site's *affinity* is the share of its subspace that lies in the baryc
 A summary is *set aside* if its labels or settings are incompatible, and a site is *left out* of a side if its
 affinity is too low. A side or an entry is *withheld* if its support is below the study's minimum.
 
-Start with `integrate`, which calls `axes`, `merging` and `selection` in that order.
+Start with `integrate`, which calls `axes`, `merging` and `selection` in that order. The sites' moments are
+merged by `pooling` into the model that `study_moments` defines.
 """

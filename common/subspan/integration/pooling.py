@@ -18,13 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import TINY, Booleans, Floats, Integers
-from subspan.data.transforms import PowerTransform
+from subspan.arrays import TINY, Booleans, Floats
+from subspan.factorization.normal import WIDEST
 from subspan.integration.discrepancies import column_places, discrepant_sites
+from subspan.integration.site_terms import SiteTerm, site_term
 from subspan.integration.study_moments import StudyMoments, describe_set_aside
-from subspan.source.moments import Figures, Moments, Variable, anchors, power_transform
+from subspan.source.moments import Figures, Moments, Variable, anchors, column_numbers, power_transform
 
-_HALF_WEIGHT_ROWS = 50  # Real sites differ about as much as samples of this size, so more rows add little.
 _FEWEST_TO_VARY = 3  # It takes this many sites for a column to have its own between-site variance.
 # With one site, nothing shows how sites differ. These figures are typical of real multi-site tables: the
 # between-site variance of a mean, as a multiple of the within-site variance, and that of a correlation.
@@ -34,13 +34,9 @@ _PRECISE_ROWS = 100  # A correlation from this many rows is not shrunk, so that 
 _LEAST_SIGNAL = 0.02  # Real tables' correlations have at least this mean square.
 _NEARLY_LINEAR = 0.15  # A common power this near to 1 is not worth a transform.
 _LEAST_COVERAGE = 0.8  # A category is withheld if its served levels hold a smaller share of the rows.
-_MOST_VARIABLES = 300  # The target's model is too slow beyond this, so the least shared columns are withheld.
-_LEAST_MEAN = 0.01  # Noise can leave an amount's mean at 0, so it is at least this many standard deviations.
 # A site's correlations are unrelated to the others' if their squared distance, beyond this many times what
 # sampling explains, is more than this share of the others' squared size.
 _SAMPLING_MARGIN, _UNRELATED = 2.0, 0.6
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-_NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
 
 
 class Pooled(NamedTuple):
@@ -48,29 +44,6 @@ class Pooled(NamedTuple):
 
     model: StudyMoments | None
     withheld: str | None = None
-
-
-class _Term(NamedTuple):
-    """One site's figures on the study's variables. The first axis of `means` and `covariances` is the scale.
-
-    Attributes:
-        counts: The rows behind each pair, at most. It is zero where the site does not have the pair.
-        named: The pairs that the site really contributes to, unlike those with a level that it never has.
-    """
-
-    means: Floats
-    covariances: Floats
-    counts: Floats
-    named: Booleans
-
-    @property
-    def weights(self) -> Floats:
-        """Return n / (n + n₀), rounded up to tenths so that the served totals do not give a count away."""
-        return np.ceil(10 * self.counts / (self.counts + _HALF_WEIGHT_ROWS)) / 10
-
-    def correlations(self, scale: int) -> Floats:
-        deviations = np.sqrt(np.maximum(self.covariances[scale].diagonal(), TINY))
-        return np.asarray(self.covariances[scale] / deviations / deviations[:, None])
 
 
 def check_code(moments: Moments) -> str:
@@ -94,6 +67,7 @@ def pool_moments(
     set_aside: dict[str, tuple[str, ...]] = {}
     omitted: dict[str, set[str]] = {site: set() for site in sites}
     columns, served = column_places(sites), 0
+    # If there are more variables than a target can fit, the columns that most sites have are served.
     for key, places in sorted(columns.items(), key=lambda item: -len(item[1])):
         far = discrepant_sites(sites, places)
         kept = {
@@ -103,7 +77,7 @@ def pool_moments(
         if (
             own
             and _coverage(own, [sites[site] for site in kept]) >= _LEAST_COVERAGE
-            and len(variables) + len(own) <= _MOST_VARIABLES
+            and len(variables) + len(own) <= WIDEST
         ):
             variables, served = variables + own, served + 1
         # The name of a column is itself served only if enough sites have it.
@@ -122,7 +96,7 @@ def pool_moments(
 
     origins, units, powers = _common_transform(variables, others, omitted)
     transform = power_transform(origins, units, powers)
-    terms = {site: _term(moments, variables, transform, omitted[site]) for site, moments in sites.items()}
+    terms = {site: site_term(moments, variables, transform, omitted[site]) for site, moments in sites.items()}
     pairs = np.sum([term.named for term in terms.values()], axis=0) >= minimum
     terms = {site: term for site, term in terms.items() if site != member and term.counts.any()}
     pairs &= np.sum([term.named for term in terms.values()], axis=0) >= least
@@ -156,7 +130,7 @@ def related_sites(kept: Mapping[str, Moments], others: Mapping[str, Moments]) ->
         return []
     related, pooled = [], model.measured.correlations
     for site, moments in others.items():
-        term = _term(moments, list(model.variables), model.transform, set())
+        term = site_term(moments, list(model.variables), model.transform, set())
         pairs = np.triu(term.named & ~np.isnan(pooled), 1)
         distance = np.sum((term.correlations(0) - pooled)[pairs] ** 2)
         if distance - _SAMPLING_MARGIN * np.sum(1 / term.counts[pairs]) < _UNRELATED * np.sum(
@@ -173,7 +147,7 @@ def subtract_moments(model: StudyMoments, site: str, own: Moments) -> StudyMomen
     between-site variances and the concentration stay as they were.
     """
     omitted = {v.key[0] for v in model.variables if site in model.set_aside.get(v.column, ())}
-    term = _term(own, list(model.variables), model.transform, omitted)
+    term = site_term(own, list(model.variables), model.transform, omitted)
     weights = term.weights * (model.support > 0)
     support = np.maximum(model.support - (weights > 0), 0)
     left = np.where(support > 0, np.maximum(model.weights - weights, 0.1), np.nan)
@@ -247,7 +221,7 @@ def _common_transform(
     """Average the sites' transforms. The origins and units follow from the served means and deviations."""
     width = len(variables)
     identity = power_transform(np.zeros(width), np.ones(width), np.ones(width))
-    terms = [_term(moments, variables, identity, omitted[site]) for site, moments in sites.items()]
+    terms = [site_term(moments, variables, identity, omitted[site]) for site, moments in sites.items()]
     figures = _merged(terms, 0, np.eye(width, dtype=bool))[0]
     found: dict[tuple[str, str | None, bool], list[float]] = {}
     for site, moments in sites.items():
@@ -261,77 +235,14 @@ def _common_transform(
     return *anchors(variables, figures.means, figures.deviations), np.where(is_bent, powers, 1)
 
 
-def _column_numbers(variables: Iterable[Variable]) -> Integers:
-    return np.unique([variable.key[0] for variable in variables], return_inverse=True)[1]
-
-
 def _by_whole_columns(pairs: Booleans, variables: list[Variable]) -> Booleans:
     """Withhold all of a category's pairs with a column or none, since its indicators add up to 1."""
-    columns = _column_numbers(variables)
+    columns = column_numbers(variables)
     same = columns == columns[:, None]
     return np.asarray(same | (same * 1.0 @ ~pairs @ same == 0))
 
 
-def _term(own: Moments, variables: list[Variable], transform: PowerTransform, omitted: set[str]) -> _Term:
-    """Put a site's figures on the study's variables and transform, without the `omitted` columns.
-
-    A level that is not served is shared out among the others in proportion, as if it were missing. Otherwise
-    subtracting the served levels from 1 would reveal it.
-    """
-    places, columns = {variable.key: k for k, variable in enumerate(variables)}, _column_numbers(variables)
-    keys = [variable.key for variable in own.variables]
-    used = np.array([k for k, key in enumerate(keys) if key in places and key[0] not in omitted], int)
-    targets = np.array([places[keys[k]] for k in used], int)
-    mapping = np.zeros((len(variables), len(keys)))
-    mapping[targets, used] = 1
-    is_named, own_columns = mapping.any(axis=1), _column_numbers(own.variables)
-    for k in np.setdiff1d(np.arange(len(keys)), used):
-        is_sibling = own_columns[used] == own_columns[k]
-        shares = np.maximum(own.measured.means[used[is_sibling]], TINY)
-        mapping[targets[is_sibling], k] = shares / shares.sum()
-
-    reach = (columns == columns[:, None]) @ mapping > 0
-    counts = np.where(reach, own.counts, 0).max(axis=1)
-    has_pair = reach * 1.0 @ ~own.pairs @ reach.T == 0
-    counts = np.minimum.outer(counts, counts) * (has_pair | (columns == columns[:, None]))
-    is_amount = np.array([variable.never_negative for variable in variables])
-    scales = own.measured, _on_common_scale(own, used, targets, transform, is_amount[targets])
-    return _Term(
-        np.array([mapping @ figures.means for figures in scales]),
-        np.array([mapping @ np.nan_to_num(figures.covariance) @ mapping.T for figures in scales]),
-        counts,
-        (counts > 0) & np.outer(is_named, is_named),
-    )
-
-
-def _on_common_scale(
-    own: Moments, used: Integers, targets: Integers, common: PowerTransform, is_amount: Booleans
-) -> Figures:
-    """Move the `used` variables from the site's own power transforms to the `targets` of the common one.
-
-    Both transforms are applied to the Gauss-Hermite nodes of a normal or lognormal distribution with the
-    site's measured mean and variance. The linear map between the results converts the site's figures, which
-    is exact if the transforms are the same. The correlations are kept.
-    """
-    means, deviations = own.measured.means[used], own.measured.deviations[used]
-    means = np.where(is_amount, np.maximum(means, _LEAST_MEAN * deviations), means)
-    spread = np.sqrt(np.log1p((deviations / np.where(is_amount, means, deviations)) ** 2))
-    lognormal = means * np.exp(_NODES[:, None] * spread - spread**2 / 2)
-    nodes = np.where(is_amount, lognormal, means + _NODES[:, None] * deviations)
-    before, after = own.transform.forward(used, nodes), common.forward(targets, nodes)
-    centres = _NODE_WEIGHTS @ before, _NODE_WEIGHTS @ after
-    ratios = np.sqrt(
-        _NODE_WEIGHTS @ (after - centres[1]) ** 2 / (_NODE_WEIGHTS @ (before - centres[0]) ** 2 + TINY)
-    )
-    moved = replace(
-        own.transformed, means=own.transformed.means.copy(), deviations=own.transformed.deviations.copy()
-    )
-    moved.means[used] = centres[1] + ratios * (moved.means[used] - centres[0])
-    moved.deviations[used] *= ratios
-    return moved
-
-
-def _merged(terms: list[_Term], scale: int, pairs: Booleans) -> tuple[Figures, Floats]:
+def _merged(terms: list[SiteTerm], scale: int, pairs: Booleans) -> tuple[Figures, Floats]:
     """Return m and W on one scale, and the between-site variances as multiples of W's diagonal."""
     weights = np.array([term.weights.diagonal() for term in terms])
     means = np.array([term.means[scale] for term in terms])
@@ -373,7 +284,7 @@ def _shrunk(correlations: Floats, rows: Floats) -> Floats:
     return np.asarray(correlations * signal / (signal + errors))
 
 
-def _concentration(terms: Iterable[_Term], pooled: Figures) -> float:
+def _concentration(terms: Iterable[SiteTerm], pooled: Figures) -> float:
     """Estimate how far a new site's correlations are from the pooled ones, as a number of rows.
 
     Fisher's z of a correlation from n rows has the variance 1 / n. If the K sites' z vary by v, a new site's

@@ -30,7 +30,15 @@ from subspan.data.transforms import fitted_power
 from subspan.data.variables import transformed_cells
 from subspan.factorization.normal import WIDEST, Normal, Wishart, learned_rows, scatter_of
 from subspan.settings import Settings
-from subspan.source.moments import Figures, Moments, Variable, anchors, power_transform, variables_of
+from subspan.source.moments import (
+    Figures,
+    Moments,
+    Variable,
+    anchors,
+    column_numbers,
+    power_transform,
+    variables_of,
+)
 from subspan.source.policy import FEWEST_ROWS, PolicyError
 from subspan.threads import serial_blas
 from subspan.wording import option
@@ -54,8 +62,7 @@ class SiteTable(NamedTuple):
 
     @property
     def columns(self) -> Integers:
-        """Number each variable's column."""
-        return np.unique([variable.key[0] for variable in self.variables], return_inverse=True)[1]
+        return column_numbers(self.variables)
 
     def where(self, keep: Booleans) -> "SiteTable":
         return SiteTable([self.variables[k] for k in np.flatnonzero(keep)], self.values[:, keep])

@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 
-from subspan.arrays import Booleans, Floats
+from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.column_types import is_affirmative, level_key
 from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_keys, label_text, quoted
@@ -67,6 +67,11 @@ class Variable(BaseModel):
 
 def column_key(name: str) -> str:
     return label_keys([name])[0]
+
+
+def column_numbers(variables: Sequence[Variable]) -> Integers:
+    """Number each variable's column."""
+    return np.unique([variable.key[0] for variable in variables], return_inverse=True)[1]
 
 
 def level_numbers(column: ColumnSchema) -> Floats | None:

@@ -12,26 +12,59 @@ about the table's share. A column that the target never measured relies on the h
 
 import numpy as np
 
-from subspan.arrays import TINY, Floats, Integers
+from subspan.arrays import TINY, Floats
+from subspan.estimation.ensemble.folds import Folds
+from subspan.estimation.ensemble.gaps import GapKind
+from subspan.estimation.ensemble.mixture import EnsembleMember, Reliance
+from subspan.estimation.models.base import CellMoments
+from subspan.estimation.models.hierarchical import HierarchicalModel
+from subspan.estimation.models.prior import Priors
+from subspan.estimation.models.sample import Sample
+from subspan.estimation.routing import hierarchical_plans
+
+FEWEST_ROWS = 10
+"""With fewer rows, or values in a column, the target's own models cannot compete with the sites' moments."""
 
 _PRIOR_SHARE, _PRIOR_SPREAD = 0.9, 0.1  # These are r₀ and τ for the table. They are empirical.
 _COLUMN_SPREAD = 0.1  # This is τ for a column about its table.
 _SCALE_SPREAD = 0.15  # This is τ for the share of the transformed scale, about one half.
 
 
-def scale_weights(predictions: list[Floats], values: Floats) -> Floats:
-    """Weight the hierarchical model's fits on one or two scales, given their held-out predictions."""
-    if len(predictions) == 1:
-        return np.ones(1)
-    share = _share(*predictions, values, 0.5, _SCALE_SPREAD)
-    return np.array([1 - share, share])
+def fit_hierarchical(sample: Sample, priors: Priors) -> Reliance:
+    """Fit the hierarchical model on each scale, and rely on it alone. Without moments, return no members."""
+    fitted = ((plan, plan.fit(sample, priors)) for plan in hierarchical_plans(priors))
+    if not (members := tuple(EnsembleMember(plan, model) for plan, model in fitted if model)):
+        return Reliance()
+    return Reliance(members, (1 / len(members),) * len(members), np.ones(sample.shape[1]))
 
 
-def column_shares(own: Floats, study: Floats, values: Floats, fields: Integers, width: int) -> Floats:
-    """Return the hierarchical model's share in each of `width` columns. `fields` are the held-out cells'."""
-    overall = _share(own, study, values, _PRIOR_SHARE, _PRIOR_SPREAD)
-    cells = (fields == field for field in range(width))
-    return np.array([_share(own[k], study[k], values[k], overall, _COLUMN_SPREAD) for k in cells])
+def stack_hierarchical(
+    reliance: Reliance, sample: Sample, folds: Folds, own: CellMoments, parts: list[CellMoments]
+) -> tuple[Reliance, Floats]:
+    """Weight the members, given the held-out predictions of the `own` ensemble and theirs, in `parts`.
+
+    Also return the hierarchical model's share in each held-out cell. A column that is held out whole stands
+    for a never-measured one, so that share is 1 there, and those cells do not count towards the weights.
+    """
+    is_gap, columns, width = folds.kinds != GapKind.EMPTY_COLUMN, sample.columns[folds.cells], sample.shape[1]
+    values, ensemble = sample.values[folds.cells][is_gap], own.mean[is_gap]
+    measured, transformed = parts[0].mean[is_gap], parts[-1].mean[is_gap]
+    weight = _share(measured, transformed, values, 0.5, _SCALE_SPREAD)
+    study = measured + weight * (transformed - measured)
+    overall = _share(ensemble, study, values, _PRIOR_SHARE, _PRIOR_SPREAD)
+
+    fields, shares = np.arange(width) if sample.fields is None else sample.fields, np.empty(width)
+    for field in np.unique(fields):
+        cells = fields[columns[is_gap]] == field
+        shares[fields == field] = _share(
+            ensemble[cells], study[cells], values[cells], overall, _COLUMN_SPREAD
+        )
+    model = reliance.members[0].model
+    assert isinstance(model, HierarchicalModel)
+    shares[model.prior.known & (model.counts < FEWEST_ROWS)] = 1
+    imputes_all = sample.exchangeable and bool(np.any(model.prior.known & (model.counts == 0)))
+    weights = (1 - weight, weight) if len(parts) == 2 else (1.0,)
+    return Reliance(reliance.members, weights, shares, imputes_all), np.where(is_gap, shares[columns], 1)
 
 
 def _share(first: Floats, second: Floats, values: Floats, prior: float, spread: float) -> float:

@@ -16,12 +16,11 @@ from subspan.estimation.ensemble.mixture import (
     STRATA,
     Ensemble,
     EnsembleMember,
-    Reliance,
     Strata,
     blend,
     cell_weights,
 )
-from subspan.estimation.ensemble.reliance import column_shares, scale_weights
+from subspan.estimation.ensemble.reliance import FEWEST_ROWS, fit_hierarchical, stack_hierarchical
 from subspan.estimation.ensemble.stacking import (
     CLEAR,
     FEWEST_IN_COLUMN,
@@ -35,7 +34,7 @@ from subspan.estimation.models.base import CellMoments, SlowModelClass
 from subspan.estimation.models.means import ColumnMeans
 from subspan.estimation.models.prior import NO_PRIORS, Priors, with_baselines
 from subspan.estimation.models.sample import Sample
-from subspan.estimation.routing import BASELINE, Plan, hierarchical_plans
+from subspan.estimation.routing import BASELINE, Plan
 from subspan.threads import parallel_map
 
 _PARALLEL_CELLS = 1_000_000  # In a larger matrix, models are fitted one at a time to save memory.
@@ -43,7 +42,6 @@ _CELLS_TO_DROP, _GAPS_TO_DROP = 100, 10  # This much must be held out before any
 _FITTING, _FITTING_SLOWLY = 0.5, 0.9  # The share of the work before the folds, without and with a slow fit.
 _FEWEST_CELLS = 8  # With fewer cells than this, nothing is held out or estimated separately.
 _FEWEST_TO_CALIBRATE = 40  # A kind of gap with fewer residuals is calibrated together with the others.
-_FEWEST_ROWS = 10  # With fewer rows, or values in a column, nothing can compete with the sites' moments.
 _FEW_GAPS = 20  # Empirically, fewer held-out gaps than this cannot tell two good models apart.
 _GROSS = 4.0  # Larger errors count as this many standard deviations, or one cell in a long tail would decide.
 _DECISIVE = 4.0  # This log likelihood ratio corresponds to odds of about 50 to 1.
@@ -104,18 +102,14 @@ def fit_ensemble(
     Without evidence that the sites' subspaces help, the result is exactly that of the target alone. Their
     moments are trusted unless the evidence is against them.
     """
-    fitted = ((plan, plan.fit(sample, priors)) for plan in hierarchical_plans(priors))
-    hierarchical = tuple(EnsembleMember(plan, model) for plan, model in fitted if model)
-    is_tiny = hierarchical and np.count_nonzero(np.bincount(sample.rows)) < _FEWEST_ROWS
+    reliance = fit_hierarchical(sample, priors)
+    is_tiny = reliance.members and np.count_nonzero(np.bincount(sample.rows)) < FEWEST_ROWS
     if is_tiny or not _can_hold_out(sample) or np.ptp(sample.values) == 0:
         baseline = EnsembleMember(Plan(BASELINE), ColumnMeans.fit(sample, NO_PRIORS))
-        if hierarchical:
-            equal = (1 / len(hierarchical),) * len(hierarchical)
-            reliance = Reliance(hierarchical, equal, np.ones(sample.shape[1]))
-            return Ensemble([baseline], reliance=reliance), Assessment(
-                {hierarchical[0].plan.name: 1.0}, (False, True)
-            )
-        return Ensemble([baseline]), Assessment({BASELINE.name: 1.0})
+        name = (*reliance.members, baseline)[0].plan.name
+        return Ensemble([baseline], reliance=reliance), Assessment(
+            {name: 1.0}, (False, bool(reliance.members))
+        )
     gaps = GapSurvey.of(sample)
     folds = held_out_folds(sample, gaps, seed)
     trials = _run_trials(sample, with_baselines(priors, sample), plans, folds, progress)
@@ -134,9 +128,11 @@ def fit_ensemble(
         for own in (in_cells, cell_weights(alone, alone_by_column, held_strata, columns))
     )
     held_out = HeldOut(folds, columns, values, next(blends), next(blends), trials[-1].held_out)
-    reliance, relied = Reliance(), np.zeros(len(values))
-    if hierarchical:
-        reliance, relied, held_out = _rely(hierarchical, sample, priors, held_out)
+    relied = np.zeros(len(values))
+    if hierarchical := reliance.members:
+        parts = [_cross_validated(sample, priors, folds, member.plan) for member in hierarchical]
+        reliance, relied = stack_hierarchical(reliance, sample, folds, held_out.result, parts)
+        held_out = held_out._replace(result=reliance.blended(held_out.result, parts, relied))
         compared = (held_out.result.mean - values, held_out.alone.mean - values, folds.gaps)
         helped = helped or evidence_of_gain(*(each[folds.reported] for each in compared)) >= CLEAR
 
@@ -170,34 +166,11 @@ def _checked(ensemble: Ensemble, sample: Sample, held: HeldOut) -> tuple[Ensembl
     if (fallback := find_fallback(sample, held.folds.cells, held.result.mean, fill)) is not None:
         result, alone = (fallback.applied(held.columns, own) for own in (held.result, held.alone))
         held = held._replace(result=result, alone=alone)
-    return replace(ensemble, calibrations=_calibrations(sample, held), fallback=fallback), held
-
-
-def _rely(
-    members: tuple[EnsembleMember, ...], sample: Sample, priors: Priors, held: HeldOut
-) -> tuple[Reliance, Floats, HeldOut]:
-    """Stack the hierarchical model with the ensemble. Also return its share and the result in each held cell.
-
-    A column that is held out whole stands for a never-measured one, so only the hierarchical model fills it.
-    """
-    parts = [_cross_validated(sample, priors, held.folds, member.plan) for member in members]
-    is_gap, width = held.folds.kinds != GapKind.EMPTY_COLUMN, sample.shape[1]
-    predictions, values = [part.mean[is_gap] for part in parts], held.values[is_gap]
-    weights, fields = (
-        scale_weights(predictions, values),
-        np.arange(width) if sample.fields is None else sample.fields,
-    )
-    own = held.result.mean[is_gap]
-    shares = column_shares(
-        own, weights @ predictions, values, fields[held.columns[is_gap]], fields.max() + 1
-    )[fields]
-    known = priors[1].moments.measured.known if priors[1] and priors[1].moments else False
-    counts = np.bincount(sample.columns, minlength=width)
-    shares[known & (counts < _FEWEST_ROWS)] = 1
-    imputes_all = sample.exchangeable and bool((known & (counts == 0)).any())
-    reliance = Reliance(members, tuple(weights.tolist()), shares, imputes_all)
-    relied = np.where(is_gap, shares[held.columns], 1)
-    return reliance, relied, held._replace(result=reliance.blended(held.result, parts, relied))
+    calibrations = _calibrations(sample, held)
+    if ensemble.reliance.members and GapKind.EMPTY_COLUMN in calibrations:
+        # A few other columns say less about a never-measured one than the variation between the sites does.
+        calibrations[GapKind.EMPTY_COLUMN] = Calibration()
+    return replace(ensemble, calibrations=calibrations, fallback=fallback), held
 
 
 def assess_plan(plan: Plan, sample: Sample, priors: Priors, used: tuple[bool, bool], seed: int) -> Assessment:
