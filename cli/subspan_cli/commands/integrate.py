@@ -53,6 +53,11 @@ def integrate(
     else:
         print_selection(selection)
         terminal.say(f"\nWrote {output}")
+    if representation.moments and len(representation.moments.sites) < _SITES_TO_HIDE_AMONG:
+        terminal.warn(
+            f"Fewer than {_SITES_TO_HIDE_AMONG} sites are in the moments, so this file gives their own means "
+            "and correlations away. Pass it on only with their consent."
+        )
     for name in SIDE_NAMES:
         if (side := representation.side(name)) is None:
             continue
