@@ -63,6 +63,22 @@ def test_a_repeat_counts_as_a_measurement_with_a_warning_and_a_replacement_does_
     assert owner.completion(study.name, "t", "oracle").filled.iloc[0, 0] == 120
 
 
+def test_a_row_of_known_levels_is_checked_without_the_earlier_rows(coordinator):
+    study = coordinator.study()
+
+    def add(row, replace=False, **values):
+        cells = [{"row": row, "column": column, "value": value} for column, value in values.items()]
+        body = {"observations": cells, "replace": replace}
+        return study.request("POST", "/targets/t/observations", "site-0", json=body)
+
+    for number in range(12):
+        assert add(f"visit {number}", dose=number / 2, ward=["east", "west"][number % 2]).is_success
+    assert add("visit 12", ward="east").json()["repeats"] == 0
+    assert add("visit 3", ward="east").json()["repeats"] == 1
+    assert add("visit 3", replace=True, ward="west").json()["removed"] == 2
+    assert "'hihg'" in problem(add("visit 13", dose="hihg"), 422)
+
+
 def test_a_corrected_or_removed_value_leaves_the_result_and_the_disk(coordinator, study, owner, frame):
     frame.iloc[:2, 0] = 8675.309125, 4242.171875
     owner.add_observations(study.name, "t", frame)

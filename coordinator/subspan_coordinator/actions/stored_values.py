@@ -40,7 +40,7 @@ from subspan.settings import SideName
 from subspan.wording import addressing
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import standings, summaries, targets
-from subspan_coordinator.store.batch_index import BatchIndex
+from subspan_coordinator.store.batch_index import BatchIndex, Outline
 from subspan_coordinator.store.tables import TargetRow
 from subspan_coordinator.work import tasks
 
@@ -125,6 +125,7 @@ def settled_batches(visit: Visit, name: str, served: Axes, until: int | None = N
             targets.resolve_positions(
                 session, row := targets.named(session, study, visit.caller.owner, name), served
             )
+            _INDEX.forget(row)
             return targets.batches(session, row, until)
     return contents
 
@@ -132,6 +133,7 @@ def settled_batches(visit: Visit, name: str, served: Axes, until: int | None = N
 async def _erase(visit: Visit, row: TargetRow) -> None:
     """Erase deleted values from the cached results and from the database's journal."""
     visit.service.results.forget(row.id)
+    _INDEX.forget(row)
     await run_in_threadpool(visit.service.database.erase_deleted)
 
 
@@ -152,19 +154,16 @@ async def _axes(
     if a cell is addressed by position.
     """
 
-    def load() -> tuple[Axes, bool]:
+    def load() -> tuple[Axes, bool, bool]:
         with visit.service.database.read() as session:
             held = _held_axes(session, visit)
-            row = targets.find(session, visit.study, visit.caller.owner, name)
-            earlier = targets.batches(session, row) if row else []
         labelled = [side for side, axis in held.items() if axis.labels]
-        return held, any(any(map(is_position, keys_of(cells, side))) for side in labelled) or any(
-            batches.has_positions(content, held) for content in earlier
-        )
+        by_position = any(any(map(is_position, keys_of(cells, side))) for side in labelled)
+        return held, by_position, _outline(visit, name).has_positions(held)
 
-    held, by_position = await run_in_threadpool(load)
-    served = await _served(visit) if by_position else {}
-    if served:
+    held, by_position, is_unsettled = await run_in_threadpool(load)
+    served = await _served(visit) if by_position or is_unsettled else {}
+    if served and is_unsettled:
         await run_in_threadpool(settled_batches, visit, name, served)
     return served, held
 
@@ -178,8 +177,12 @@ def _held_axes(session: Session, visit: Visit) -> Axes:
 
 
 def _coded_columns(visit: Visit, name: str) -> list[str]:
-    declaring = [content for content in settled_batches(visit, name, {}) if b'"levels":' in content]
-    return [str(levels["column"]) for batch in batches.parse_batches(declaring) for levels in batch.levels]
+    return sorted({column for column, _ in _outline(visit, name).levels})
+
+
+def _outline(visit: Visit, name: str) -> Outline:
+    with visit.service.database.read() as session:
+        return _INDEX.outline(session, targets.find(session, visit.study, visit.caller.owner, name))
 
 
 def _if_already_added(visit: Visit, name: str, batch: ObservationBatch, key: str) -> TargetChange | None:
@@ -192,27 +195,48 @@ def _add(
     visit: Visit, name: str, batch: ObservationBatch, key: str, served: Axes, held: Axes
 ) -> tuple[TargetRow, TargetChange]:
     new = batches.with_study_labels(batch, served, held)
-    earlier = batches.parse_batches(_INDEX.concerned(settled_batches(visit, name, {}), new))
+    with visit.service.database.read() as session:
+        found = targets.find(session, visit.study, visit.caller.owner, name)
+        outline = _INDEX.outline(session, found)
+        among = outline.concerned(new)
+        earlier = batches.parse_batches(targets.batches_among(session, found, among) if found else [])
     new = batches.with_real_labels(new, earlier)
     values = batches.values_of([new])
-    _check_usable(visit, new, earlier, held)
+    if among is None:
+        _check_usable(visit, new, earlier, held)
+    else:
+        _check_usable(visit, _without_columns(new, outline.coded), [], held)
     repeats = 0 if batch.replace else int(batches.shared_cells(batches.values_of(earlier), values)[1].sum())
     with visit.write() as (session, study):
         row, is_new = targets.add(session, study, visit.caller.owner, name, new, len(values), key)
         if not is_new:
             return row, _change(row, added=0)
-        removed = targets.empty_cells(session, row, values, replaced=True) if batch.replace else 0
+        # A batch that arrived meanwhile is not in the outline.
+        among = among if row.revision == outline.revision + 1 else None
+        removed = (
+            targets.empty_cells(session, row, values, replaced=True, among=among) if batch.replace else 0
+        )
         detail = f"{name}, {len(values)} observations" + (f" in the place of {removed}" if removed else "")
         visit.record(session, "target.corrected" if removed else "target.extended", detail)
+    # The outline is extended now, so that a small batch never pays for a large one before it.
+    _outline(visit, name)
     with addressing("form"):
-        warnings = _new_levels(new, earlier) + ([repeat_warning(repeats)] if repeats else [])
+        warnings = _new_levels(new, outline) + ([repeat_warning(repeats)] if repeats else [])
     return row, _change(row, added=len(values), repeats=repeats, removed=removed, warnings=warnings)
 
 
-def _new_levels(new: StoredBatch, earlier: list[StoredBatch]) -> list[str]:
+def _without_columns(batch: StoredBatch, columns: set[str]) -> StoredBatch:
+    """Return the batch with gaps in these columns, and without its declared levels."""
+    cells = [
+        {**cell, "value": None} if str(cell["column"]) in columns else cell for cell in batch.observations
+    ]
+    return batch.model_copy(update={"observations": cells, "levels": []})
+
+
+def _new_levels(new: StoredBatch, earlier: Outline) -> list[str]:
     """Warn of each level that its column has never held or declared, since it may be a typing error."""
-    declared = [levels for batch in (*earlier, new) for levels in batch.levels]
-    known = {(level_key(each["column"]), level_key(name)) for each in declared for name in each["names"]}
+    known = {(level_key(column), name) for column, name in earlier.levels}
+    known |= {(level_key(each["column"]), level_key(name)) for each in new.levels for name in each["names"]}
     coded = {column for column, _ in known}
     pairs = dict.fromkeys((cell["column"], cell["value"]) for cell in batches.values_of([new]) if coded)
     return [

@@ -1,6 +1,6 @@
 """Stored targets. A target is kept as the batches of observations that were added to it, without results."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from sqlalchemy import delete, select
@@ -23,6 +23,8 @@ from subspan.serving.batches import (
 )
 from subspan_coordinator.store.callers import hash_secret
 from subspan_coordinator.store.tables import BatchRow, StudyRow, TargetRow, now
+
+_MOST_LISTED = 500  # A query takes only so many parameters. If more batches are wanted, all are read.
 
 
 def add(
@@ -61,13 +63,21 @@ def revise(target: TargetRow) -> None:
     target.updated_at = now()
 
 
-def empty_cells(session: Session, target: TargetRow, cells: Sequence[Cell], *, replaced: bool) -> int:
+def empty_cells(
+    session: Session,
+    target: TargetRow,
+    cells: Sequence[Cell],
+    *,
+    replaced: bool,
+    among: Collection[int] | None = None,
+) -> int:
     """Remove the values of these cells from their batches, and return how many were removed.
 
     A batch whose values were `replaced` keeps its key, so that resending it does not undo the correction. A
-    batch whose values were all removed is deleted with its key, so that it can be added again.
+    batch whose values were all removed is deleted with its key, so that it can be added again. `among`
+    may give the revisions of the only batches that can hold the cells.
     """
-    rows = [row for row in _rows(session, target) if not replaced or row.revision < target.revision]
+    rows = [row for row in _rows(session, target, among) if not replaced or row.revision < target.revision]
     stored = parse_batches(row.content for row in rows)
     before = target.observations
     for row, batch, rest in zip(rows, stored, without_cells(stored, cells), strict=True):
@@ -118,6 +128,18 @@ def batches(session: Session, target: TargetRow, until: int | None = None) -> li
     return [content for _, content in rows[: None if is_corrected else len(rows) - len(later)]]
 
 
+def batches_after(session: Session, target: TargetRow, revision: int) -> dict[int, bytes]:
+    """Return the batches that came after `revision`, by their own revisions."""
+    query = select(BatchRow.revision, BatchRow.content).where(BatchRow.target_id == target.id)
+    rows = session.execute(query.where(BatchRow.revision > revision).order_by(BatchRow.revision))
+    return {row.revision: row.content for row in rows}
+
+
+def batches_among(session: Session, target: TargetRow, revisions: Collection[int] | None) -> list[bytes]:
+    """Return the batches with these revisions, or all of them."""
+    return [row.content for row in _rows(session, target, revisions)]
+
+
 def purge(session: Session, study: StudyRow, owner: str) -> None:
     session.execute(delete(TargetRow).where(TargetRow.study_id == study.id, TargetRow.owner == owner))
 
@@ -126,8 +148,10 @@ def describe(target: TargetRow) -> Target:
     return Target.model_validate(target, from_attributes=True)
 
 
-def _rows(session: Session, target: TargetRow) -> Sequence[BatchRow]:
+def _rows(session: Session, target: TargetRow, among: Collection[int] | None = None) -> Sequence[BatchRow]:
     query = select(BatchRow).where(BatchRow.target_id == target.id)
+    if among is not None and len(among) <= _MOST_LISTED:
+        query = query.where(BatchRow.revision.in_(among))
     return session.scalars(query.order_by(BatchRow.revision)).all()
 
 
