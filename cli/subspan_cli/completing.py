@@ -19,13 +19,17 @@ from subspan.io.reading import matrix_files, one_matrix, read
 from subspan.io.registry import result_name
 from subspan.io.writing import check_output, write
 from subspan.settings import Settings
+from subspan_cli import terminal
 from subspan_cli.failures import EXPECTED, describe
-from subspan_cli.options import OutputChoices
+from subspan_cli.options import Connection, OutputChoices
 from subspan_cli.paths import check_destination, check_picture
 
 if TYPE_CHECKING:
     from subspan.client.answers import RemoteCompletion
+    from subspan.data.known_columns import KnownColumns
     from subspan.estimation.completion import Completion
+    from subspan.integration.representation import Representation
+    from subspan.source.summary import Summary
 
 Result: TypeAlias = "Completion | RemoteCompletion"
 
@@ -62,6 +66,26 @@ def folder_jobs(folder: Path, output: Path, plots: Path | None) -> list[Job]:
         Job(Place(path), output / result_name(path.name), plots and plots / f"{path.name}.png")
         for path in targets
     ]
+
+
+def load_sites(
+    file: Path | None, study: str | None, own: Path | None, connection: Connection
+) -> "tuple[Representation | None, Summary | None]":
+    """Read the representation from its file or its study, if any, and the target's own summary."""
+    from subspan.io.subspace_files import decode_representation, decode_summary, read_bytes
+
+    representation = None
+    if file is not None:
+        representation = decode_representation(read_bytes(file))
+    elif study is not None:
+        with connection.client() as client, terminal.progress("Fetching the representation"):
+            representation = client.representation(study)
+    return representation, decode_summary(read_bytes(own)) if own else None
+
+
+def reading_settings(shared: Settings, own: Settings) -> Settings:
+    """Return the settings that a target is read with, which are the study's dictionary and its own."""
+    return Settings(columns={**(shared.columns or {}), **(own.columns or {})} or None)
 
 
 def read_target(
@@ -106,6 +130,7 @@ class Pipeline:
     Attributes:
         settings: The settings whose dictionary determines how a table is read.
         inputs: The files that are read besides the targets, which no result may replace.
+        columns: If an imputer solves the targets, its columns, which they are read as.
     """
 
     solve: Solve
@@ -114,9 +139,15 @@ class Pipeline:
     mask: Path | None
     outputs: Outputs
     inputs: Sequence[Path | None]
+    columns: "KnownColumns | None" = None
 
     def read(self, job: Job) -> Observations:
-        target = read_target(job.target, self.reading, self.mask, self.settings)
+        if self.columns is None:
+            target = read_target(job.target, self.reading, self.mask, self.settings)
+        else:
+            from subspan.io.tables.known import read_new_rows
+
+            target = read_new_rows(job.target, self.reading, self.columns)
         self.outputs.check(target, job.output, job.plot, job.target.path, self.mask, *self.inputs)
         return target
 

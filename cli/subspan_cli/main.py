@@ -117,6 +117,7 @@ COMMANDS: dict[str, dict[str, str | CommandGroup]] = {
     },
     "With a sparse matrix": {
         "complete": "complete.complete",
+        "fit": "fit.fit",
         "analyze": "analyze.analyze",
         "target": CommandGroup(
             "Keep a target at the coordinator, and add to it over time.",

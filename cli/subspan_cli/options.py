@@ -128,7 +128,18 @@ Join = Annotated[
 ]
 ChosenOutputs = Annotated[OutputChoices, Flags("Outputs")]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, to work on a folder's files there.")
+    str | None,
+    typer.Option(
+        metavar="ADDRESS", help="A Dask scheduler, to work on a folder's files or a table's batches there."
+    ),
+]
+Batches = Annotated[
+    bool | None,
+    typer.Option(
+        "--batches/--no-batches",
+        help="Whether to read a CSV or Parquet table in batches, and learn from a sample of its rows. "
+        "Default: if it is large.",
+    ),
 ]
 
 

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from subspan.estimation.complete import complete
     from subspan.estimation.completion import Completion
     from subspan.estimation.report import Report
+    from subspan.imputer.fitting import fit
+    from subspan.imputer.imputer import Imputer
     from subspan.integration.integrate import integrate
     from subspan.integration.representation import Representation
     from subspan.io.reading import read
@@ -37,6 +39,7 @@ __all__ = [
     "CombinedAnalysis",
     "Completion",
     "ConvergenceWarning",
+    "Imputer",
     "InputError",
     "Observations",
     "Privacy",
@@ -52,6 +55,7 @@ __all__ = [
     "analyze",
     "combine",
     "complete",
+    "fit",
     "integrate",
     "load",
     "pool",
@@ -69,6 +73,7 @@ _HOMES = {
     "CombinedAnalysis": "analysis.combine",
     "Completion": "estimation.completion",
     "ConvergenceWarning": "errors",
+    "Imputer": "imputer.imputer",
     "InputError": "errors",
     "Observations": "data.observations",
     "Privacy": "settings",
@@ -84,6 +89,7 @@ _HOMES = {
     "analyze": "analysis.analyze",
     "combine": "analysis.combine",
     "complete": "estimation.complete",
+    "fit": "imputer.fitting",
     "integrate": "integration.integrate",
     "load": "saving",
     "pool": "analysis.analyze",

@@ -2,16 +2,21 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 from subspan import compat
+from subspan.data.containers import is_instance
 from subspan.errors import InputError
 from subspan.integration.representation import Representation
-from subspan.io.subspace_files import decode, encode, read_bytes
+from subspan.io.subspace_files import decode, document_of, encode, read_bytes
 from subspan.source.summary import Summary
+
+if TYPE_CHECKING:
+    from subspan.imputer.imputer import Imputer
 
 
 def save(
-    content: Summary | Representation, path: str | os.PathLike[str], *, format: int | None = None
+    content: "Summary | Representation | Imputer", path: str | os.PathLike[str], *, format: int | None = None
 ) -> None:
     """Write a summary, a representation or an imputer to a file, whole or not at all.
 
@@ -33,6 +38,10 @@ def save(
     # These imports are late, so that the readers of tables and the models are loaded only if they are needed.
     from subspan.io.atomic import write_atomically
 
+    if is_instance(content, "subspan.imputer.imputer", "Imputer"):
+        from subspan.imputer.storage import encode_imputer
+
+        return write_atomically(path, encode_imputer(cast("Imputer", content), format))
     if not isinstance(content, Summary | Representation):
         raise InputError(
             f"A {type(content).__name__} cannot be saved: give a Summary, a Representation or an Imputer. "
@@ -43,7 +52,7 @@ def save(
     return write_atomically(path, encode(content, format))
 
 
-def load(path: str | os.PathLike[str]) -> Summary | Representation:
+def load(path: str | os.PathLike[str]) -> "Summary | Representation | Imputer":
     """Read a file that `save`, the command or the coordinator wrote. Reading runs no code from the file.
 
     Args:
@@ -60,6 +69,10 @@ def load(path: str | os.PathLike[str]) -> Summary | Representation:
     """
     data = read_bytes(Path(path))
     try:
-        return decode(data)
+        if "imputer" not in document_of(data):
+            return decode(data)
+        from subspan.imputer.storage import decode_imputer
+
+        return decode_imputer(data)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

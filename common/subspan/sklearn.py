@@ -1,33 +1,21 @@
-"""A scikit-learn imputer that draws on the sites' column subspace."""
+"""A scikit-learn transformer around `subspan.fit`."""
 
-import warnings
-from dataclasses import replace
-from typing import Any, Self
+import hashlib
+from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
-from subspan.arrays import unwatched
-from subspan.data.annotations import Annotations
-from subspan.data.axes import examples
 from subspan.data.containers import Container
-from subspan.data.conversion import as_observations, labelled_like
-from subspan.data.missing_codes import without_known_codes
-from subspan.data.observations import Observations, from_dense
+from subspan.data.labels import label_texts
 from subspan.errors import InputError
-from subspan.estimation.encoder import fit_encoder
-from subspan.estimation.fitting import fit_default
 from subspan.estimation.models.rows import RowModel
+from subspan.imputer.fitting import fit, without_blanks
 from subspan.integration.representation import Representation
 from subspan.settings import Settings
-from subspan.threads import serial_blas
-
-try:
-    from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
-except ImportError as error:
-    raise ImportError(
-        "TransferImputer needs scikit-learn. Install Subspan with its extra 'sklearn'."
-    ) from error
 
 __all__ = ["TransferImputer"]
 
@@ -35,17 +23,24 @@ __all__ = ["TransferImputer"]
 class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Fill each row's missing values from its observed ones, with the sites' help.
 
-    It fits the same models that `subspan.complete` uses for a table of independent rows. Held-out cells
-    decide how much the sites count. `transform` fills each row independently of the others. A fitted imputer
-    keeps no training row, but it does keep each column's levels, mean, minimum and maximum.
+    This is `subspan.fit` and `Imputer.transform` under scikit-learn's conventions: the columns must come in
+    the training order, and the result is an array unless `set_output` asks for a frame. A frame keeps the
+    types of its columns.
 
     Args:
         representation: It must have a column side. Its transform, dictionary and bounds apply. A frame's
             columns are matched by label. With None, only the training rows are used.
-        random_state: Chooses the held-out cells.
+        settings: The transform, bounds and dictionary. Those left unset are the representation's.
+        method: "auto", or "fast" to leave out the boosted trees.
+        add_indicator: Whether to append a column that marks the gaps of each column that had any in training.
+        sample_posterior: Whether to draw each gap at random, instead of filling it with its best estimate.
+            For multiple imputation, use one transformer for each `random_state`.
+        random_state: Chooses the held-out cells, and the random draws.
 
     Attributes:
-        site_weight_: The number of training rows that the sites count for. 0 if they did not help.
+        imputer_: The fitted `Imputer`, which `subspan.save` can store without pickle.
+        indicator_features_: The positions of the columns whose gaps are marked.
+        site_weight_: The number of training rows that the sites' subspace counts for. 0 if it did not help.
 
     Raises:
         InputError: In `fit`, if nothing is observed, or the columns do not fit the representation's.
@@ -56,96 +51,124 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
         [[5.0, 10.0, 15.0]]
     """
 
-    def __init__(self, representation: Representation | None = None, *, random_state: Any = 0) -> None:
-        self.representation = representation
+    def __init__(
+        self,
+        representation: Representation | None = None,
+        *,
+        settings: Settings | None = None,
+        method: Literal["auto", "fast"] = "auto",
+        add_indicator: bool = False,
+        sample_posterior: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.representation, self.settings, self.method = representation, settings, method
+        self.add_indicator, self.sample_posterior = add_indicator, sample_posterior
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan, tags.non_deterministic = True, bool(self.sample_posterior)
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:  # noqa: N803 (scikit-learn's name)
         """Learn from `X`, of shape (rows, features), with NaN for the missing values. `y` is not used."""
-        shared = self.representation
-        if shared is not None and (not isinstance(shared, Representation) or shared.columns is None):
-            raise InputError(
-                "Give a representation with a column side, from subspan.integrate or subspan.load."
-            )
-        settings = shared.settings if shared else Settings(standardize=True, detect_units=True)
-        observations = self._observations(X, settings)
-        if not len(observations.values):
-            raise InputError("There is no observed value to learn from. Give rows with some values.")
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        with serial_blas():
-            columns_alone = shared and replace(shared, rows=None)
-            encoder, training = fit_encoder(observations, columns_alone, settings, row_wise=True)
-            rules = replace(encoder.rules.for_independent_rows(), leaves_blanks=False)
-            encoder = replace(encoder, rules=rules)
-            model = fit_default(encoder, training, seed, unwatched).model
-        annotations = observations.annotations
-        notes = [*training.warnings, *annotations.notes]
-        if encoder.variables.coding and (empty := encoder.variables.coding.left_empty):
-            notes.append(
-                f"{len(empty)} of the columns ({examples(empty)}) were never measured, and stay empty. Drop "
-                "them, or give their typical value and spread in the study's dictionary."
-            )
-        for note in notes:
-            warnings.warn(note, stacklevel=2)
+        rows, settings = self._checked(X, reset=True), self.settings
+        if self.representation is None and isinstance(settings := settings or Settings(), Settings):
+            # Features have their own units, unless the settings say otherwise.
+            table = {"standardize": True, "detect_units": True} if settings.detect_units else {}
+            settings = settings.model_copy(update=table)
+        self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        imputer = fit(rows, self.representation, self.method, settings=settings, seed=self._seed)
+        # A pipeline's next step takes no gap, so even a cell that does not apply is filled.
+        self.imputer_ = without_blanks(imputer)
+        self.indicator_features_ = np.flatnonzero(_gaps(rows).any(axis=0) if self.add_indicator else [])
+        ensemble = self.imputer_.model.ensemble
         self.site_weight_ = sum(
             weight * member.model.prior.weight
-            for weight, member in zip(model.ensemble.weights[0], model.ensemble.members, strict=True)
+            for weight, member in zip(ensemble.weights[0], ensemble.members, strict=True)
             if member.plan.with_sites and isinstance(member.model, RowModel)
-        )
-        self._model, self._was_plain = model, _is_plain(observations)
-        # New rows are read with the training data's column names and levels, which this keeps without a cell.
-        codes = tuple(code._replace(rows=np.empty(0, int)) for code in annotations.missing_codes)
-        self._header = from_dense(
-            np.full((1, observations.shape[1]), np.nan),
-            column_labels=observations.column_labels,
-            annotations=Annotations(annotations.levels, missing_codes=codes),
         )
         return self
 
     def transform(self, X: Any) -> Any:  # noqa: N803
-        """Return `X` as an array with its gaps filled. The array holds objects if `X` has text."""
+        """Return `X` with its gaps filled. As an array, it holds objects if `X` has text."""
         check_is_fitted(self)
-        given = self._observations(X, self._model.encoder.settings, like=self._header)
-        if given.shape[1] != self._header.shape[1]:
-            raise InputError(
-                "A column holds text where the training rows had numbers or nothing. Correct it."
-            )
-        filled = self._model.apply(given).filled()
-        return filled if _is_plain(given) else np.asarray(labelled_like(given, filled), object)
+        rows = self._checked(X, reset=False)
+        filled = self.imputer_._transform(rows, self._draw_seed(rows) if self.sample_posterior else None)
+        marks = _gaps(rows)[:, self.indicator_features_] if len(self.indicator_features_) else None
+        output = (
+            getattr(self, "_sklearn_output_config", {}).get("transform") or get_config()["transform_output"]
+        )
+        if output == "default" or isinstance(filled, np.ndarray):
+            filled = filled if isinstance(filled, np.ndarray) else _as_array(filled)
+            return filled if marks is None else np.hstack([filled, marks.astype(float)])
+        if marks is not None:
+            for name, column in zip(
+                self.get_feature_names_out()[self.n_features_in_ :], marks.T, strict=True
+            ):
+                filled = _with_column(filled, name, column)
+        return _as_output(filled, output)
 
-    def _observations(self, data: Any, settings: Settings, like: Observations | None = None) -> Observations:
-        """Read the data. Numbers go through scikit-learn's checks, and text is read as in `complete`."""
-        reset = like is None
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Return the input's names, followed by those of any indicators."""
+        names = super().get_feature_names_out(input_features)
+        marked = [f"missingindicator_{name}" for name in names[self.indicator_features_]]
+        return np.array([*names, *marked], object)
+
+    def _checked(self, data: Any, *, reset: bool) -> Any:
+        """Apply scikit-learn's checks. A frame stays a frame, and anything else must hold numbers."""
         if np.ma.isMaskedArray(data):
             data = np.ma.filled(data.astype(float), np.nan)
-        if (container := Container.of(data)) and container.kind == "native frame":
-            data = container.to_pandas()
-        has_text = (
-            hasattr(data, "iloc") and data.ndim == 2 and any(dtype.kind not in "fiu" for dtype in data.dtypes)
-        )
-        if has_text or (not reset and not self._was_plain and hasattr(data, "iloc")):
-            validate_data(self, data, skip_check_array=True, reset=reset)
-            frame = data.reset_index(drop=True)
-            return as_observations(frame, settings, like)
-        values = validate_data(self, data, dtype=np.float64, ensure_all_finite="allow-nan", reset=reset)
-        if reset and hasattr(data, "iloc"):
-            # Reading a frame finds missing-value codes, such as 9999999, which a bare array keeps as numbers.
-            return as_observations(type(data)(values, columns=data.columns), settings)
-        labels = as_observations(data.iloc[:1]).column_labels if hasattr(data, "iloc") else None
-        if like is not None and labels and like.column_labels and labels != like.column_labels:
+        container = Container.of(data)
+        if not isinstance(data, pd.DataFrame) and not (container and container.kind == "native frame"):
+            return validate_data(self, data, dtype=np.float64, ensure_all_finite="allow-nan", reset=reset)
+        validate_data(self, data, skip_check_array=True, reset=reset)
+        # scikit-learn compares only names that are text.
+        is_labelled = not (reset or container or isinstance(data.columns, pd.RangeIndex))
+        names = self.imputer_.known.field_names if is_labelled and self.imputer_.known.names else None
+        if names and label_texts(data.columns.tolist()) != names:
             raise InputError(
                 "The columns differ from those that the imputer was fitted on. Give the same ones, in the "
                 "same order."
             )
-        codes = like.annotations.missing_codes if like else ()
-        return without_known_codes(from_dense(values, column_labels=labels), codes)
+        return data
+
+    def _draw_seed(self, rows: Any) -> int:
+        """Derive a seed from the rows, so that separate calls get separate noise without any state."""
+        hashes = pd.util.hash_pandas_object(_as_pandas(rows).astype(str))
+        return self._seed + int.from_bytes(hashlib.sha256(hashes.to_numpy().tobytes()).digest()[:7])
 
 
-def _is_plain(observations: Observations) -> bool:
-    annotations = observations.annotations
-    return not (annotations.levels or annotations.carried or len(annotations.censored.rows))
+def _as_pandas(rows: Any) -> Any:
+    return container.to_pandas() if (container := Container.of(rows)) else pd.DataFrame(rows)
+
+
+def _gaps(rows: Any) -> Any:
+    return np.isnan(rows) if isinstance(rows, np.ndarray) else _as_pandas(rows).isna().to_numpy()
+
+
+def _as_array(rows: Any) -> Any:
+    frame = _as_pandas(rows)
+    is_numeric = all(dtype.kind in "fiu" for dtype in frame.dtypes)
+    return frame.to_numpy(np.float64, copy=True, na_value=np.nan) if is_numeric else frame.to_numpy(object)
+
+
+def _with_column(frame: Any, name: str, values: Any) -> Any:
+    import narwhals as nw
+
+    if isinstance(frame, pd.DataFrame):
+        return frame.assign(**{name: values})
+    native = nw.from_native(frame)
+    return native.with_columns(nw.new_series(name, values, backend=native.implementation)).to_native()
+
+
+def _as_output(frame: Any, output: str) -> Any:
+    """Convert a frame to the library that `set_output` names, which scikit-learn does through objects."""
+    import narwhals as nw
+
+    if isinstance(frame, pd.DataFrame) and output == "pandas":
+        return frame
+    if isinstance(frame, pd.DataFrame):
+        frame = frame.rename(columns=str).reset_index(drop=True)
+    native = nw.from_native(frame)
+    return native.to_pandas() if output == "pandas" else native.to_polars()

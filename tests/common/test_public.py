@@ -6,9 +6,9 @@ import pytest
 import subspan
 
 PUBLIC = """
-    Analysis Client Column CombinedAnalysis Completion ConvergenceWarning InputError Observations Privacy
-    RefusedError Report Representation Settings SetupError StudySettings SubspanError Summary
-    UnreachableError analyze combine complete integrate load pool read save summarize write
+    Analysis Client Column CombinedAnalysis Completion ConvergenceWarning Imputer InputError Observations
+    Privacy RefusedError Report Representation Settings SetupError StudySettings SubspanError Summary
+    UnreachableError analyze combine complete fit integrate load pool read save summarize write
 """
 
 
@@ -23,7 +23,8 @@ def test_every_error_is_a_subspan_error():
 
 
 @pytest.mark.parametrize(
-    "name", ["summarize", "integrate", "complete", "analyze", "combine", "Settings", "Observations"]
+    "name",
+    ["summarize", "integrate", "complete", "Imputer", "analyze", "combine", "Settings", "Observations"],
 )
 def test_the_example_in_the_docstring_runs(name):
     found = doctest.testmod(import_module(getattr(subspan, name).__module__))

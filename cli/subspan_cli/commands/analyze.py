@@ -11,7 +11,7 @@ from subspan.errors import InputError
 from subspan.io.options import ReadOptions
 from subspan.settings import Settings
 from subspan_cli import start_up, terminal
-from subspan_cli.commands.complete import EstimatorOptions, RepresentationSource, local_solver
+from subspan_cli.commands.complete import EstimatorOptions, RepresentationSource
 from subspan_cli.failures import stopping_cleanly
 from subspan_cli.flags import Flags
 from subspan_cli.options import AXIS_FIELDS, AsJson, AsMember, Connection, Mask, Reading
@@ -113,21 +113,19 @@ def complete_locally(
     mask: Path | None,
 ) -> "Completion":
     """Read one table and complete it on this machine, as `subspan complete --local` does."""
-    from subspan.estimation.completion import Completion
     from subspan.io.places import locate
-    from subspan_cli.completing import read_target
+    from subspan_cli.completing import read_target, reading_settings
+    from subspan_cli.models import NewModel
 
     place = locate(data)
     if place.is_folder:
         raise InputError(f"{data} is a folder. Name the one table to analyse.")
-    solve, shared = local_solver(source, estimator, connection, settings)
-    dictionary = Settings(columns={**(shared.columns or {}), **(settings.columns or {})} or None)
+    solve = NewModel.of(source, estimator, connection, settings)
+    dictionary = reading_settings(solve.shared, settings)
     with terminal.progress(f"Reading {place.name}"):
         table = read_target(place, reading, mask, dictionary)
     with terminal.progress(f"Completing {place.name}") as advance:
-        result = solve(table, progress=advance)
-    assert isinstance(result, Completion)
-    return result
+        return solve(table, progress=advance)
 
 
 def print_tables(*results: "Tabulated") -> None:

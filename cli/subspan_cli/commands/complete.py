@@ -1,7 +1,6 @@
 """`subspan complete`, which fills the gaps of a file or a folder, locally or at a coordinator."""
 
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -17,8 +16,8 @@ from subspan_cli.options import (
     AXIS_FIELDS,
     AsJson,
     AsMember,
+    Batches,
     ChosenOutputs,
-    Connection,
     Mask,
     Reading,
     Scheduler,
@@ -53,15 +52,29 @@ class RepresentationSource(BaseModel):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.representation is not None) + (self.study is not None) + self.alone != 1:
-            raise ValueError("give exactly one of --representation FILE, --study STUDY and --alone")
-        if self.own is not None and (self.alone or self.uploads):
+        if sum(self._sources().values()) != 1:
+            *others, last = self._sources()
+            raise ValueError(f"give exactly one of {', '.join(others)} and {last}")
+        if self.own is not None and not (self.representation or (self.study and self.local)):
             raise ValueError("--own goes with --representation FILE. A site's token needs none")
         return self
+
+    def _sources(self) -> dict[str, bool]:
+        given = self.representation is not None, self.study is not None, self.alone
+        return dict(zip(("--representation FILE", "--study STUDY", "--alone"), given, strict=True))
 
     @property
     def uploads(self) -> bool:
         return self.study is not None and not self.local
+
+
+class ModelSource(RepresentationSource):
+    """The same flags, or instead a fitted imputer."""
+
+    model: Path | None = Field(None, description="An imputer from `subspan fit`, to use instead of fitting.")
+
+    def _sources(self) -> dict[str, bool]:
+        return super()._sources() | {"--model FILE": self.model is not None}
 
 
 class EstimatorOptions(BaseModel):
@@ -79,7 +92,7 @@ def complete(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The result, in the format of its extension; or a folder.")
     ],
-    source: Annotated[RepresentationSource, Flags("Which sites to use")],
+    source: Annotated[ModelSource, Flags("Which sites to use")],
     chosen: ChosenOutputs,
     estimator: Annotated[EstimatorOptions, Flags("Estimator")],
     settings: Annotated[
@@ -89,6 +102,10 @@ def complete(
     connection: AsMember,
     mask: Mask = None,
     plot: Plot = None,
+    batches: Batches = None,
+    batch_rows: Annotated[
+        int | None, typer.Option(min=1, help="The rows in a batch. Default: about half a million cells.")
+    ] = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
@@ -97,15 +114,13 @@ def complete(
     start_up.spare_pandas([target, output.name])
 
     from subspan.io.places import locate
-    from subspan_cli.completing import Job, Outputs, Pipeline, folder_jobs
+    from subspan_cli.batches import complete_in_batches, table_for_batches
+    from subspan_cli.completing import Job, Outputs, Pipeline, folder_jobs, reading_settings
+    from subspan_cli.models import NewModel, SavedModel
 
-    local_only = settings.model_fields_set - {"columns", "detect_units", "rules"}
-    local_only |= estimator.model_fields_set & {"target_rank", "nora_delta"}
-    if source.uploads and local_only:
-        raise InputError(
-            f"The coordinator does not take {flag(min(local_only))}. Leave it out, or add --local."
-        )
+    _check_flags(source, estimator, settings, mask)
     place = locate(target)
+    model: NewModel | SavedModel | None = None
     with stopping_cleanly(), ExitStack() as stack:
         if source.uploads:
             asked = chosen.client_arguments(plot=plot is not None)
@@ -113,16 +128,40 @@ def complete(
             solve, shared = _uploader(
                 str(source.study), estimator, stack.enter_context(connection.client()), asked
             )
+        elif source.model:
+            solve, shared = (model := SavedModel.load(source.model)), settings
         else:
-            solve, shared = local_solver(source, estimator, connection, settings)
-        known = Settings(columns={**(shared.columns or {}), **(settings.columns or {})} or None)
+            solve, shared = (model := NewModel.of(source, estimator, connection, settings)), model.shared
+        inputs, columns = (source.representation, source.own, source.model), model and model.columns
         outputs = Outputs(chosen, estimator.seed)
-        pipeline = Pipeline(solve, known, reading, mask, outputs, (source.representation, source.own))
-        if place.path and place.is_folder:
+        pipeline = Pipeline(
+            solve, reading_settings(shared, settings), reading, mask, outputs, inputs, columns
+        )
+        job = Job(place, output, plot)
+        if table := table_for_batches(pipeline, job, model, batches):
+            _print_one(complete_in_batches(pipeline, job, table, model, batch_rows, scheduler), as_json)
+        elif place.path and place.is_folder:
             jobs = folder_jobs(place.path, output, plot)
             _print_folder(_complete_folder(pipeline, jobs, source.uploads, scheduler), as_json)
         else:
-            _print_one(_complete_one(pipeline, Job(place, output, plot)), as_json)
+            _print_one(_complete_one(pipeline, job), as_json)
+
+
+def _check_flags(
+    source: ModelSource, estimator: EstimatorOptions, settings: Settings, mask: Path | None
+) -> None:
+    local_only = settings.model_fields_set - {"columns", "detect_units", "rules"}
+    local_only |= estimator.model_fields_set & {"target_rank", "nora_delta"}
+    if source.uploads and local_only:
+        raise InputError(
+            f"The coordinator does not take {flag(min(local_only))}. Leave it out, or add --local."
+        )
+    settled = (settings.model_fields_set | estimator.model_fields_set) - {"columns", "detect_units", "seed"}
+    settled |= {name for name, given in (("dictionary", settings.columns), ("mask", mask)) if given}
+    if source.model and settled:
+        raise InputError(
+            f"An imputer is already fitted, so --model does not take {flag(min(settled))}. Leave it out."
+        )
 
 
 def _uploader(
@@ -136,32 +175,6 @@ def _uploader(
         return client.complete(study, target, estimator.method, seed=estimator.seed, **asked)
 
     return solve, settings
-
-
-def local_solver(
-    source: RepresentationSource, estimator: EstimatorOptions, connection: Connection, settings: Settings
-) -> "tuple[Solve, Settings]":
-    """Return a function that completes a target locally, and the representation's settings."""
-    from subspan.estimation.complete import complete as complete_matrix
-    from subspan.io.subspace_files import decode_representation, decode_summary, read_bytes
-
-    representation = None
-    if source.representation is not None:
-        representation = decode_representation(read_bytes(source.representation))
-    elif source.study is not None:
-        with connection.client() as client, terminal.progress("Fetching the representation"):
-            representation = client.representation(source.study)
-    solve = partial(
-        complete_matrix,
-        representation=representation,
-        method=estimator.method,
-        settings=settings,
-        rank=estimator.target_rank,
-        delta=estimator.nora_delta,
-        seed=estimator.seed,
-        own=decode_summary(read_bytes(source.own)) if source.own else None,
-    )
-    return solve, representation.settings if representation else settings
 
 
 def _complete_one(pipeline: "Pipeline", job: "Job") -> "Outcome":

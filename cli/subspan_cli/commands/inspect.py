@@ -1,4 +1,4 @@
-"""`subspan inspect`, which describes a data file, a summary or a representation."""
+"""`subspan inspect`, which describes a data file, a summary, a representation or an imputer."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,9 @@ _MOST_COLUMNS, _MOST_LEVELS, _MOST_MATRICES = 100, 8, 3  # These limits do not a
 
 
 def inspect(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Data, a summary or a representation.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="Data, a summary, a representation or an imputer.")
+    ],
     reading: Reading,
     mask: Mask = None,
     dictionary: Annotated[
@@ -26,7 +28,7 @@ def inspect(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show how a data file is read, or every field of a summary or a representation."""
+    """Show how a data file is read, or every field of a summary, a representation or an imputer."""
     from subspan.io.limits import Limits
     from subspan.io.places import content_of, locate
 
@@ -64,10 +66,12 @@ def inspect(
 
 def _show_subspaces(content: bytes, name: str, as_json: bool) -> None:
     from subspan.io.disclosure import disclose
-    from subspan.io.subspace_files import decode_summary
+    from subspan.io.subspace_files import decode_summary, document_of
     from subspan.source.leverage import singled_out
 
     try:
+        if "imputer" in document_of(content):
+            return _show_imputer(content, as_json)
         disclosure = disclose(content)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -75,6 +79,34 @@ def _show_subspaces(content: bytes, name: str, as_json: bool) -> None:
     if disclosure.kind == "summary":
         for warning in singled_out(decode_summary(content)):
             terminal.warn(warning)
+    return None
+
+
+def _show_imputer(content: bytes, as_json: bool) -> None:
+    from subspan.imputer.storage import decode_imputer
+
+    imputer = decode_imputer(content)
+    report, ranges = (
+        imputer.report,
+        dict(zip(imputer.known.labels, zip(*imputer.ranges[:2], strict=True), strict=True)),
+    )
+    if as_json:
+        return terminal.print_json({"kind": "imputer", "size": len(content), "report": report})
+    terminal.say(
+        f"An imputer of {len(content):,} bytes, fitted on {report.shape[0]:,} rows. It holds none of them, "
+        "but it holds these values, and models that may reveal more. Keep it as you would keep the data.\n"
+    )
+    rows = [
+        (
+            column.name,
+            column.kind,
+            ", ".join(column.levels or ()) or "{:.6g} to {:.6g}".format(*ranges[column.name]),
+        )
+        for column in report.columns
+        if column.name in ranges
+    ]
+    terminal.print_table(["Column", "Kind", "Training values"], rows)
+    return terminal.say(f"\n{report}")
 
 
 def _show_answer(content: bytes, as_json: bool) -> None:

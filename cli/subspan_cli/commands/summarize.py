@@ -1,6 +1,5 @@
 """`subspan summarize`, which writes a site's summary to a file."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +10,7 @@ from subspan.source.policy import Policy, PolicyError
 from subspan.wording import option
 from subspan_cli import terminal
 from subspan_cli.flags import Flags
-from subspan_cli.options import AsJson, Join, Mask, Rank, Reading, Scheduler, Seed, SiteData, Solver
+from subspan_cli.options import AsJson, Batches, Join, Mask, Rank, Reading, Scheduler, Seed, SiteData, Solver
 from subspan_cli.paths import check_destination
 
 _SHOWN = 5
@@ -24,6 +23,7 @@ def summarize(
     settings: Annotated[Settings, Flags("Settings, which must be the same at all sites", without=("rules",))],
     reading: Reading,
     join: Join = None,
+    batches: Batches = None,
     mask: Mask = None,
     rank: Rank = None,
     solver: Solver = "als",
@@ -35,26 +35,33 @@ def summarize(
     from subspan.io.atomic import write_atomically
     from subspan.io.disclosure import disclose
     from subspan.io.places import locate
-    from subspan.io.reading import matrix_files
+    from subspan.io.reading import Matrices, matrix_files
     from subspan.io.subspace_files import encode
-    from subspan.serving.workers import Workers
     from subspan.source.enforcement import summarize_under
+    from subspan_cli.large_tables import read_sample, table_to_summarize, workers
     from subspan_node.source import DataSource
 
     settings = settings.model_copy(update={"share": policy.share})
     place = locate(data)
-    check_destination(
-        output, [mask, *(matrix_files(place.path) if place.path and place.is_folder else [place.path])]
+    table = table_to_summarize(
+        place, reading, settings, policy, batches, is_plain=not mask and join is not False
     )
-    source = DataSource(place, reading, mask, join, is_private=policy.epsilon is not None)
-    with terminal.progress(f"Reading {place.name}"):
-        matrices = source.read(settings)
+    files = (
+        table.files if table else matrix_files(place.path) if place.path and place.is_folder else [place.path]
+    )
+    check_destination(output, [mask, *files])
+    matrices: Matrices
+    if table:
+        with workers(scheduler) as executor:
+            matrices = read_sample(table, executor, uniform=True)
+        policy = policy.model_copy(update={"sides": "columns"})
+    else:
+        source = DataSource(place, reading, mask, join, is_private=policy.epsilon is not None)
+        with terminal.progress(f"Reading {place.name}"):
+            matrices = source.read(settings)
     if policy.sides != "rows" and settings.column_labels is None:
         _confirm_header(matrices)
-    with (
-        Workers(scheduler=scheduler) if scheduler else nullcontext() as executor,
-        terminal.progress(f"Summarising {place.name}") as advance,
-    ):
+    with workers(scheduler) as executor, terminal.progress(f"Summarising {place.name}") as advance:
         summary = summarize_under(
             policy,
             matrices,

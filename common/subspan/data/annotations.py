@@ -30,7 +30,6 @@ class CarryReason(StrEnum):
     ROW_FIELD = "a field of the rows"
     REPEATED_INDEX = "row labels that repeat"
     OBJECTS = "lists or other objects"
-    CARRIED_EARLIER = "carried in the earlier rows"
 
 
 class Levels(NamedTuple):

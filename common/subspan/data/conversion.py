@@ -22,12 +22,10 @@ Data: TypeAlias = Any
 """An array with NaN, a masked array, nested lists, a frame or series, a sparse array or `Observations`."""
 
 
-def as_observations(
-    data: Data, settings: Settings | None = None, like: Observations | None = None
-) -> Observations:
+def as_observations(data: Data, settings: Settings | None = None) -> Observations:
     """Return the observed cells of one matrix, without changing `data`.
 
-    A frame is read as the dictionary in `settings` declares it, or as the earlier rows `like` were read.
+    A frame is read as the dictionary in `settings` declares it.
     """
     if isinstance(data, Observations):
         return data
@@ -36,7 +34,7 @@ def as_observations(
         from subspan.data.frames import from_frame
 
         frame = container.to_pandas() if container else data
-        return from_frame(frame, settings.columns if settings else None, container, like)
+        return from_frame(frame, settings.columns if settings else None, container)
     if _is_sparse(data):
         return _from_sparse(data)
     if isinstance(data, str | bytes | os.PathLike):

@@ -13,7 +13,6 @@ from subspan.data.column_types import (
     CellForm,
     Coded,
     ColumnCells,
-    code_levels,
     identifier_positions,
     type_column,
 )
@@ -21,7 +20,7 @@ from subspan.data.containers import Container, FrameOrigin
 from subspan.data.declared import entries_for
 from subspan.data.flags import Flag, flag_words
 from subspan.data.labels import label_text, quoted
-from subspan.data.missing_codes import CodeAdvice, without_known_codes, without_missing_codes
+from subspan.data.missing_codes import CodeAdvice, without_missing_codes
 from subspan.data.observations import Observations, from_dense, not_a_number
 from subspan.errors import InputError
 from subspan.settings import Column
@@ -34,7 +33,7 @@ _CODE_ADVICE = CodeAdvice(
 )
 
 
-class _Numbers(NamedTuple):
+class NumberColumn(NamedTuple):
     """A column of numbers that were stored as objects, with a (row, limit, below) for each censored cell."""
 
     values: Floats
@@ -42,12 +41,9 @@ class _Numbers(NamedTuple):
 
 
 def from_frame(
-    frame: Any,
-    dictionary: Mapping[str, Column] | None,
-    container: Container | None,
-    like: Observations | None = None,
+    frame: Any, dictionary: Mapping[str, Column] | None, container: Container | None
 ) -> Observations:
-    """Read a frame, as the `dictionary` declares it or as the earlier rows `like` were read.
+    """Read a frame, as the `dictionary` declares it.
 
     `container` is the caller's own object, if `frame` was converted from one.
     """
@@ -58,7 +54,7 @@ def from_frame(
         for place, dtype in enumerate(frame.dtypes)
         if not (isinstance(dtype, np.dtype) and dtype.kind == "f")
     }
-    found = _read_columns(frame, names, declared) if like is None else _read_like(frame, names, like)
+    found = _read_columns(frame, names, declared)
     carried = {place: read for place, read in found.items() if isinstance(read, Carried)}
     originals |= {place: frame.iloc[:, place].reset_index(drop=True) for place in carried.keys() - originals}
     places = [place for place in range(len(names)) if place not in carried]
@@ -72,22 +68,22 @@ def from_frame(
     for column, place in enumerate(places if found else ()):
         read = found.get(place)
         values[:, column] = (
-            read.values if isinstance(read, Coded | _Numbers) else _numbers(frame.iloc[:, place])
+            read.values if isinstance(read, Coded | NumberColumn) else _numbers(frame.iloc[:, place])
         )
         if isinstance(read, Coded):
             levels[column] = read.levels
-        elif isinstance(read, _Numbers):
+        elif isinstance(read, NumberColumn):
             limits += [(row, column, limit, below) for row, limit, below in read.limits]
     row_names = tuple("" if name is None else str(name) for name in frame.index.names)
     # An index that repeats cannot label the rows, but it may still give their times or units.
     index_parts = [
-        Carried(name, CarryReason.REPEATED_INDEX, _cells(frame.index.get_level_values(at)))
+        Carried(name, CarryReason.REPEATED_INDEX, object_cells(frame.index.get_level_values(at)))
         for at, name in enumerate(row_names if frame.index.has_duplicates else ())
     ]
     observations = from_dense(
         values,
-        row_labels=None if index_parts else _labels(frame.index),
-        column_labels=list(frame.columns[places]) if carried or _labels(frame.columns) else None,
+        row_labels=None if index_parts else axis_labels(frame.index),
+        column_labels=list(frame.columns[places]) if carried or axis_labels(frame.columns) else None,
         origin=FrameOrigin(frame.index.copy(), frame.columns.copy(), tuple(places), originals, container),
         annotations=Annotations(
             levels,
@@ -97,13 +93,11 @@ def from_frame(
             row_names=row_names,
         ),
     )
-    if like is not None:
-        return without_known_codes(observations, like.annotations.missing_codes)
     by_column = {column: declared[place] for column, place in enumerate(places) if place in declared}
     return without_missing_codes(observations, by_column, _CODE_ADVICE)
 
 
-def _labels(index: Any) -> list[Hashable] | None:
+def axis_labels(index: Any) -> list[Hashable] | None:
     is_default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
     return None if is_default and index.name is None else list(index)
 
@@ -112,16 +106,16 @@ def _numbers(data: Any) -> Floats:
     return np.asarray(data.astype(np.float64).to_numpy())
 
 
-def _cells(column: Any) -> Any:
+def object_cells(column: Any) -> Any:
     cells = np.array(column.astype(object), object)
     cells[np.asarray(column.isna())] = None
     return cells
 
 
-def _column_cells(column: Any) -> ColumnCells:
+def column_cells(column: Any) -> ColumnCells:
     """Collect a column's cells. pandas does that faster for plain text, but would confuse True with 1."""
     if pd.api.types.infer_dtype(column) != "string":
-        return ColumnCells.of(_cells(column))
+        return ColumnCells.of(object_cells(column))
     codes, distinct = pd.factorize(column)
     cells = ColumnCells.of(distinct.tolist())
     return cells._replace(codes=np.append(cells.codes, -1)[codes])
@@ -129,7 +123,7 @@ def _column_cells(column: Any) -> ColumnCells:
 
 def _read_columns(
     frame: Any, names: list[str], declared: Mapping[int, Column]
-) -> dict[int, _Numbers | Coded | Carried]:
+) -> dict[int, NumberColumn | Coded | Carried]:
     """Read each column whose type is not numeric."""
     places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiu"]
     identifiers = identifier_positions(names) if places else []
@@ -144,59 +138,49 @@ def _read_columns(
     }
 
 
-def _read_like(frame: Any, names: list[str], like: Observations) -> dict[int, _Numbers | Coded | Carried]:
-    """Read each column as in the earlier rows. Any new levels follow the earlier ones."""
-    earlier = like.labels("columns") or tuple(map(str, range(like.shape[1])))
-    position_of = {name: position for position, name in enumerate(earlier)}
-    found: dict[int, _Numbers | Coded | Carried] = {}
-    for place, (name, dtype) in enumerate(zip(names, frame.dtypes, strict=True)):
-        if name not in position_of:
-            found[place] = Carried(name, CarryReason.CARRIED_EARLIER)
-        elif (levels := like.annotations.levels.get(position_of[name])) is not None:
-            found[place] = code_levels(_column_cells(frame.iloc[:, place]), levels)
-        elif dtype.kind not in "fiu":
-            found[place] = _read_column(frame.iloc[:, place], name, Column(kind="continuous"))
-    return found
-
-
 def _read_column(
     column: Any, name: str, declared: Column, *, is_identifier: bool = False
-) -> _Numbers | Coded | Carried:
+) -> NumberColumn | Coded | Carried:
     """Read a column by its type if that tells what it holds, and otherwise by its cells."""
     dtype = column.dtype
     if dtype.kind == "c":
         raise InputError(f"Column {quoted(name)} holds {dtype} values. Give real numbers, or drop it.")
     if declared.kind == "carried":
-        return Carried(name, CarryReason.DECLARED, _cells(column))
+        return Carried(name, CarryReason.DECLARED, object_cells(column))
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
-        return Carried(name, CarryReason.DATES, _cells(column))
+        return Carried(name, CarryReason.DATES, object_cells(column))
     if dtype.kind == "b":
         return Coded(_numbers(column), Levels((False, True)))
     is_categorical = isinstance(dtype, pd.CategoricalDtype)
     if not (declared.kind or declared.levels) and (
         is_identifier or (is_categorical and len(dtype.categories) > MOST_LEVELS)
     ):
-        return Carried(name, CarryReason.IDENTIFIERS, _cells(column))
+        return Carried(name, CarryReason.IDENTIFIERS, object_cells(column))
     if is_categorical and len(dtype.categories):
         codes = column.cat.codes.to_numpy()
         return Coded(np.where(codes < 0, np.nan, codes), Levels(tuple(dtype.categories), bool(dtype.ordered)))
     try:
-        cells = _column_cells(column)
+        cells = column_cells(column)
     except TypeError:
         return Carried(name, CarryReason.OBJECTS)
     if (typed := type_column(name, cells, declared)) is not None:
         return typed
+    fix = "If the column holds levels, make it a categorical; if it holds the labels, use set_index."
+    return read_numbers(column, cells, name, fix)
+
+
+def read_numbers(column: Any, cells: ColumnCells, name: str, fix: str) -> NumberColumn:
+    """Read a column's `cells` as numbers and limits. `fix` says what to do about a word among them."""
     numbers, forms = cells.numbers()
     if (forms == CellForm.WORD).any():
         row = int(np.argmax(forms == CellForm.WORD))
         where = f"row {quoted(label_text(column.index[row]))}, column {quoted(name)}"
-        fix = "If the column holds levels, make it a categorical; if it holds the labels, use set_index."
         raise InputError(f"{not_a_number(str(column.iloc[row]), where)} {fix}")
     is_limit = np.isin(forms, (CellForm.BELOW, CellForm.ABOVE))
     limits = tuple(
         (row, numbers[row], forms[row] == CellForm.BELOW) for row in np.flatnonzero(is_limit).tolist()
     )
-    return _Numbers(np.where(is_limit, np.nan, numbers), limits)
+    return NumberColumn(np.where(is_limit, np.nan, numbers), limits)
 
 
 def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floats, view: View) -> Any:
@@ -213,8 +197,9 @@ def to_frame(observations: Observations, origin: FrameOrigin | None, array: Floa
             original = origin.originals.get(place)
             if (part := _column(observations, column, array[:, column], original, view)) is not None:
                 parts[place] = part
-    if parts:
+    if parts or origin.places != tuple(range(array.shape[1])):
         parts = {place: array[:, column] for column, place in enumerate(origin.places)} | parts
+        parts.pop(-1, None)
         frame = pd.DataFrame(dict(sorted(parts.items())))
     else:
         frame = pd.DataFrame(array, copy=False)
@@ -226,7 +211,8 @@ def flags_frame(observations: Observations, origin: FrameOrigin | None, words: A
     """Build a frame from the flags of the matrix's cells. A carried cell is observed or missing."""
     origin = origin or _plain_origin(observations, words.shape)
     cells = np.empty((len(words), len(origin.columns)), object)
-    cells[:, list(origin.places)] = words
+    places = np.array(origin.places)
+    cells[:, places[places >= 0]] = words[:, places >= 0]
     for place in origin.originals.keys() - set(origin.places):
         cells[:, place] = flag_words(np.where(origin.originals[place].isna(), Flag.MISSING, Flag.OBSERVED))
     return pd.DataFrame(cells, origin.index.copy(), origin.columns.copy(), dtype=object)
@@ -252,14 +238,14 @@ def _column(observations: Observations, column: int, values: Floats, original: A
         if view == "filled":
             # An observed cell keeps its own spelling of its level.
             seen = observations.rows[observations.columns == column]
-            cells[seen] = _cells(original)[seen]
+            cells[seen] = object_cells(original)[seen]
         return _typed(cells, original.dtype, levels)
     if view == "estimate":
         is_whole = original is not None and original.dtype.kind in "iu"
         return original if is_whole and np.array_equal(values, _numbers(original), equal_nan=True) else None
     if len(limited := censored.where((censored.columns == column) & np.isnan(values)[censored.rows]).rows):
         cells = values.astype(object)
-        cells[limited] = censored.texts(column) if original is None else _cells(original)[limited]
+        cells[limited] = censored.texts(column) if original is None else object_cells(original)[limited]
         return pd.Series(cells, dtype=object)
     if original is not None and original.dtype.kind in "iu":
         # Going through floating point would round the largest integers.

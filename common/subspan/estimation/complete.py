@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import get_args
+from typing import NamedTuple, get_args
 
 from subspan.arguments import check_choice, check_kind, check_number, check_whole, per_side
 from subspan.arrays import Progress, unwatched
@@ -11,8 +11,9 @@ from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
 from subspan.estimation.encoder import fit_encoder
-from subspan.estimation.fitting import fit_default, fit_published
+from subspan.estimation.fitting import FitOutcome, fit_default, fit_published
 from subspan.estimation.models.published import PublishedEstimator
+from subspan.estimation.predictor import Predictor
 from subspan.estimation.reporting import ReportContext, build_report
 from subspan.estimation.study_columns import read_target
 from subspan.integration.members import NotAMemberError, without_member
@@ -67,6 +68,46 @@ def complete(
         >>> round(float(complete(matrix).filled[3, 4]))
         20
     """
+    target = fit_target(
+        data,
+        representation,
+        method,
+        own=own,
+        settings=settings,
+        rank=rank,
+        delta=delta,
+        seed=seed,
+        progress=progress,
+    )
+    return Completion(
+        target.predictor,
+        partial(build_report, target.context, target.predictor, target.outcome),
+        target.outcome.outlying,
+    )
+
+
+class FittedTarget(NamedTuple):
+    """A fit, its predictor for the rows that it was fitted to, and what it was made with."""
+
+    outcome: FitOutcome
+    predictor: Predictor
+    context: ReportContext
+
+
+def fit_target(
+    data: Data,
+    representation: Representation | None,
+    method: Method,
+    *,
+    own: Summary | None,
+    settings: Settings | None,
+    rank: int | None = None,
+    delta: float | tuple[float | None, float | None] | None = None,
+    seed: int,
+    progress: Progress | None,
+    row_wise: bool | None = None,
+) -> FittedTarget:
+    """Check the arguments of `complete` or `fit`, and fit. By default the routing decides `row_wise`."""
     check_choice("method", method, get_args(Method))
     check_kind("representation", representation, Representation)
     check_kind("own", own, Summary)
@@ -90,7 +131,7 @@ def complete(
 
     progress = progress or unwatched
     with serial_blas():
-        row_wise = False if method in PUBLISHED_METHODS else None
+        row_wise = False if method in PUBLISHED_METHODS else row_wise
         # The paper's estimates are given as they are, unless the dictionary declares a rule.
         settings = settings.model_copy(update={"rules": False}) if method in PUBLISHED_METHODS else settings
         encoder, training = fit_encoder(observations, representation, settings, row_wise=row_wise)
@@ -104,7 +145,7 @@ def complete(
         representation, version, training.priors, method, notes + training.warnings, is_removed
     )
     progress(1.0)
-    return Completion(predictor, partial(build_report, context, predictor, fit), fit.outlying)
+    return FittedTarget(fit, predictor, context)
 
 
 def _checked_rank(observations: Observations, method: Method, rank: int | None, delta: object) -> int | None:

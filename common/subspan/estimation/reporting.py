@@ -87,7 +87,7 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
         sides=_sides(representation, assessment) if representation else {},
         unknown_rows=unknown[0],
         unknown_columns=unknown[1],
-        outliers=_outliers(predictor, outliers[:_MOST_OUTLIERS]),
+        outliers=describe_outliers(predictor, outliers[:_MOST_OUTLIERS]),
         columns=_column_reports(predictor, errors),
         rules=rule_reports(predictor),
         warnings=[],
@@ -98,15 +98,19 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
     is_suspect = any(assessment.used) and not context.is_without_own
     if not (representation and is_suspect and seems_member(observations, representation)):
         return report.model_copy(update={"warnings": warnings})
-    warning = (
-        "The target's own summary seems to be in the representation. It has seen the held-out cells, "
-        f"so the errors are too low and the intervals too narrow. Give that summary as {option('own')}."
-    )
     verdict = (
         "The sites' help cannot be judged: the target's own summary seems to be among theirs, which "
         "flatters every figure. See the warning."
     )
-    return report.model_copy(update={"warnings": [warning, *warnings], "helped": False, "verdict": verdict})
+    warnings.insert(0, own_summary_warning())
+    return report.model_copy(update={"warnings": warnings, "helped": False, "verdict": verdict})
+
+
+def own_summary_warning() -> str:
+    return (
+        "The target's own summary seems to be in the representation. It has seen the held-out cells, "
+        f"so the errors are too low and the intervals too narrow. Give that summary as {option('own')}."
+    )
 
 
 def _root_mean_square(values: Floats, weights: Floats | None = None) -> float:
@@ -242,7 +246,7 @@ def _unknown(predictor: Predictor, prior: Prior | None, side: int) -> list[int |
     return [label_or_position(observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()]
 
 
-def _outliers(predictor: Predictor, positions: Integers) -> list[Outlier]:
+def describe_outliers(predictor: Predictor, positions: Integers) -> list[Outlier]:
     if not len(positions):
         return []
     observations = predictor.observations

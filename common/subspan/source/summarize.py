@@ -11,6 +11,7 @@ from subspan.arguments import check_choice, check_kind, check_whole
 from subspan.arrays import Progress
 from subspan.data.axes import axes_of, common_axes
 from subspan.data.conversion import Data, as_matrices
+from subspan.data.sampling import is_dask_frame, sample_frame
 from subspan.errors import InputError
 from subspan.settings import SIDE_NAMES, Privacy, Settings, Sides
 from subspan.source.policy import rank_limit, rows_stay_warning
@@ -36,7 +37,7 @@ def summarize(
 
     Args:
         data: One matrix or table, complete or not, as `complete` takes it; or a list of them, which are
-            pooled into one summary.
+            pooled into one summary. A large Dask frame is summarised from a sample of its rows.
         rank: The subspaces' dimension. By default it is chosen from the data, up to a third of the smaller
             side.
         sides: Which to share: "both", "rows" or "columns". The default is the study's setting. If the rows
@@ -67,6 +68,8 @@ def summarize(
     check_kind("privacy", privacy, Privacy)
     settings = check_kind("settings", settings, Settings) or Settings()
     sides = allowed_sides(sides, settings)
+    if is_dask_frame(data):
+        data, sides = _gathered(data, sides, privacy)
     matrices = as_matrices(data, settings)
     if privacy is not None:
         from subspan.source.privacy.mechanism import private_summary
@@ -85,6 +88,22 @@ def summarize(
     site = prepare_site(matrices, settings)
     sides = choose_sides(site, sides)
     return summarize_site(site, rank, sides, solver=solver, seed=seed, executor=executor, progress=progress)
+
+
+def _gathered(frame: Data, sides: Sides | None, privacy: Privacy | None) -> tuple[Data, Sides | None]:
+    """Collect a Dask frame's rows. If they are many, a sample of them stands for the columns."""
+    # Under privacy, no row may affect which others are used, as it would by shifting their positions.
+    if privacy is not None or sides in ("both", "rows"):
+        return frame.compute(), sides
+    sample, height = sample_frame(frame, uniform=True)
+    if len(sample) == height:
+        return sample, sides
+    warnings.warn(
+        f"The summary shares the columns alone, and rests on {len(sample):,} rows from throughout "
+        f"the {height:,}.",
+        stacklevel=3,
+    )
+    return sample, "columns"
 
 
 def allowed_sides(sides: Sides | None, settings: Settings) -> Sides | None:
