@@ -61,11 +61,9 @@ def test_batches_give_the_bytes_and_the_report_of_the_whole_file(folder, tmp_pat
     flags = ("--intervals", "--flags", "--missing", "-999")
     whole = complete(folder, source, tmp_path / "whole.csv", *flags, "--no-batches")
     batched = complete(folder, source, tmp_path / "batched.csv.gz", *flags, batch_rows=110)
-    assert (
-        gzip.decompress((tmp_path / "batched.csv.gz").read_bytes()) == (tmp_path / "whole.csv").read_bytes()
-    )
-    intervals = gzip.decompress((tmp_path / "batched.intervals.csv.gz").read_bytes())
-    assert intervals == (tmp_path / "whole.intervals.csv").read_bytes()
+    for name in ("csv", "intervals.csv", "flags.csv"):
+        content = gzip.decompress((tmp_path / f"batched.{name}.gz").read_bytes())
+        assert content == (tmp_path / f"whole.{name}").read_bytes()
     assert batched["outliers"][0] == whole["outliers"][0] | {
         "expected": pytest.approx(whole["outliers"][0]["expected"])
     }
@@ -78,7 +76,7 @@ def test_batches_give_the_bytes_and_the_report_of_the_whole_file(folder, tmp_pat
 
 
 def test_a_parquet_folder_keeps_its_files_and_types_and_gets_the_same_fills(folder, tmp_path):
-    report = complete(folder, folder / "parts", tmp_path / "filled", batch_rows=130)
+    report = complete(folder, folder / "parts", tmp_path / "filled", "--intervals", "--flags", batch_rows=130)
     complete(folder, folder / "rows.csv", tmp_path / "filled.parquet", batch_rows=130)
     assert report["shape"] == [900, 10]
     names = [f"year={number}/part.parquet" for number in range(3)]
@@ -93,6 +91,9 @@ def test_a_parquet_folder_keeps_its_files_and_types_and_gets_the_same_fills(fold
     pd.testing.assert_frame_equal(
         filled.where(given.notna()), given, check_categorical=False, check_dtype=False
     )
+    assert len(pd.read_parquet(tmp_path / "filled.intervals")) == 900 * 10
+    flags = pd.read_csv(tmp_path / "filled.flags" / "year=2" / "part.csv")
+    assert (flags.age == "filled").tolist() == ROWS.age[400:].isna().tolist()
     from_text = pd.read_parquet(tmp_path / "filled.parquet")
     assert filled.ward.tolist() == from_text.ward.tolist()
     assert filled[clinics.NUMBERS].to_numpy(float) == pytest.approx(

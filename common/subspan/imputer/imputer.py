@@ -42,8 +42,8 @@ class Imputer:
     Example:
         >>> import numpy as np, subspan
         >>> imputer = subspan.fit(np.outer(np.arange(2.0, 42, 2), [1, 2, 3]))
-        >>> imputer.transform(np.array([[5, np.nan, 15]])).round().tolist()
-        [[5.0, 10.0, 15.0]]
+        >>> imputer.transform(np.array([[6, np.nan, 18]])).round().tolist()
+        [[6.0, 12.0, 18.0]]
     """
 
     model: FittedModel
