@@ -79,12 +79,8 @@ class Window:
     """Up to `count` measurements in and around a rectangle, with the covariances that they need."""
 
     def __init__(self, covariance: Covariance, sample: Sample, rectangle: Rectangle, count: int) -> None:
-        first, last = np.searchsorted(
-            sample.rows, [rectangle.rows.start - _REACH, rectangle.rows.stop + _REACH]
-        )
-        near = first + np.flatnonzero(
-            rectangle.distances(sample.rows[first:last], sample.columns[first:last]) <= _REACH
-        )
+        edges = (edge for span in rectangle for edge in (span.start - _REACH, span.stop + _REACH))
+        near = _cells_within(sample.rows, sample.columns, *edges)
         members = near[rectangle.nearest(sample.rows[near], sample.columns[near], count)]
         self.values, self.noises = sample.values[members], covariance.noise / sample.repeats[members]
         cells = [sample.positions(side)[members] for side in range(2)]
@@ -163,6 +159,20 @@ class Window:
         return cholesky(
             self.left, self.right, self.rows[members], self.columns[members], self.noises[members]
         )
+
+
+@kernel
+def _cells_within(
+    rows: Integers, columns: Integers, top: int, bottom: int, left: int, right: int
+) -> Integers:
+    """Find the cells in a block by bisection within each of its rows. The cells are in row-major order."""
+    starts = np.searchsorted(rows, np.arange(top, bottom + 1))
+    found = []
+    for row in range(bottom - top):
+        own = columns[starts[row] : starts[row + 1]]
+        for place in range(np.searchsorted(own, left), np.searchsorted(own, right)):
+            found.append(starts[row] + place)
+    return np.array(found, np.int64)
 
 
 @kernel
