@@ -33,7 +33,15 @@ class RowAnswers:
     def estimate(self) -> Floats:
         """The expected values, which take account of what the rules deduce but are not rounded."""
         estimates = self._predictor.values(self._cells, expected=True)
-        return self._rules.expected(self._certain, estimates) if self._has_rules else estimates
+        if not self._has_rules:
+            return estimates
+        estimates = self._rules.expected(self._certain, estimates)
+        # No model knows a column that was never measured, but a formula can compute it from the fills.
+        return (
+            np.where(np.isnan(estimates), self._settled.values, estimates)
+            if np.isnan(estimates).any()
+            else estimates
+        )
 
     def filled(self) -> Floats:
         """Return the observed values and the fills. A censored cell, or one that stays blank, is NaN."""

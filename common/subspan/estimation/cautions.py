@@ -26,7 +26,9 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
     """List the warnings about the fit itself."""
     variables = predictor.encoder.variables
     columns = variables.coding.columns if variables.coding else []
-    never_measured = [column for column in columns if not column.count and not column.reason]
+    never_measured = [
+        column for column in columns if not (column.count or column.reason or column.declared.formula)
+    ]
     found = list(_unobserved(report, never_measured, assessment.held_out))
     few = min(_FEW_VALUES, report.shape[0] / 2)
     own = [column for column in columns if column.is_modelled and not column.is_in_study]

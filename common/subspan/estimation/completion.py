@@ -71,12 +71,10 @@ class Draw:
     def blocks(self, level: float | None = None) -> Iterator[Block]:
         """Yield the values in blocks of rows, with the intervals of the result that they were drawn from."""
         if level is None:
-            yield Block(0, self.values)
+            yield Block(0, self.values, has_rules=self._predictor.has_rules)
             return
         for answers in self._predictor.answers(spread=True):
-            yield Block(
-                int(answers.rows[0]), self.values[answers.rows], *answers.interval(level, "observation")
-            )
+            yield answers.block(level)._replace(filled=self.values[answers.rows])
 
 
 class Completion:
@@ -272,8 +270,7 @@ class Completion:
         """Yield `filled` a few rows at a time, with any intervals, for a result that is too large to hold."""
         level, predictor = None if level is None else check_level(level), self._predictor
         for answers in predictor.answers(spread=level is not None):
-            bounds = () if level is None else answers.interval(level, "observation")
-            yield Block(int(answers.rows[0]), answers.filled(), *bounds)
+            yield answers.block(level)
 
 
 def _predicted(

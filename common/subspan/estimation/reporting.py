@@ -240,6 +240,7 @@ def _unknown(predictor: Predictor, prior: Prior | None, side: int) -> list[int |
     known = np.bincount(predictor.cells[side], minlength=observations.shape[side]) > 0
     if side and coding:
         known |= [column.kind == "carried" or column.is_in_study for column in coding.columns]
+        known |= [column.declared.formula is not None for column in coding.columns]
         known[coding.fields[prior.known] if prior else []] = True
     elif prior:
         known |= prior.known[encoder.column_places if side else encoder.row_places]

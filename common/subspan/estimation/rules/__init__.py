@@ -8,7 +8,7 @@ proposals obey the rules, in the same way for fills, intervals and imputations.
   `declared.py` for the dictionary's rules, and the searches for the others.
 - `rule_set.py` applies it to a `Worksheet` of rows (`worksheet.py`).
 - `support.py` has the rule about one column: which values it can hold.
-- `conditions.py`, `identities.py`, `order.py` and `units.py` have the rules that relate cells to each other.
+- `conditions.py`, `identities.py`, `bands.py`, `order.py` and `units.py` relate cells to each other.
   Each is a `Relation` (`relation.py`). To add a kind of rule, subclass it and add its search to `finding.py`.
 - `censored.py` draws the values of cells such as "<0.5" for imputations.
 """

@@ -12,6 +12,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from subspan.arrays import Floats
 from subspan.data.annotations import Censored
+from subspan.data.blocks import shortened
 from subspan.data.censoring import CensoredColumn
 
 _STEPS = 30  # The chain's autocorrelation is about the share of censored cells, so this is ample.
@@ -30,7 +31,7 @@ def draw_censored(
         if np.isnan(fit.mean) or (fit.is_logarithm and own.limits.min() <= 0):
             # The distribution is unknown, so the values are spread within a factor of 2 of the limit.
             distances = rng.random(len(own.rows)) * np.where(own.limits, np.abs(own.limits), 1)
-            matrix[own.rows, column] = own.limits + np.where(own.below, -distances / 2, distances)
+            matrix[own.rows, column] = shortened(own.limits + np.where(own.below, -distances / 2, distances))
             continue
         values, limits, signs = matrix[:, column].copy(), own.limits, np.where(own.below, 1.0, -1.0)
         if fit.is_logarithm:
@@ -46,7 +47,9 @@ def draw_censored(
                 deviation = float(np.sqrt(squares / rng.chisquare(len(values) - len(slopes))))
                 slopes += deviation * root @ rng.standard_normal(len(slopes))
                 values[own.rows] = _beyond(design[own.rows] @ slopes, deviation, limits, signs, rng)
-        matrix[own.rows, column] = np.exp(values[own.rows]) if fit.is_logarithm else values[own.rows]
+        matrix[own.rows, column] = shortened(
+            np.exp(values[own.rows]) if fit.is_logarithm else values[own.rows]
+        )
 
 
 def _beyond(

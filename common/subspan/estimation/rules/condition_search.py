@@ -17,7 +17,7 @@ from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text, quoted
 from subspan.estimation.rules.conditions import ForcedValue, OnlyIf
 from subspan.estimation.rules.relation import Formula
-from subspan.estimation.rules.support import half_way_to
+from subspan.estimation.rules.support import Support, half_way_to
 from subspan.estimation.rules.worksheet import Worksheet
 
 _EVIDENCE = 12.0  # A pattern's probability by chance, times the number of patterns tried, is below exp(-12).
@@ -68,7 +68,9 @@ class ConditionSearch:
 
     def __init__(self, sheet: Worksheet, columns: Sequence[ColumnSchema]) -> None:
         self._sheet, self._matrix, self._columns = sheet, sheet.known, columns
-        self._groups = list(self._candidate_groups())[:_MOST_GROUPS]
+        self._groups = [group for group in self._candidate_groups() if group.rows(self._matrix).any()][
+            :_MOST_GROUPS
+        ]
         self._members = np.array([group.rows(self._matrix) for group in self._groups], np.float32)
         self._is_modelled = np.array([column.is_modelled for column in columns])
         self._threshold = _EVIDENCE + np.log(max(len(self._groups), 1) * len(columns))
@@ -126,15 +128,7 @@ class ConditionSearch:
     def _candidate_groups(self) -> Iterator[_Group]:
         """Yield a group for each level or code of a column, and for the zeros of an amount."""
         for parent, schema in enumerate(self._columns):
-            support, codes = self._sheet.supports.get(parent), schema.codes
-            if (
-                not codes
-                and support
-                and (support.codes or 0 < support.upper - support.lower <= _FEW_LEVELS * support.step)
-            ):
-                codes = support.codes or tuple(
-                    np.arange(support.lower, support.upper + 1, support.step).tolist()
-                )
+            codes = self._sheet.supports.get(parent, Support()).few_values
             if schema.is_modelled and schema.least < schema.most:
                 yield from (_Group(parent, code) for code in codes or (0.0,) * (schema.least == 0))
 

@@ -17,6 +17,7 @@ from subspan.data.labels import quoted
 from subspan.data.lookup import label_or_position
 from subspan.data.observations import Observations
 from subspan.data.schema import RowKind, Schema
+from subspan.estimation.rules.bands import find_bands
 from subspan.estimation.rules.condition_search import ConditionSearch, Unmeasured
 from subspan.estimation.rules.declared import declared_relations, named_carried_columns
 from subspan.estimation.rules.identity_search import find_identities
@@ -81,7 +82,7 @@ def find_rules(
     if discovers and schema.is_table:
         kept += table.constants(columns)
     related = {column for rule in kept for column in rule.columns}
-    supports = {k: support for k, support in rules.supports.items() if support.sentence or k in related}
+    supports = {k: support for k, support in rules.supports.items() if k in related or not support.has_levels}
     warnings += [*_broken_counts(observations, columns), *_extrapolations(table, unmeasured)]
     return FoundRules(replace(rules, supports=supports, relations=tuple(kept), carried=carried), warnings)
 
@@ -169,22 +170,26 @@ def _discovered(
     table: _Table, schema: Schema, sheet: Worksheet, declared: Sequence[Relation]
 ) -> Iterator[Relation | Unmeasured]:
     columns, names = schema.columns, [column.name for column in schema.columns] or table.names
-    # In a series, an outage or a calm spell can coincide with any other long spell by chance.
-    if schema.is_table and schema.rows is not RowKind.TIMES:
-        search = ConditionSearch(sheet, columns)
-        yield from search.blanks(skips=table.observations.column_labels is not None)
-        yield from search.forced_values()
     varies = np.fmin.reduce(sheet.known) < np.fmax.reduce(sheet.known)
     numeric = [k for k in np.flatnonzero(varies).tolist() if not columns or _is_numeric(columns[k], sheet, k)]
-    with_formula = {rule.column for rule in declared if rule.kind == "identity"}
-    identities = list(find_identities(sheet, [k for k in numeric if k not in with_formula], names))
-    yield from identities
-    # An identity already keeps its parts below their total.
-    groups = [set(rule.columns) for rule in (*declared, *identities) if rule.kind == "identity"]
     amounts = [k for k in numeric if not columns or columns[k].kind == "continuous"]
-    for order in find_orders(sheet.known, amounts, names):
-        if not any(group >= set(order.columns) for group in groups):
-            yield order
+    # A rule is not needed between columns of which one is a function of the other.
+    functions = [rule for rule in declared if rule.kind == "identity"]
+    derived = {rule.column for rule in functions}
+
+    def is_new(rule: Relation) -> bool:
+        return not any(set(function.columns) >= set(rule.columns) for function in functions)
+
+    # In a series, an outage or a calm spell can coincide with any other long spell by chance.
+    search = ConditionSearch(sheet, columns) if schema.is_table and schema.rows is not RowKind.TIMES else None
+    if search:
+        yield from search.blanks(skips=table.observations.column_labels is not None)
+    found: list[Relation] = list(find_identities(sheet, [k for k in numeric if k not in derived], names))
+    functions += found
+    bands = list(filter(is_new, find_bands(sheet, amounts, names)))
+    functions += bands
+    yield from (*found, *bands, *filter(is_new, search.forced_values() if search else ()))
+    yield from filter(is_new, find_orders(sheet.known, amounts, names))
 
 
 def _is_numeric(column: ColumnSchema, sheet: Worksheet, position: int) -> bool:

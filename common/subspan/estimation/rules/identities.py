@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subspan.arrays import TINY, Booleans, Floats
+from subspan.data.blocks import shortened
 from subspan.estimation.rules.relation import Formula, Relation
 from subspan.estimation.rules.worksheet import Worksheet
 from subspan.expressions.evaluation import find_level
@@ -186,17 +187,20 @@ class Identity(Relation):
                 rest = constant + np.array(
                     [least[others].sum(axis=0) - slack, most[others].sum(axis=0) + slack]
                 )
-                sheet.narrow(column, *np.sort(-rest / slopes[place], axis=0))
+                sheet.narrow(column, *shortened(np.sort(-rest / slopes[place], axis=0)))
 
 
 def _permitted(sheet: Worksheet, column: int, values: Floats) -> Floats:
     """Round computed values if the column is whole, and hold them within its bounds."""
     if (support := sheet.supports.get(column)) is not None:
-        if not support.sentence:
+        if support.has_levels:
             return support.snap(values)
         if step := support.step or float(bool(support.codes) and not any(code % 1 for code in support.codes)):
             values = np.rint(values / step) * step + 0.0
-    return np.asarray(np.clip(values, sheet.bounds[0][column], sheet.bounds[1][column]))
+    values = np.clip(shortened(values), sheet.bounds[0][column], sheet.bounds[1][column])
+    # The formula outranks the limits that other rules set, but must not miss one by floating-point error.
+    limited = np.clip(values, sheet.lower[:, column], sheet.upper[:, column])
+    return np.where(np.abs(limited - values) <= _PRECISION / 10 * np.abs(values), limited, values)
 
 
 def _as_codes(sheet: Worksheet, column: int, values: Floats) -> Floats:
@@ -219,7 +223,7 @@ def fitted_identity(
         if position not in sheet.rows.levels:
             values = sheet.known[sheet.is_observed[:, position], position]
             scales[position] = float(values.std() if len(values) else 0.0) or 1.0
-            has_levels = position in sheet.supports and not sheet.supports[position].sentence
+            has_levels = position in sheet.supports and sheet.supports[position].has_levels
             roundings[position] = 0.0 if has_levels else rounding_of(values)
     scales.pop(column, None)
     is_numeric = len(scales) == len(formula.positions) == len(formula.expression.columns)

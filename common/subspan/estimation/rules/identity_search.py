@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from subspan.arrays import TINY, Floats
+from subspan.arrays import TINY, Floats, Integers
 from subspan.estimation.rules.identities import Identity, fitted_identity, rounding_of
 from subspan.estimation.rules.relation import Formula
 from subspan.estimation.rules.worksheet import Worksheet
@@ -24,6 +24,7 @@ _MOST_TERMS = {False: 24, True: 4}  # A questionnaire's total has many terms, bu
 _DENOMINATORS = {False: range(1, 25), True: (1, 2)}  # Coefficients are fractions: a mean, or a square root.
 _PROGRESS = 0.95  # A new term must reduce the residual variance to this share.
 _SHARP = 0.1  # The residual's standard deviation is below this share of that of the smallest term.
+_ONE_DECIMAL = 0.06  # A logarithm is within this of its exact value, even if it has only one decimal.
 _NOISE = 1e-6  # Unrounded values are exact to this share of their size, even in single precision.
 
 
@@ -33,11 +34,14 @@ def find_identities(sheet: Worksheet, columns: Sequence[int], names: Sequence[st
         return
     # The fullest rows have the most to show.
     rows = np.argsort(-sheet.is_observed[:, columns].sum(axis=1), kind="stable")[:_SEARCHED_ROWS]
-    derived: set[int] = set()
+    logarithms = list(_logarithms(sheet, rows, columns, names))
+    yield from logarithms
+    derived = {rule.column for rule in logarithms}
     for is_product in (False, True):
-        is_usable = ~(sheet.known <= 0).any(axis=0) if is_product else np.ones(len(names), bool)
+        is_usable = ~(sheet.known < 0).any(axis=0) if is_product else np.ones(len(names), bool)
         usable = [column for column in columns if is_usable[column] and column not in derived]
         values = sheet.known[np.ix_(rows, usable)]
+        values = np.where(values > 0, values, np.nan) if is_product else values
         search, failures = _Search(values, is_product), 0
         for target, neighbours in search.promising():
             if usable[target] in derived:
@@ -52,6 +56,34 @@ def find_identities(sheet: Worksheet, columns: Sequence[int], names: Sequence[st
                 yield found
             elif (failures := failures + 1) >= _MOST_FAILURES:
                 break
+
+
+def _logarithms(
+    sheet: Worksheet, rows: Integers, columns: Sequence[int], names: Sequence[str]
+) -> Iterator[Identity]:
+    """Discover the columns that are the logarithm of another, as tables prepared for a regression have."""
+    values = sheet.known[np.ix_(rows, columns)]
+    sources = np.flatnonzero(np.fmin.reduce(values) > 0)
+    for function, logarithms in (
+        ("log", np.log(values[:, sources])),
+        ("log10", np.log10(values[:, sources])),
+    ):
+        pairs = np.argwhere(~(np.abs(values[0, :, None] - logarithms[0]) > _ONE_DECIMAL))
+        counts = np.zeros(len(pairs), int)
+        for own, logarithm in zip(values, logarithms, strict=True):
+            differences = np.abs(own[pairs[:, 0]] - logarithm[pairs[:, 1]])
+            is_kept = ~(differences > _ONE_DECIMAL)
+            pairs, counts = pairs[is_kept], (counts + ~np.isnan(differences))[is_kept]
+            if not len(pairs):
+                break
+        for target, source in pairs[counts >= _SPARE_ROWS].tolist():
+            column, position = columns[target], columns[sources[source]]
+            result, argument = (Expression("column", names[k]) for k in (column, position))
+            sentence = f"{result} = {function}({argument})."
+            rule = fitted_identity(column, Formula.of_positions(f"{function}(x{position})"), sentence, sheet)
+            is_sharp = rule.roundings.get(column, 0.0) < 2 * _SHARP * np.nanstd(values[:, target])
+            if is_sharp and not rule.broken(sheet).any():
+                yield rule
 
 
 class _Search:
@@ -147,9 +179,11 @@ def _identity(
     totals = [
         k for k, sign in zip(columns, signs, strict=True) if np.sum(signs == sign) == 1 and not is_product
     ]
-    column = (totals or [k for k in columns if abs(weights[k]) == 1])[-1]
+    whole = [k for k in columns if not any(weight / weights[k] % 1 for weight in weights.values())]
+    column = (totals or whole or [k for k in columns if abs(weights[k]) == 1])[-1]
     slopes = {k: -weights[k] / weights[column] for k in columns if k != column}
     values = sheet.known[np.ix_(sheet.is_observed[:, columns].all(axis=1), [*slopes, column])]
+    values = values[(values > 0).all(axis=1)] if is_product else values
     offsets = (np.log(values) if is_product else values) @ [*(-slope for slope in slopes.values()), 1.0]
     middle = float(np.exp(np.median(offsets)) if is_product else np.median(offsets))
     shortest = [float(f"{middle:.{digits}g}") for digits in range(1, 10)]

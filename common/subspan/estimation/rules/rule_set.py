@@ -81,9 +81,6 @@ class RuleSet:
             if column in self.supports:
                 self._round(sheet, column, is_left[:, column], centres)
         np.copyto(sheet.values, np.clip(sheet.values, sheet.lower, sheet.upper), where=is_left)
-        for column in self._settling_order:
-            gaps = ~sheet.is_observed[:, column]
-            sheet.values[gaps, column] = shortened(sheet.values[gaps, column])
         if self.leaves_blanks:
             sheet.values[sheet.blank] = np.nan
         return sheet
@@ -116,7 +113,7 @@ class RuleSet:
             )
             reach = outermost(inner, estimates)
             for column, support in self.supports.items():
-                if rounds and support.sentence:
+                if rounds and not support.has_levels:
                     own = ~is_deduced[:, column]
                     end[own, column] = support.snap(end[own, column])
                     outward = support.snap(reach[own, column], "up" if sign > 0 else "down")
@@ -128,9 +125,7 @@ class RuleSet:
 
     @cached_property
     def _has_levels(self) -> Booleans:
-        return np.array(
-            [k in self.supports and not self.supports[k].sentence for k in range(len(self.lower))]
-        )
+        return np.array([k in self.supports and self.supports[k].has_levels for k in range(len(self.lower))])
 
     @cached_property
     def _rules_of(self) -> dict[int, list[tuple[int, Relation]]]:
@@ -163,7 +158,7 @@ class RuleSet:
 
     def _round(self, sheet: Worksheet, column: int, where: Booleans, centres: Floats | None) -> None:
         support, proposals = self.supports[column], sheet.values[where, column]
-        if sheet.rng is None or centres is None or not support.sentence or np.isnan(proposals).any():
+        if sheet.rng is None or centres is None or support.has_levels or np.isnan(proposals).any():
             sheet.values[where, column] = support.snap(proposals)
         else:
             sheet.values[where, column] = support.snap_draws(proposals, centres[where, column], sheet.rng)
@@ -177,7 +172,9 @@ class RuleSet:
             self._round(sheet, column, where, centres)
         values, known = sheet.values[:, column], sheet.known[:, column]
         before = [rule.broken(sheet) for _, rule in self._rules_of[column]]
-        np.copyto(values, np.clip(values, sheet.lower[:, column], sheet.upper[:, column]), where=where)
+        np.copyto(
+            values, np.clip(shortened(values), sheet.lower[:, column], sheet.upper[:, column]), where=where
+        )
         np.copyto(known, values, where=where)
         sheet.changed.add(column)
         is_wrong = np.zeros(len(sheet), bool)
@@ -194,7 +191,7 @@ class RuleSet:
         if not len(options):
             edges = np.array([number for rule in rules for number in rule.thresholds()])
             beside = support.step or _BESIDE * np.maximum(np.abs(edges), _BESIDE)
-            options = np.unique(support.snap(np.concatenate([edges - beside, edges, edges + beside])))
+            options = support.snap(shortened(np.concatenate([edges - beside, edges, edges + beside])))
         values, known = sheet.values[:, column], sheet.known[:, column]
         proposals, best = values.copy(), np.full(len(sheet), np.inf)
         for place, option in enumerate(options):
@@ -206,7 +203,7 @@ class RuleSet:
             if support.shares:
                 # The least of exponential variables with these rates is a level drawn by its share.
                 waits = np.ones(len(sheet)) if sheet.rng is None else sheet.rng.exponential(size=len(sheet))
-                costs = waits / (support.shares[place] + _BESIDE)
+                costs = waits / support.shares[place]
             is_better = is_allowed & (costs < best)
             values[is_better], best[is_better] = option, costs[is_better]
         known[where] = values[where]

@@ -34,8 +34,7 @@ class Support:
         step: If this is not 0, every value is a multiple of it.
         codes: If there are any, these are the only values, in ascending order.
         shares: For the unordered levels of a category, how common each code is.
-        sentence: The rule in words, after the column's name. It is empty for a column with levels, which the
-            models already respect.
+        sentence: The rule in words, after the column's name. It is empty for a column with levels.
         declared: Whether it comes from the dictionary.
     """
 
@@ -46,6 +45,18 @@ class Support:
     shares: tuple[float, ...] = ()
     sentence: str = ""
     declared: bool = False
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the column is binary, ordinal or a category. Its support is then not a rule of its own."""
+        return not self.sentence
+
+    @property
+    def few_values(self) -> tuple[float, ...]:
+        """The permitted values if they are few, and otherwise none."""
+        if self.step and self.upper - self.lower < _MOST_CODES * self.step:
+            return tuple(np.arange(self.lower, self.upper + self.step / 2, self.step).tolist())
+        return self.codes
 
     def snap(self, values: Floats | float, direction: _Direction = "nearest") -> Floats:
         """Move each value to a permitted one. NaN stays NaN."""
@@ -61,18 +72,13 @@ class Support:
 
         Plain rounding is biased at the ends of a range: the draws of a rare count that fall below 0 are all
         raised (Horton, Lipsitz and Parzen, 2003, The American Statistician 57, 229). So the draws are grouped
-        by their expected values, the `centres`, and each group is shifted so that rounding keeps its sum. A
-        second shift of all the draws makes up for groups whose sum was out of range.
+        by their expected values, the `centres`, and each group is shifted so that rounding keeps its sum.
         """
         is_inside = bool(((self.lower <= draws) & (draws <= self.upper)).all())
         if not len(draws) or (is_inside and not self.codes and np.std(draws - centres) >= _FINE * self.step):
             return self.snap(draws)
         groups = np.argsort(np.argsort(centres)) * max(len(draws) // _GROUP, 1) // len(draws)
-        shifted = self._shifted(draws, groups, np.bincount(groups, draws), rng)
-        return self.snap(self._shifted(shifted, np.zeros_like(groups), draws.sum(keepdims=True), rng))
-
-    def _shifted(self, draws: Floats, groups: Integers, sums: Floats, rng: np.random.Generator) -> Floats:
-        """Shift each group so that the expected sum of its rounded draws is the one in `sums`."""
+        sums = self._reachable(np.bincount(groups, draws), np.bincount(groups))
 
         def total(shifts: Floats) -> Floats:
             return np.asarray(np.bincount(groups, self.snap(draws + shifts[groups])), float)
@@ -84,7 +90,19 @@ class Support:
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         # The sum jumps between these two shifts, so one is chosen with the odds that are right on average.
         short, jump = sums - total(low), total(high) - total(low)
-        return draws + np.where(rng.random(len(sums)) * jump < short, high, low)[groups]
+        return self.snap(draws + np.where(rng.random(len(sums)) * jump < short, high, low)[groups])
+
+    def _reachable(self, sums: Floats, sizes: Integers) -> Floats:
+        """Bring the groups' sums within range, and let the other groups make up the difference."""
+        reachable = sums
+        for _ in range(_BISECTIONS):
+            reachable = np.clip(reachable, self.lower * sizes, self.upper * sizes)
+            missing = float(np.sum(sums - reachable))
+            room = sizes * (reachable < self.upper * sizes if missing > 0 else reachable > self.lower * sizes)
+            if abs(missing) <= _NOISE or not room.any():
+                break
+            reachable = reachable + missing * room / room.sum()
+        return reachable
 
 
 def _rounded(values: Floats, direction: _Direction) -> Floats:
@@ -96,7 +114,11 @@ def _rounded(values: Floats, direction: _Direction) -> Floats:
 def support_of_levels(column: ColumnSchema, values: Floats) -> Support:
     """Describe a binary, ordinal or category column, so that other rules can choose among its levels."""
     codes = sorted(column.codes)
-    shares = [float(np.mean(values == code)) for code in codes] if column.kind == "category" else []
+    shares = (
+        [float(np.sum(values == code) + 0.5) / (len(values) + 1) for code in codes]
+        if column.kind == "category"
+        else []
+    )
     return Support(codes[0], codes[-1], codes=tuple(codes), shares=tuple(shares))
 
 

@@ -44,7 +44,7 @@ class ConstantWithinUnit(Relation):
         units, values = _units(sheet)[rows], sheet.values[rows, column]
         if sheet.rng is not None:
             priorities = sheet.rng.random(len(rows))
-        elif support and not support.sentence:
+        elif support and support.has_levels:
             pairs = np.unique(np.column_stack([units, values]), axis=0, return_inverse=True)[1].ravel()
             priorities = np.bincount(pairs)[pairs].astype(float)
         else:

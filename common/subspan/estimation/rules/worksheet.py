@@ -8,6 +8,7 @@ import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.annotations import Censored, Levels
+from subspan.data.blocks import shortened
 from subspan.data.column_types import ColumnCells
 from subspan.data.observations import Observations
 from subspan.estimation.rules.support import Support
@@ -117,7 +118,9 @@ class Worksheet:
                 np.tile([[-np.inf], [np.inf]], len(self)),
             )
             margins = _STRICTLY * np.where(own.limits, np.abs(own.limits), 1)
-            limits[own.below.astype(int), own.rows] = own.limits + np.where(own.below, -margins, margins)
+            limits[own.below.astype(int), own.rows] = shortened(
+                own.limits + np.where(own.below, -margins, margins)
+            )
             self.narrow(column, *limits)
 
     def __len__(self) -> int:

@@ -169,7 +169,8 @@ class RoundedBlock(NamedTuple):
 def rounded_blocks(result: Completed, level: float | None = None) -> Iterator[RoundedBlock]:
     """Round each estimate to the second digit of its standard error.
 
-    Observed cells keep every digit, and so do the values that a rule decided (see `shortened`).
+    Observed cells keep every digit, and so do the values that a rule decided. Those are either `shortened`
+    or copies of an observed value.
     """
     observations, censored = result.observations, result.observations.annotations.censored
     held, limited = (flat_cells(own, observations.shape[1]) for own in (observations, censored))
@@ -180,7 +181,8 @@ def rounded_blocks(result: Completed, level: float | None = None) -> Iterator[Ro
             mask |= block_mask(limited, block.start, filled.shape) & np.isnan(filled)
         is_long = ~mask
         if block.has_rules:
-            is_long[is_long] = filled[is_long] != shortened(filled[is_long])
+            fills = filled[is_long]
+            is_long[is_long] = (fills != shortened(fills)) & ~np.isin(fills, filled[mask])
         if block.lower is None or block.upper is None:
             filled[is_long] = _rounded(filled[is_long], _PLAIN_DIGITS - 1 - _exponent(filled[is_long]))
             yield RoundedBlock(Block(block.start, filled), mask)
