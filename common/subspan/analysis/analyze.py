@@ -16,7 +16,6 @@ from subspan.analysis.sensitivity import ImputedModel
 from subspan.analysis.table import ImputedTable
 from subspan.arguments import check_level, check_whole
 from subspan.arrays import Progress, unwatched
-from subspan.data.schema import RowKind
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
 from subspan.threads import serial_blas
@@ -173,7 +172,7 @@ def _data_warnings(design: Design, table: ImputedTable) -> list[str]:
         for name, variable in design.variables.items()
         if not variable.is_measured
     ]
-    if table.schema.rows in (RowKind.TIMES, RowKind.PANEL):
+    if table.rows_are_times or table.has_repeated_units:
         warnings.append(
             "The rows are times or repeated measurements, but the model takes them to be independent, so the "
             "intervals may be too narrow. Fit a model for correlated rows to each imputation, and pool the "

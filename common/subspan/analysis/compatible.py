@@ -124,7 +124,8 @@ class _Sampler:
         self, design: Design, redrawn: list[Variable], auxiliaries: AuxiliaryModel, usable: Booleans
     ) -> None:
         self.design, self.redrawn, self.auxiliaries = design, redrawn, auxiliaries
-        self.response_gaps = np.isnan(design.imputation(design.observed).response)
+        outcome = [design.variables[name] for name in design.formula.outcome_columns]
+        self.response_gaps = np.any([_free_gaps(variable, usable) for variable in outcome], axis=0)
         self.gaps = {variable.name: _free_gaps(variable, usable) for variable in redrawn}
         self.logged = {name for name, variable in design.variables.items() if _is_skewed(variable)}
         # These columns are in the model only inside a function, an interaction or an offset.
@@ -161,9 +162,10 @@ class _Sampler:
             donors = variable.observed[~variable.gaps & self.design.eligible]
             values[variable.name][gaps] = rng.choice(donors, gaps.sum())
         gaps = self.response_gaps & ~blank
+        donors = response[~self.response_gaps & ~np.isnan(response)]
         if self.design.family != "gaussian":
-            unusable |= ~np.isin(response, response[~self.response_gaps])
-        response[gaps & unusable] = rng.choice(response[~self.response_gaps], np.sum(gaps & unusable))
+            unusable |= ~np.isin(response, donors)
+        response[gaps & unusable] = rng.choice(donors, np.sum(gaps & unusable))
         return Imputation(values, response)
 
     def _sweep(self, rows: Booleans, rng: np.random.Generator) -> None:

@@ -160,8 +160,8 @@ class Design:
             blank = np.isnan(variable.imputed).all(axis=0) & eligible
             if blank.any():
                 self.warnings.append(
-                    f"Column {name!r} does not apply, or has no number, in {blank.sum():,} of the rows. They "
-                    "are left out, so the result describes only the other rows. To keep them, give the "
+                    f"Column {name!r} does not apply, or cannot be filled, in {blank.sum():,} of the rows. "
+                    "They are left out, so the result describes only the other rows. To keep them, give the "
                     "column a value there, such as 0."
                 )
                 eligible &= ~blank

@@ -11,7 +11,6 @@ from subspan.analysis.answers import check_counts, encode_answer
 from subspan.analysis.design import Design, ModelData
 from subspan.analysis.results import Analysis
 from subspan.arrays import Booleans, Floats
-from subspan.data.schema import RowKind
 from subspan.errors import InputError
 from subspan.source.policy import FEWEST_ROWS, Policy, PolicyError
 from subspan.threads import serial_blas
@@ -55,7 +54,7 @@ def make_answer(analysis: Analysis, policy: Policy | None = None) -> bytes:
         raise InputError("An answer is made from what subspan.analyze returns, whose rows can be checked.")
     design, table, imputations = analysis._model
     check_policy(policy := policy or Policy())
-    if table.schema.rows is RowKind.PANEL:
+    if table.has_repeated_units:
         raise PolicyError(
             "The answer is refused: the rows are repeated measurements, so many rows may describe one "
             "person, and the model's intervals would be too narrow. Answer from a table with one row each."

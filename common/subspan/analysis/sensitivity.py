@@ -140,7 +140,8 @@ class _Shifter:
         self._is_response = column not in formula.predictor_columns and _is_response(design, column)
         self.pair: Floats | None = None
         if self._is_response:
-            gaps = np.isnan(design.imputation(design.observed).response)
+            outcome = [design.variables[name] for name in formula.response.columns]
+            gaps = np.any([variable.gaps & ~variable.censored for variable in outcome], axis=0)
             self._values = np.array([imputation.response for imputation in model.imputations])
             self.pair = np.array([0.0, 1.0]) if design.family == "binomial" else None
         elif column in formula.outcome_columns and formula.time is None:

@@ -9,9 +9,10 @@ import numpy as np
 from subspan.arrays import Booleans, Floats
 from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text
-from subspan.data.schema import infer_schema
+from subspan.data.times.rows import timed_rows
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
+from subspan.estimation.rules.units import row_units
 from subspan.expressions.evaluation import CodedColumn, ColumnValues, check_columns
 from subspan.settings import Column
 
@@ -78,14 +79,24 @@ class ImputedTable:
 
     def __init__(self, result: Completion, count: int, seed: int) -> None:
         self.count, self.seed, self._result = count, seed, result
-        self.schema = infer_schema(result.observations, result._predictor.encoder.settings)
-        observations = result.observations
+        observations, coding = result.observations, result._predictor.encoder.variables.coding
         self.height = observations.shape[0]
         labels = observations.labels("columns") or tuple(map(str, range(observations.shape[1])))
-        self._columns = self.schema.columns or [ColumnSchema(name, "continuous", Column()) for name in labels]
+        self._columns = (
+            coding.columns if coding else [ColumnSchema(n, "continuous", Column()) for n in labels]
+        )
         # A column answers to its name in the file, and to its name in the study's dictionary.
         self._positions = {name: k for k, name in enumerate(labels)}
         self._positions |= {column.name: k for k, column in enumerate(self._columns)}
+
+    @property
+    def rows_are_times(self) -> bool:
+        return timed_rows(self._result.observations) is not None
+
+    @property
+    def has_repeated_units(self) -> bool:
+        """Whether several rows belong to one unit, as a patient's visits do."""
+        return row_units(self._result.observations) is not None
 
     def variable(self, name: str) -> Variable:
         """Look a column up.
@@ -93,7 +104,8 @@ class ImputedTable:
         Raises:
             InputError: There is no such column, or it has no value to analyse.
         """
-        if reason := next((column.reason for column in self.schema.carried if column.name == name), None):
+        carried = self._result.observations.annotations.carried
+        if reason := next((column.reason for column in carried if column.name == name), None):
             raise InputError(
                 f"Column {name!r} cannot be analysed, because it was carried along untouched ({reason}). "
                 "Leave it out of the formula, or declare its kind in the dictionary."

@@ -190,3 +190,37 @@ def test_pool_matches_terms_by_name():
 def test_fits_that_cannot_be_pooled_are_explained(fits, message):
     with pytest.raises(InputError, match=message):
         pool(fits)
+
+
+def test_rows_to_which_a_term_does_not_apply_are_left_out_with_a_warning():
+    random = np.random.default_rng(0)
+    smoker, cigarettes = np.arange(120) % 3 > 0, random.uniform(1, 30, 120)
+    table = pd.DataFrame(
+        {"smoker": np.where(smoker, "yes", "no"), "y": cigarettes + random.normal(0, 5, 120)}
+    )
+    table["cigarettes"] = np.where(smoker & (random.random(120) < 0.8), cigarettes, np.nan)
+    settings = subspan.Settings(columns={"cigarettes": subspan.Column(only_if="smoker == 'yes'")})
+    analysis = analyze(subspan.complete(table, settings=settings), "y ~ log(cigarettes)", imputations=2)
+    assert analysis.rows == 80
+    assert "'cigarettes' does not apply, or cannot be filled, in 40 of the rows" in analysis.warnings[0]
+
+
+def test_a_patient_s_repeated_visits_get_a_warning():
+    x, noise = np.random.default_rng(0).normal(size=(2, 90))
+    table = pd.DataFrame({"patient_id": [f"P{k // 3}" for k in range(90)], "x": x, "y": x + noise})
+    assert "repeated measurements" in analyze(subspan.complete(table), "y ~ x").warnings[0]
+
+
+def test_a_column_that_only_other_sites_measured_gets_their_slope_and_is_marked():
+    def clinic(seed):
+        x, noise, other = np.random.default_rng(seed).normal(size=(3, 200))
+        return pd.DataFrame({"x": 30 + 5 * x, "marker": 100 * (x + other), "y": x + 0.5 * noise})
+
+    settings = subspan.Settings(share="moments")
+    summaries = [subspan.summarize(clinic(seed), sides="columns", settings=settings) for seed in (1, 2, 3)]
+    result = subspan.complete(clinic(0).assign(x=np.nan), subspan.integrate(summaries))
+    analysis = analyze(result, "y ~ x", imputations=5)
+    assert analysis.terms["x"].estimate == pytest.approx(0.2, abs=0.025)
+    assert (analysis.record().unmeasured, analysis.complete_cases) == (("x",), {})
+    with pytest.raises(InputError, match="never measured here"):
+        analyze(result, "x ~ y")

@@ -47,3 +47,13 @@ def test_a_column_outside_the_formula_corrects_the_dropout_that_depends_on_it():
     )
     gaps = {"y": random.random(COUNT) < expit(3 * table.earlier * (x**2 > 1) - 0.5), "other": own > 1}
     assert error_after_imputing(table, gaps, "y ~ I(x ** 2)", "I(x ** 2)") < 0.05
+
+
+def test_censored_outcomes_stay_below_their_limit():
+    random = np.random.default_rng(0)
+    x, noise = random.normal(size=(2, 300))
+    y = 10 + x + noise
+    table = pd.DataFrame({"x": x, "y": [f"{value:.2f}" if value > 9 else "<9" for value in y]})
+    analysis = analyze(subspan.complete(table, method="fast"), "y ~ x + I(x ** 2)", imputations=3)
+    assert analysis.rows == 300
+    assert all(imputation.response[y <= 9].max() <= 9 for imputation in analysis._model.imputations)
