@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
@@ -44,6 +44,7 @@ class Job(NamedTuple):
     target: Place
     output: Path
     plot: Path | None
+    report: Path | None = None
 
 
 class Outcome(NamedTuple):
@@ -55,15 +56,20 @@ class Outcome(NamedTuple):
     error: str | None = None
 
 
-def folder_jobs(folder: Path, output: Path, plots: Path | None) -> list[Job]:
+def folder_jobs(folder: Path, output: Path, plots: Path | None, reports: Path | None) -> list[Job]:
     """Return one job for each file of `folder`, with a result of the same name in `output`."""
     targets = matrix_files(folder)
-    for destination in filter(None, (output, plots)):
+    for destination in filter(None, (output, plots, reports)):
         if destination.is_file() or destination.resolve() == folder.resolve():
             raise InputError(f"A folder of targets needs another folder to write to, not {destination}.")
         destination.mkdir(parents=True, exist_ok=True)
     return [
-        Job(Place(path), output / result_name(path.name), plots and plots / f"{path.name}.png")
+        Job(
+            Place(path),
+            output / result_name(path.name),
+            plots and plots / f"{path.name}.png",
+            reports and reports / f"{path.name}.html",
+        )
         for path in targets
     ]
 
@@ -100,6 +106,14 @@ class Outputs:
 
     chosen: OutputChoices
     seed: int
+
+    def of(self, job: Job) -> "Outputs":
+        """Give the outputs of one job. Each target of a folder has a report of its own."""
+        return (
+            replace(self, chosen=self.chosen.model_copy(update={"report": job.report}))
+            if job.report
+            else self
+        )
 
     def check(self, target: Observations, output: Path, plot: Path | None, *inputs: Path | None) -> None:
         """Check before computing that the results can be written and will not overwrite the `inputs`."""
@@ -148,11 +162,13 @@ class Pipeline:
             from subspan.io.tables.known import read_new_rows
 
             target = read_new_rows(job.target, self.reading, self.columns)
-        self.outputs.check(target, job.output, job.plot, job.target.path, self.mask, *self.inputs)
+        self.outputs.of(job).check(target, job.output, job.plot, job.target.path, self.mask, *self.inputs)
         return target
 
     def write(self, job: Job, result: Result) -> Outcome:
-        return Outcome(str(job.target), self.outputs.write(result, job.output, job.plot), result.report)
+        return Outcome(
+            str(job.target), self.outputs.of(job).write(result, job.output, job.plot), result.report
+        )
 
     def run_all(self, jobs: Sequence[Job], executor: Executor | None, at_once: int) -> Iterator[Outcome]:
         """Yield each job's outcome, in order. One bad file does not stop the others.

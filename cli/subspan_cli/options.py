@@ -10,7 +10,8 @@ from pydantic import BaseModel, Field, FiniteFloat, SecretStr, field_validator
 
 from subspan.errors import InputError
 from subspan.io.options import ReadOptions
-from subspan.protocol.outputs import DEFAULT_LEVEL, OPTIONAL_OUTPUTS, OutputFlags
+from subspan.protocol.outputs import DEFAULT_LEVEL, OPTIONAL_OUTPUTS, STACKED_DESCRIPTION, OutputFlags
+from subspan.settings import Stacking
 from subspan_cli.flags import Flags
 from subspan_cli.terminal import printable
 
@@ -61,6 +62,7 @@ class OutputChoices(OutputFlags):
     """The outputs that a command is asked to write. There is one flag for each optional output."""
 
     level: float = Field(DEFAULT_LEVEL, description="The intervals' confidence level, between 0 and 1.")
+    stacked: Stacking | None = Field(None, description=STACKED_DESCRIPTION)
 
     @field_validator("level")
     @classmethod

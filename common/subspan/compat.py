@@ -143,6 +143,7 @@ class Feature(Enum):
     MANY_CELLS = 2, "a request for so many cells of a stored target"
     RULES = 3, "rules, such as a dictionary's formulas, conditions and counts"
     FLAGS = 3, "flags"
+    DIAGNOSTICS = 3, "the HTML report"
     ANALYSES = 3, "analyses across sites"
 
     def __init__(self, since: int, description: str) -> None:

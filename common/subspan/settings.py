@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError,
 from subspan.errors import InputError
 from subspan.expressions.parsing import parse_expression
 
+Stacking = Literal["mice", "stata"]
 SideName = Literal["rows", "columns"]
 Sides = Literal["both", "rows", "columns"]
 Method = Literal["auto", "fast", "nora", "oracle"]

@@ -141,7 +141,7 @@ def complete(
         if table := table_for_batches(pipeline, job, model, batches):
             _print_one(complete_in_batches(pipeline, job, table, model, batch_rows, scheduler), as_json)
         elif place.path and place.is_folder:
-            jobs = folder_jobs(place.path, output, plot)
+            jobs = folder_jobs(place.path, output, plot, dict(chosen)["report"])
             _print_folder(_complete_folder(pipeline, jobs, source.uploads, scheduler), as_json)
         else:
             _print_one(_complete_one(pipeline, job), as_json)

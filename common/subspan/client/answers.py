@@ -161,6 +161,19 @@ class RemoteCompletion(CompletionResponse):
 
         return result_figure(self, level or self._level or DEFAULT_LEVEL)
 
+    def report_html(self, draws: int = 0, seed: int = 0) -> str:
+        """Make the HTML report, as a local result does. The seed is that of the call.
+
+        Raises:
+            InputError: The call did not ask for `diagnostics`.
+        """
+        from subspan.presentation.report_page import report_page
+
+        if self.diagnostics is None:
+            raise InputError(f"This answer has no diagnostics. Ask again with {option('diagnostics', True)}.")
+        self._check_seed(seed)
+        return report_page(self.report, self.diagnostics, check_whole("draws", draws, least=0))
+
     def _repr_html_(self) -> str | None:
         return None if self.matrix is None else notebook.result_view(self, self.report._html_parts())
 
@@ -174,9 +187,12 @@ class RemoteCompletion(CompletionResponse):
         count = len(drawn) or 5 if count is None else check_whole("count", count, least=1)
         if count > len(drawn):
             raise InputError(f"This answer has {len(drawn)} draws. Ask again with {option('draws', count)}.")
+        self._check_seed(seed)
+        return drawn[:count]
+
+    def _check_seed(self, seed: int) -> None:
         if seed not in (0, self._seed):
             raise InputError(f"The coordinator made the draws. Ask again with {option('seed', seed)}.")
-        return drawn[:count]
 
     def _intervals(self, level: float | None) -> tuple[Floats, Floats]:
         self._whole(self.matrix)

@@ -49,6 +49,7 @@ class CompletingClient(BaseClient):
         dictionary: Mapping[str, Column] | None = None,
         rules: bool = True,
         flags: bool = False,
+        diagnostics: bool = False,
     ) -> RemoteCompletion:
         """Send a target to be completed. The coordinator stores nothing of it.
 
@@ -68,6 +69,7 @@ class CompletingClient(BaseClient):
             dictionary: A `Column` for each name that the study's dictionary does not describe.
             rules: False to apply only the dictionary's rules, and to discover none.
             flags: Whether to fetch `flags`. Up to 250,000 cells, they come without it.
+            diagnostics: Whether to fetch the figures that `report_html` needs.
 
         Returns:
             A result like a local one, with `filled`, `estimate`, `interval`, `draws`, `plot` and `report`.
@@ -91,7 +93,7 @@ class CompletingClient(BaseClient):
         outgoing = Outgoing.of(target, known, row_labels=self._needs_row_labels(study, target))
         body = completion_body(outgoing.sent)
         body |= given(method=method, level=level, seed=seed, draws=draws, dictionary=dictionary)
-        body |= self._rules_and_flags(rules, flags)
+        body |= self._newer_fields(rules, flags, diagnostics)
         if has_declared_rules(known):
             self._require(Feature.RULES)
         if cells is not None:
@@ -134,6 +136,7 @@ class CompletingClient(BaseClient):
         draws: int | None = None,
         rules: bool = True,
         flags: bool = False,
+        diagnostics: bool = False,
     ) -> RemoteCompletion:
         """Wait for the completion of a stored target, from its newest values and the newest representation.
 
@@ -148,6 +151,7 @@ class CompletingClient(BaseClient):
             draws: The number of imputed data sets to fetch, for multiple imputation.
             rules: False to apply only the dictionary's rules, and to discover none.
             flags: Whether to fetch `flags`.
+            diagnostics: Whether to fetch the figures that `report_html` needs.
 
         Returns:
             An answer like that of `complete`, with the study's rows and columns. It has no `estimate`.
@@ -162,9 +166,8 @@ class CompletingClient(BaseClient):
         from subspan.data.labels import label_text
 
         path = study_path(study, "targets", target, "completion")
-        question = given(method=method, level=level, seed=seed, draws=draws) | self._rules_and_flags(
-            rules, flags
-        )
+        question = given(method=method, level=level, seed=seed, draws=draws)
+        question |= self._newer_fields(rules, flags, diagnostics)
         pairs = None if cells is None else [(label_text(row), label_text(column)) for row, column in cells]
         while (response := self._ask(path, question, pairs)).status_code == 202:
             pending = self._parse(Pending, response)
@@ -176,12 +179,16 @@ class CompletingClient(BaseClient):
             self._require(Feature.STORED_SEED)
         return RemoteCompletion.of(self._parse(CompletionResponse, response), None, level, seed or 0)
 
-    def _rules_and_flags(self, rules: bool, flags: bool) -> dict[str, Any]:
+    def _newer_fields(self, rules: bool, flags: bool, diagnostics: bool) -> dict[str, Any]:
         """Return the fields that differ from their defaults. An older coordinator discovers no rule."""
         if flags:
             self._require(Feature.FLAGS)
+        if diagnostics:
+            self._require(Feature.DIAGNOSTICS)
         return given(
-            rules=False if not rules and self._supports(Feature.RULES) else None, flags=flags or None
+            rules=False if not rules and self._supports(Feature.RULES) else None,
+            flags=flags or None,
+            diagnostics=diagnostics or None,
         )
 
     def _ask(

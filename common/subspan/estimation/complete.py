@@ -142,7 +142,7 @@ def fit_target(
             fit = fit_published(encoder, training, estimator)
     predictor = fit.model.apply(observations)
     context = ReportContext(
-        representation, version, training.priors, method, notes + training.warnings, is_removed
+        representation, version, training.priors, method, notes + training.warnings, is_removed, seed
     )
     progress(1.0)
     return FittedTarget(fit, predictor, context)

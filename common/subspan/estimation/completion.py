@@ -23,6 +23,7 @@ from subspan.estimation.ensemble.mixture import IntervalKind
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
 from subspan.presentation import notebook
+from subspan.presentation.diagnostics import Diagnostics, diagnose
 from subspan.settings import SIDE_NAMES
 from subspan.threads import serial_blas
 
@@ -265,6 +266,32 @@ class Completion:
         from subspan.presentation.plots import result_figure
 
         return result_figure(self, level)
+
+    def report_html(self, draws: int = 0, seed: int = 0) -> str:
+        """Make one self-contained HTML page of diagnostics, with a methods paragraph for a paper.
+
+        It shows the gaps' pattern, observed against imputed values, held-out errors, rules and warnings.
+
+        Args:
+            draws: The number of imputations that you analyse, which the methods paragraph then states.
+            seed: The seed of the imputations.
+
+        Returns:
+            The page's text. `subspan.write` saves it as a file if it is given `report`.
+
+        Raises:
+            InputError: `draws` or `seed` is not a whole number.
+        """
+        from subspan.presentation.report_page import report_page
+
+        return report_page(self.report, self._diagnose(seed), check_whole("draws", draws, least=0))
+
+    def _diagnose(self, seed: int) -> Diagnostics:
+        def draw(count: int) -> list[Floats]:
+            return [imputation.values for imputation in self.draw_results(count, seed)]
+
+        is_table = self._predictor.encoder.variables.is_table
+        return diagnose(self.observations, draw, check_whole("seed", seed, least=0), is_table=is_table)
 
     def blocks(self, level: float | None = None) -> Iterator[Block]:
         """Yield `filled` a few rows at a time, with any intervals, for a result that is too large to hold."""

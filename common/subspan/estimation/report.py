@@ -118,6 +118,7 @@ class Report(BaseModel):
         None, description="For a table: `error` in columns' standard deviations."
     )
     relative_error_alone: float | None = Field(None, description="The same without the sites.")
+    seed: int | None = Field(None, description="The seed of the fit.")
     columns: list[ColumnReport] = Field([], description="Each column's kind, gaps and errors.", repr=False)
     rules: list[RuleReport] = Field([], description="The rules that the fills obey.", repr=False)
 

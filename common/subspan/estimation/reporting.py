@@ -46,6 +46,7 @@ class ReportContext(NamedTuple):
     method: Method
     warnings: list[str]
     is_without_own: bool
+    seed: int | None = None
 
 
 def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) -> Report:
@@ -81,6 +82,7 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
         spread=spread,
         method=context.method,
         models=assessment.weights,
+        seed=context.seed,
         shape=observations.shape,
         observations=len(observations.values),
         representation=context.version,

@@ -3,7 +3,7 @@
 import io
 import os
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import chain, repeat
@@ -21,7 +21,9 @@ from subspan.io.formats.arrays import check_numbers
 from subspan.io.formats.base import OutputFile, codec_of, origin_of
 from subspan.io.places import FilePath
 from subspan.io.registry import EXTENSIONS, FORMATS, PACKINGS, known_extensions, split_extension
+from subspan.io.tables.stacked import check_stacking, stacked_lines
 from subspan.io.unpacking import packed
+from subspan.settings import Stacking
 from subspan.wording import option
 
 _ANY_LEVEL = 0.95  # `check_output` needs a confidence level, but does not depend on its value.
@@ -58,9 +60,11 @@ class _PendingResult:
 
 @runtime_checkable
 class _Drawable(Protocol):
-    """A result that can draw imputations."""
+    """A result that can draw imputations, and report on them."""
 
-    def draw_results(self, count: int, seed: int) -> Iterable[Completed]: ...
+    def draw_results(self, count: int, seed: int) -> Sequence[Completed]: ...
+
+    def report_html(self, draws: int, seed: int) -> str: ...
 
 
 def write(
@@ -72,6 +76,8 @@ def write(
     draws: int = 0,
     seed: int = 0,
     flags: bool = False,
+    stacked: Stacking | None = None,
+    report: FilePath | None = None,
 ) -> list[Path]:
     """Write a completed matrix or table. Each file appears whole or not at all.
 
@@ -87,9 +93,12 @@ def write(
         draws: The number of imputations to write as well, for multiple imputation: NAME.draw-1.EXT and so on.
         seed: The random seed of the imputations.
         flags: Whether to write NAME.flags.csv too, which says what each cell is.
+        stacked: Write the imputations as one file, NAME.draws.csv: "mice" for R's `mice::as.mids`, or "stata"
+            for `mi import flong`.
+        report: A path that ends in .html, for a page of diagnostics with a methods paragraph.
 
     Returns:
-        The files that were written: the result, any file of intervals, the imputations, and the flags.
+        The files that were written: the result, and then the other outputs.
 
     Raises:
         InputError: The path cannot be written, or its format cannot hold the result.
@@ -101,12 +110,19 @@ def write(
     """
     if not (hasattr(result, "blocks") and hasattr(result, "observations")):
         raise InputError(f"A {type(result).__name__} is not a result. Give what subspan.complete returned.")
-    files = _plan(result, path, intervals, level, draws, flags)
-    results: Iterable[Completed] = repeat(result, len(files) - draws - flags)
-    if draws:
+    files = _plan(result, path, intervals, level, draws, flags, is_stacked=stacked is not None)
+    stack_path, report_path = _other_paths(result.observations, list(files), draws, stacked, report)
+    imputations: Sequence[Completed] = ()
+    others: dict[Path, Iterable[bytes]] = {}
+    if draws or report_path:
         if not isinstance(result, _Drawable):
             raise InputError("This result has no draws. Give what subspan.complete returned.")
-        results = chain(results, result.draw_results(draws, seed))
+        imputations = result.draw_results(draws, seed) if draws else ()
+        if stack_path and stacked:
+            others[stack_path], imputations = _stacked_csv(imputations, stacked), ()
+        if report_path:
+            others[report_path] = [result.report_html(draws, seed).encode(errors="replace")]
+    results = chain(repeat(result, len(files) - len(imputations) - flags), imputations)
     if flags:
         results = chain(results, [FlagTable(result)])
     with ExitStack() as stack:
@@ -115,7 +131,9 @@ def write(
             _write(file.of(content), destination, _stem(target.name))
             # All files are renamed into place at the end. There may be too many to keep open until then.
             finish(destination)
-    return list(files)
+        for target, pieces in others.items():
+            stack.enter_context(replacing(target)).writelines(pieces)
+    return [*files, *others]
 
 
 def check_output(
@@ -124,9 +142,13 @@ def check_output(
     intervals: bool | FilePath = False,
     draws: int = 0,
     flags: bool = False,
+    stacked: Stacking | None = None,
+    report: FilePath | None = None,
 ) -> list[Path]:
     """Check a destination before the completion runs, and return the files that `write` will create."""
-    return list(_plan(_PendingResult(observations), path, intervals, _ANY_LEVEL, draws, flags))
+    pending = _PendingResult(observations)
+    files = list(_plan(pending, path, intervals, _ANY_LEVEL, draws, flags, is_stacked=stacked is not None))
+    return [*files, *filter(None, _other_paths(observations, files, draws, stacked, report))]
 
 
 def write_bytes(
@@ -153,6 +175,17 @@ def write_draws(
             file = write_bytes(result, extension)
             archive.writestr(name + file.extension, file.content)
     return Download(content.getvalue(), PACKINGS[".zip"], ".zip")
+
+
+def write_stacked(imputations: Sequence[Completed], stacking: Stacking) -> Download:
+    """Return the imputations as one CSV file, made in memory."""
+    return Download(b"".join(_stacked_csv(imputations, stacking)), "text/csv; charset=utf-8", ".csv")
+
+
+def _stacked_csv(imputations: Sequence[Completed], stacking: Stacking) -> Iterator[bytes]:
+    from subspan.io.formats.delimited import csv_lines
+
+    return csv_lines(stacked_lines(imputations, stacking))
 
 
 def _draw_stems(stem: str, count: int) -> list[str]:
@@ -205,8 +238,9 @@ def _plan(
     level: float,
     draws: int,
     flags: bool,
+    is_stacked: bool,
 ) -> dict[Path, _File]:
-    """Check and return every file to write, keyed by its path."""
+    """Check and return each file with the result, its intervals, one imputation or the flags, by its path."""
     path = Path(destination).expanduser()
     files = {path: (first := _file_for(result, path.name))}
     if intervals is True:
@@ -221,10 +255,11 @@ def _plan(
         files[other] = replace(second, output=replace(second.output, matrix=False, level=level))
     if isinstance(draws, bool) or not isinstance(draws, Integral) or not 0 <= draws <= _MOST_DRAWS:
         raise InputError(f"Give a whole number of draws up to {_MOST_DRAWS}, as in {option('draws', 20)}.")
-    others = dict.fromkeys((stem + first.extension for stem in _draw_stems(_stem(path.name), draws)), first)
+    stems = [] if is_stacked else _draw_stems(_stem(path.name), draws)
+    others = dict.fromkeys((stem + first.extension for stem in stems), first)
     if flags:
         others[f"{_stem(path.name)}.flags.csv"] = _file_for(FlagTable(result), f".csv{first.packing}")
-    if others and not path.is_file() and path.exists() and not path.is_dir():
+    if (draws or flags) and not path.is_file() and path.exists() and not path.is_dir():
         what = "Each draw needs a file of its own" if draws else "The flags need a file of their own"
         raise InputError(f"{what}, and {str(path)!r} is a stream. Name a file.")
     for name, file in others.items():
@@ -233,12 +268,43 @@ def _plan(
             raise InputError(f"{what} and the intervals have the same path. Give the intervals another.")
         files[target] = file
     for target, file in files.items():
-        if os.path.isdir(target) or not os.path.isdir(target.parent):  # noqa: PTH112 (these never raise)
-            raise InputError(f"Cannot write {str(target)!r}. Name a file in a folder that exists.")
-        if not os.access(target, os.W_OK) and not os.access(target.parent, os.W_OK):
-            raise InputError(f"Cannot write {str(target)!r}: the folder is read-only. Choose another.")
+        _check_writable(target)
         _check(file)
     return files
+
+
+def _other_paths(
+    observations: Observations,
+    files: list[Path],
+    draws: int,
+    stacked: Stacking | None,
+    report: FilePath | None,
+) -> tuple[Path | None, Path | None]:
+    """Check and return the paths of the stacked imputations and of the report, where they are wanted."""
+    stack_path = report_path = None
+    if stacked is not None:
+        check_stacking(observations, stacked)
+        if not draws:
+            raise InputError(f"Say how many imputations to stack, as in {option('draws', 20)}.")
+        stack_path = files[0].with_name(f"{_stem(files[0].name)}.draws.csv")
+    if report is not None:
+        if isinstance(report, bool) or Path(report).suffix.lower() not in (".html", ".htm"):
+            raise InputError(
+                f"The report is a web page. Name its file, as in {option('report', 'report.html')}."
+            )
+        report_path = Path(report).expanduser()
+    for target in filter(None, (stack_path, report_path)):
+        if os.path.realpath(target) in map(os.path.realpath, files):
+            raise InputError(f"Two outputs have the path {str(target)!r}. Give each its own.")
+        _check_writable(target)
+    return stack_path, report_path
+
+
+def _check_writable(target: Path) -> None:
+    if os.path.isdir(target) or not os.path.isdir(target.parent):  # noqa: PTH112 (these never raise)
+        raise InputError(f"Cannot write {str(target)!r}. Name a file in a folder that exists.")
+    if not os.access(target, os.W_OK) and not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {str(target)!r}: the folder is read-only. Choose another.")
 
 
 def _check(file: _File) -> None:

@@ -30,14 +30,14 @@ def tag(name: str, *content: object, **attributes: str) -> Html:
     return Html(f"<{name}{opening}>{''.join(map(_markup, content))}</{name}>")
 
 
-def table(header: Sequence[str], rows: Sequence[Iterable[object]]) -> Html:
-    """Build a table in which each row's first cell is its heading. A long table is cut short."""
+def table(header: Sequence[str], rows: Sequence[Iterable[object]], limit: int = _MAX_TABLE_ROWS) -> Html:
+    """Build a table in which each row's first cell is its heading. It is cut short after `limit` rows."""
     head = tag("thead", tag("tr", *(tag("th", name) for name in header)))
     body = [
         tag("tr", *(tag("td" if position else "th", cell) for position, cell in enumerate(row)))
-        for row in rows[:_MAX_TABLE_ROWS]
+        for row in rows[:limit]
     ]
-    if (hidden := len(rows) - _MAX_TABLE_ROWS) > 0:
+    if (hidden := len(rows) - limit) > 0:
         body.append(tag("tr", tag("td", f"and {hidden:,} more", colspan=str(len(header)))))
     return tag("table", head, tag("tbody", *body))
 
@@ -81,7 +81,9 @@ def _preview(result: Completed) -> Html:
             return None
         levels = observations.annotations.levels.get(column)
         text = (
-            label_text(levels.names[int(value)]) if levels else _number(value, 7 if seen[row, column] else 4)
+            label_text(levels.names[int(value)])
+            if levels
+            else number_text(value, 7 if seen[row, column] else 4)
         )
         return text if seen[row, column] else tag("span", text, style=_FILL_STYLE)
 
@@ -97,7 +99,7 @@ def _first_labels(observations: Observations, side: SideName, count: int) -> lis
     return list(map(label_text, (observations.axis(side) or range(count))[:count]))
 
 
-def _number(value: float, digits: int) -> str:
+def number_text(value: float, digits: int) -> str:
     """Format with at least `digits` significant digits, and no exponent for a number of ordinary size."""
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:.{digits}g}"
 
@@ -106,5 +108,5 @@ def _markup(content: object) -> str:
     if isinstance(content, Html):
         return content
     if isinstance(content, float):
-        return _number(content, 3)
+        return number_text(content, 3)
     return "" if content is None else escape(f"{content:,}" if isinstance(content, int) else str(content))

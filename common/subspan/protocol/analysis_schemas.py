@@ -17,6 +17,7 @@ from subspan.protocol.schemas import Request, Response
 
 if TYPE_CHECKING:
     from subspan.analysis.combine import CombinedAnalysis
+    from subspan.analysis.pooling import Term
 
 
 class AnalysisRequest(Request):
@@ -90,6 +91,12 @@ class TermEstimate(Response):
     p_value: float
     degrees_of_freedom: float | None = Field(description="Null means the normal distribution.")
 
+    def as_term(self) -> "Term":
+        from subspan.analysis.pooling import Term
+
+        fields = dict(self) | {"degrees_of_freedom": self.degrees_of_freedom or math.inf}
+        return Term(**fields, missing_information=None)
+
 
 class TermHeterogeneity(Response):
     sites: int
@@ -130,13 +137,10 @@ class CombinedResult(Response):
         """Convert this to what `subspan.combine` returns."""
         from subspan.analysis.combine import CombinedAnalysis
         from subspan.analysis.meta_analysis import Heterogeneity
-        from subspan.analysis.pooling import Term, Terms
+        from subspan.analysis.pooling import Terms
 
         def terms(plain: dict[str, TermEstimate]) -> Terms:
-            return Terms(
-                (name, Term(*figures, None, freedom or math.inf))
-                for name, (*figures, freedom) in ((name, dict(own).values()) for name, own in plain.items())
-            )
+            return Terms({name: own.as_term() for name, own in plain.items()})
 
         converted: dict[str, Any] = {
             "terms": terms(self.terms),

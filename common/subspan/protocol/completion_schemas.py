@@ -21,6 +21,7 @@ from typing_extensions import TypedDict
 
 from subspan.errors import InputError
 from subspan.estimation.report import Report
+from subspan.presentation.diagnostics import Diagnostics
 from subspan.protocol.outputs import FILLED, OUTPUTS, CompletionOptions, Level, Output
 from subspan.protocol.schemas import Request, Response, Target
 from subspan.settings import Column
@@ -112,6 +113,8 @@ class UploadOptions(CompletionOptions):
     def answered_output(self) -> Output:
         """Return the output whose file answers the upload."""
         named = [output for output in OUTPUTS if output.name == self.answer]
+        if len(fields := [output.field for output in self.separate_outputs()]) > 1:
+            raise InputError(f'An answer is one file. Ask for "{fields[0]}" and for "{fields[1]}" in turn.')
         return (named or self.separate_outputs() or [FILLED])[0]
 
 
@@ -194,6 +197,7 @@ class CompletionResponse(Response):
     estimated: Rows | None = Field(None, alias="estimate", description="The model's value in every cell.")
     drawn: list[Rows] | None = Field(None, alias="draws", description="The imputed data sets.")
     flagged: Rows | None = Field(None, alias="flags", description="What each cell is, such as filled.")
+    diagnostics: Diagnostics | None = Field(None, description="The figures behind the HTML report.")
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
     levels: list[ColumnLevels] = Field([], description="The levels of categorical columns, by position.")

@@ -1,4 +1,4 @@
-"""The outputs of a completion: the filled data, its intervals and its imputations.
+"""The outputs of a completion: the filled data, its intervals, its imputations and its report.
 
 Each output is declared once, here. The command's flags, the API's fields and answers, and the pages' forms
 and download buttons are all made by looping over `OUTPUTS`. To offer a new output, subclass `Output`, list it
@@ -11,13 +11,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Protocol, Self
 
-from pydantic import Field, create_model
+from pydantic import Field, create_model, model_validator
 from pydantic_core import to_json
 
 from subspan.protocol.schemas import Request
-from subspan.settings import Method
+from subspan.settings import Method, Stacking
 
 if TYPE_CHECKING:
     from subspan.data.blocks import Block
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from subspan.io.writing import Download
 
 DEFAULT_LEVEL = 0.95
+STACKED_DESCRIPTION = "Put the imputations in one CSV file, for mice::as.mids or Stata's mi import flong."
 Level = Annotated[float, Field(gt=0, lt=1)]
 
 JsonMembers = Mapping[str, bytes | list[bytes]]
@@ -128,10 +130,13 @@ class _ImputationsOutput(Output):
         return int(self.requested(options))
 
     def download(self, result: Completion, options: CompletionOptions, stem: str) -> Download:
-        from subspan.io.writing import write_draws
+        from subspan.io.writing import write_draws, write_stacked
 
         count = self.matrix_count(options)
-        return write_draws(result.draw_results(count, options.seed), count, stem=stem)
+        imputations = result.draw_results(count, options.seed)
+        if options.stacked:
+            return write_stacked(imputations, options.stacked)
+        return write_draws(imputations, count, stem=stem)
 
     def json(self, result: Completion, options: CompletionOptions, encode: MatrixEncoder) -> JsonMembers:
         imputations = result.draw_results(self.matrix_count(options), options.seed)
@@ -163,8 +168,42 @@ class _FlagsOutput(Output):
         return {self.name: to_json(JsonCellWriter(result.observations).flag_rows(result.flag_codes()))}
 
 
+class _ReportOutput(Output):
+    """The HTML report. In JSON it is the figures from which a client renders the page with its own notes."""
+
+    name = title = file_label = "report"
+    option = (
+        Path | None,
+        Field(None, description="Write diagnostics and a methods paragraph to this HTML file."),
+    )
+    field, label = "diagnostics", "A report with diagnostics"
+    choices = (("true", "One HTML page"),)
+    is_separate = True
+
+    def field_value(self, flag: Path | None, level: float) -> bool:
+        return flag is not None
+
+    def matrix_count(self, options: CompletionOptions) -> int:
+        return 0
+
+    def download(self, result: Completion, options: CompletionOptions, stem: str) -> Download:
+        from subspan.io.writing import Download
+
+        page = result.report_html(dict(options)["draws"] or 0, options.seed)
+        return Download(page.encode(errors="replace"), "text/html; charset=utf-8", ".html")
+
+    def json(self, result: Completion, options: CompletionOptions, encode: MatrixEncoder) -> JsonMembers:
+        return {self.field: result._diagnose(options.seed).model_dump_json().encode()}
+
+
 FILLED = _FilledOutput()
-OUTPUTS: tuple[Output, ...] = (FILLED, _IntervalsOutput(), _ImputationsOutput(), _FlagsOutput())
+OUTPUTS: tuple[Output, ...] = (
+    FILLED,
+    _IntervalsOutput(),
+    _ImputationsOutput(),
+    _FlagsOutput(),
+    _ReportOutput(),
+)
 OPTIONAL_OUTPUTS = tuple(output for output in OUTPUTS if output.option)
 
 if TYPE_CHECKING:
@@ -188,6 +227,14 @@ class CompletionOptions(_OutputFields):
     level: Level | None = Field(None, description="Add intervals at this confidence level, such as 0.95.")
     seed: int = Field(0, ge=0, lt=2**32, description="The seed of the cross-validation and the imputations.")
     rules: bool = Field(True, description="Whether to discover rules. The dictionary's rules always apply.")
+    diagnostics: bool = Field(False, description="Add the HTML report, or in JSON the figures behind it.")
+    stacked: Stacking | None = Field(None, description=STACKED_DESCRIPTION)
+
+    @model_validator(mode="after")
+    def _check_stacked(self) -> Self:
+        if self.stacked and not dict(self)["draws"]:
+            raise ValueError('"stacked" says how to write imputations, so give their number in "draws"')
+        return self
 
     def outputs(self) -> list[Output]:
         """List the outputs that are asked for, beginning with the filled data."""

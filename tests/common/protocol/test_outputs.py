@@ -30,7 +30,7 @@ def first_choice(output):
 
 @each_output
 def test_the_library_takes_the_arguments_that_the_command_passes(output):
-    chosen = OutputChoices.model_validate({output.name: 1})
+    chosen = OutputChoices.model_validate({output.name: "1"})
     assert list(chosen.write_arguments()) == [output.name]
     for function in (subspan.write, check_output):
         inspect.signature(function).bind_partial(**chosen.write_arguments())

@@ -242,11 +242,15 @@ def write(output: OutputFile, file: IO[bytes]) -> None:
         text.detach()
 
 
+def csv_lines(lines: Iterable[list[Any]]) -> Iterator[bytes]:
+    """Encode lines of cells as standard CSV. Text that a spreadsheet would run is escaped, as in a result."""
+    texts = _LineFormatter(Dialect(",")).plain(Sheet(lines, (0, 0), False, []))
+    return (text.encode(errors="replace") for text in texts)
+
+
 def records_as_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
-    """Write records that have the same keys as a CSV file, with text escaped as it is in a result."""
-    lines: list[list[Any]] = [list(records[0]), *(list(record.values()) for record in records)]
-    sheet = Sheet(lines, (len(lines), len(lines[0])), True, [])
-    return "".join(_LineFormatter(Dialect(",")).plain(sheet)).encode(errors="replace")
+    """Write records that have the same keys as a CSV file."""
+    return b"".join(csv_lines([list(records[0]), *(list(record.values()) for record in records)]))
 
 
 def charset(output: OutputFile) -> str:
