@@ -97,3 +97,12 @@ def series(hours, width):
     truth = pd.DataFrame(values, pd.date_range("2013-03-01", periods=hours, freq="h")).add_prefix("sensor ")
     runs = (random.random((hours // 12 + 1, width)) < 0.078).repeat(12, axis=0)[:hours]
     return truth.mask(runs | (random.random(truth.shape) < 0.078)), truth
+
+
+def wide_matrix(height, width):
+    """Five factors that drift along the columns, so that the Kronecker model is tried. 90% is lost."""
+    random = np.random.default_rng(0)
+    drifts = lfilter([0.3], [1, -0.95], random.normal(size=(5, width)), axis=1)
+    values = random.normal(size=(height, 5)) @ drifts / np.sqrt(5)
+    truth = pd.DataFrame(values + random.normal(scale=0.3, size=values.shape))
+    return truth.mask(random.random(truth.shape) < 0.9), truth

@@ -2,6 +2,7 @@
 
 import argparse
 
+import file_workloads
 import generated
 import workloads
 from measuring import measure
@@ -14,6 +15,8 @@ def _completion(kind, *shape):
 
 _WORK = {
     "a table's rows, from 100,000 x 30": lambda k: _completion(generated.table, k * 100_000, 30),
+    "a table's columns, from 3,000 x 100": lambda k: _completion(generated.table, 3000, k * 100),
+    "a matrix's columns, from 100 x 5,000": lambda k: _completion(generated.wide_matrix, 100, k * 5000),
     "a series' length, from 8,766 x 10": lambda k: _completion(generated.series, k * 8766, 10),
     "a sparse matrix's rows, from 5,000 x 5,000 with 20 cells a row": lambda k: (
         workloads.complete_large,
@@ -28,16 +31,28 @@ _WORK = {
     ),
     "`integrate`: sites, from 100 of 5,000 rows": lambda k: (workloads.integrate_sites, k * 100, 5000),
     "`integrate`: rows, from 2,000 at 300 sites": lambda k: (workloads.integrate_sites, 300, k * 2000),
+    "adding 20 rows to a stored target, from 20,000 values": lambda k: (file_workloads.add_rows, k * 2000),
+    "refusing a `.csv.gz`, from 10 million values": lambda k: (file_workloads.refuse_compressed, k * 10**7),
+    "refusing a sparse file's output, from 3,000 x 30,000": lambda k: (
+        file_workloads.refuse_output,
+        k * 3000,
+        30_000,
+    ),
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
-    runs = parser.parse_args().runs
+    parser.add_argument(
+        "--only", nargs="+", default=[""], metavar="WORDS", help="run the cases named with these"
+    )
+    arguments = parser.parse_args()
     print_header("what grows", "at first", "ten times as large", "time grew", "memory grew", "its outcome")
     for name, work in _WORK.items():
-        small, large = (measure(*work(k), runs=runs) for k in (1, 10))
+        if not any(words in name for words in arguments.only):
+            continue
+        small, large = (measure(*work(k), runs=arguments.runs) for k in (1, 10))
         ratios = large.seconds / small.seconds, large.mebibytes / small.mebibytes
         outcome = f"error {large.outcome:.3f}" if isinstance(large.outcome, float) else large.outcome
         print_row(name, small, large, *(f"{ratio:.1f}×" for ratio in ratios), outcome)

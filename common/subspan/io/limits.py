@@ -15,6 +15,9 @@ _Count = Annotated[int, Field(ge=1)]
 _STRINGS = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _LimitName = Literal["bytes", "unpacked_bytes", "cells", "values", "axis_length", "json_depth"]
+# An output is far larger than its input if it has this many cells for each value that was given.
+_FAR_LARGER = 100
+_BYTES_PER_CELL = 20  # A line with two short labels and a number takes about this many bytes.
 _UNITS = {
     "bytes": "bytes",
     "unpacked_bytes": "bytes when unpacked",
@@ -35,6 +38,7 @@ class Limits(BaseSettings):
     cells: _Count = 10**9
     values: _Count = 10**8
     axis_length: _Count = 2 * 10**6
+    output_cells: _Count = 5 * 10**7
     json_depth: Annotated[int, Field(ge=1, le=200)] = 32
 
     def __init__(self, **fields: Any) -> None:
@@ -54,6 +58,18 @@ class Limits(BaseSettings):
     def check_shape(self, rows: int, columns: int) -> None:
         self.check("cells", rows * columns)
         self.check("axis_length", max(rows, columns))
+
+    def check_output(self, shape: tuple[int, int], given: int, copies: int = 1) -> None:
+        """Refuse to write `copies` of a very large matrix of which only few values were `given`."""
+        cells = math.prod(shape) * copies
+        if cells > self.output_cells and math.prod(shape) > _FAR_LARGER * given:
+            raise LimitError(
+                f"The output would have {cells:,} cells, about {cells * _BYTES_PER_CELL / 1e9:,.1f} GB as "
+                f"text, although the input has only {given:,} values: a result holds every cell of its "
+                f"{shape[0]:,} x {shape[1]:,} matrix. For less, keep fewer rows and columns in the input, or "
+                "ask for chosen cells, with `result.predict(rows, columns)` in Python or `cells` in the REST "
+                f"API. For all of it, set SUBSPAN_MAX_OUTPUT_CELLS={cells}."
+            )
 
     def check_array(self, shape: tuple[int, ...], item_bytes: int = 1) -> None:
         """Check the size of a dense array."""

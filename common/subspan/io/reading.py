@@ -139,6 +139,11 @@ def decode(
 ) -> tuple[Decoded, FileOrigin]:
     """Decompress and decode a file. Return its cells or numbers, not yet interpreted, and its origin."""
     limits.check("bytes", len(content))
+    named = EXTENSIONS.get(split_extension(name)[0])
+    if named is not None and named.module == "delimited":
+        from subspan.io.formats.counting import check_value_count
+
+        check_value_count(InputFile(content, named, options, limits))
     whole, (content, packing, member) = content, unpack(content, limits, options.sheet)
     if member is not None:
         beside = partial(member_beside, whole, member)

@@ -79,7 +79,7 @@ class FactorModel:
         centres = np.nansum(rows, axis=0) / np.maximum(counts, 1)
         scales = np.sqrt(np.nansum(np.square(rows - centres), axis=0) / np.maximum(counts, 1))
         scales = np.where((counts >= _FEWEST_VALUES) & (scales > _LEAST_NOISE), scales, 1.0)
-        directions = np.empty((width, 0))
+        directions: Floats = np.empty((width, 0))
         if prior is not None:
             prior = prior if is_table else prior.in_scales(scales)
             # With more directions than half the columns, too little would be left to estimate τ from.
@@ -222,10 +222,10 @@ class FactorPosterior:
         model, scores = self.model, self._scores
         weights = np.outer(u, v * model.scales) * self._shares
         by_row, by_column = weights @ model.coefficients[:, 1:], weights.T @ _with_constant(scores.means)
-        variance = np.vdot(by_row, _applied(scores.covariances, by_row))
-        variance += np.vdot(by_column**2, model.uncertainties)
-        variance += u**2 @ self._shares @ (v**2 * (self._noises - self.noise))
-        return float(u @ self._means @ v), float(variance)
+        variance = float(np.vdot(by_row, _applied(scores.covariances, by_row)))
+        variance += float(np.vdot(by_column**2, model.uncertainties))
+        variance += float(u**2 @ self._shares @ (v**2 * (self._noises - self.noise)))
+        return float(u @ self._means @ v), variance
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw the coefficients, the factors and then the gaps, with their noise. The values stay."""
