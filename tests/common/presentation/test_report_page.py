@@ -136,8 +136,12 @@ def test_a_coordinator_gives_the_same_outputs_as_the_site(coordinator, source, t
             "--stacked=mice",
         ]
         run("complete", target, "--study", study.name, *flags, *outputs, **connection)
-    for suffix in ("html", "draws.csv"):
-        assert (tmp_path / f"here.{suffix}").read_text() == (tmp_path / f"there.{suffix}").read_text()
+    # Only the warnings differ, since a coordinator's name a request's fields instead of the command's flags.
+    here, there = (
+        (tmp_path / f"{name}.html").read_text().split("</section>")[1:] for name in ("here", "there")
+    )
+    assert here == there
+    assert (tmp_path / "here.draws.csv").read_text() == (tmp_path / "there.draws.csv").read_text()
     upload = {"files": {"file": ("target.csv", target.read_bytes())}}
     stack = study.request("POST", "/completions", data={"draws": "2", "stacked": "mice"}, **upload)
     assert stack.text == (tmp_path / "here.draws.csv").read_text()
