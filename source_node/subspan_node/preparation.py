@@ -216,7 +216,13 @@ class Preparation:
 
 
 _NO_ASSESSMENT: dict[str, Any] = {"changes": None, "obstacles": [], "fit": None}
-_NO_SUMMARY = _NO_ASSESSMENT | {"disclosure": None, "columns": [], "offer": None, "sharing": None}
+_NO_SUMMARY: dict[str, Any] = {
+    **_NO_ASSESSMENT,
+    "disclosure": None,
+    "columns": [],
+    "offer": None,
+    "sharing": None,
+}
 
 
 def _imposed_is_table(study: StudySettings) -> bool | None:

@@ -101,7 +101,7 @@ def test_a_withdrawn_approval_is_not_revived_by_resending(coordinator, patients)
 
 
 def test_too_few_rows_are_refused_moments_but_may_send_subspaces(coordinator, tmp_path):
-    study, few = coordinator.study(share="moments"), write(tmp_path / "few.csv", clinic(rows=11))
+    study, few = coordinator.study(share="moments"), write(tmp_path / "few.csv", clinic(rows=14))
     assert "too few rows" in node(study, few, "--once", "--share", "moments", status=1).stderr
     assert held(study) is None
     output = node(study, few, "--once")

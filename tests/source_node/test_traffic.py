@@ -44,7 +44,7 @@ def test_the_requests_hold_the_documented_headers_and_no_more(recorded):
         "authorization": f"Bearer {study.token('north')}",
         "user-agent": f"subspan/{subspan.__version__}",
         "subspan-protocol": "1",
-        "subspan-format": "2",
+        "subspan-format": "3",
         "accept": "*/*",
         "connection": "keep-alive",
         "content-type": "application/octet-stream",

@@ -48,10 +48,13 @@ def block_gaps(sample: Sample, partners: Booleans) -> Booleans:
 
 
 def joint_groups(sample: Sample) -> Integers:
-    """Number the variables so that those that nearly always go missing together share a number."""
+    """Number the variables so that those that nearly always go missing together share a number.
+
+    That number is the position of the group's first variable.
+    """
     (correlations, count), width = _gap_correlations(sample), sample.shape[1]
     if not count or sample.fields is None:
-        return np.arange(width) if sample.fields is None else sample.fields
+        return np.arange(width) if sample.fields is None else np.searchsorted(sample.fields, sample.fields)
     linked, groups = (correlations > _STRONG) | (sample.fields == sample.fields[:, None]), np.arange(width)
     while ((joined := np.where(linked, groups, width).min(axis=1)) != groups).any():
         groups = joined

@@ -73,6 +73,11 @@ class HeldOut(NamedTuple):
     def predictions(self) -> tuple[CellMoments, ...]:
         return self.result, self.alone, self.baseline
 
+    def shows_gain(self) -> bool:
+        """Tell whether the result beats the target alone by more than chance, on the reported cells."""
+        result, alone = ((each.mean - self.values)[self.folds.reported] for each in (self.result, self.alone))
+        return bool(evidence_of_gain(result, alone, self.folds.gaps[self.folds.reported]) >= CLEAR)
+
 
 class Assessment(NamedTuple):
     """The outcome of cross-validation, which the report is written from.
@@ -133,8 +138,7 @@ def fit_ensemble(
         parts = [_cross_validated(sample, priors, folds, member.plan) for member in hierarchical]
         reliance, relied = stack_hierarchical(reliance, sample, folds, held_out.result, parts)
         held_out = held_out._replace(result=reliance.blended(held_out.result, parts, relied))
-        compared = (held_out.result.mean - values, held_out.alone.mean - values, folds.gaps)
-        helped = helped or evidence_of_gain(*(each[folds.reported] for each in compared)) >= CLEAR
+        helped = helped or held_out.shows_gain()
 
     weights = weights[strata.stand_ins()]
     kept = _needed(trials, weights if by_column is None else np.vstack([weights, by_column]), values)
@@ -182,10 +186,10 @@ def assess_plan(plan: Plan, sample: Sample, priors: Priors, used: tuple[bool, bo
     predicted = partial(_cross_validated, sample, priors, folds)
     values, alone = sample.values[folds.cells], predicted(plan._replace(with_sites=False))
     result = predicted(plan) if plan.with_sites else alone
-    compared = (result.mean - values, alone.mean - values, folds.gaps)
-    helped = evidence_of_gain(*(each[folds.reported] for each in compared)) >= CLEAR
     held_out = HeldOut(folds, sample.columns[folds.cells], values, result, alone, predicted(Plan(BASELINE)))
-    return Assessment({plan.name: 1.0}, used, helped, held_out, untested_share(sample, gaps, folds))
+    return Assessment(
+        {plan.name: 1.0}, used, held_out.shows_gain(), held_out, untested_share(sample, gaps, folds)
+    )
 
 
 def _can_hold_out(sample: Sample) -> bool:

@@ -91,7 +91,7 @@ class PublishedEstimator:
         repeats = sample.repeats.astype(int)
         rows, columns = np.repeat(sample.rows, repeats), np.repeat(sample.columns, repeats)
         values = np.repeat(sample.values - self.zero, repeats)
-        shared = [prior and _basis(prior, prior.dimension) for prior in priors]
+        shared = [None if prior is None else _basis(prior, prior.dimension) for prior in priors]
         if not self.always or not all(priors):
             own = self._own_bases(rows, columns, values, sample)
             shared = [self._gated(*side) for side in zip(shared, own, self.deltas, strict=True)]
