@@ -42,13 +42,13 @@ class CodecError(ValueError):
 
 
 class Codec:
-    """Stores objects of the listed `classes`, and refers by name to the `known` objects of this program.
+    """Stores objects of the listed `classes`, and refers by their `name` to the `known` objects of this program.
 
     A class is a dataclass, a named tuple, an enum or a pydantic model.
     """
 
-    def __init__(self, classes: Iterable[type], known: Mapping[str, object]) -> None:
-        self.classes, self.known = {}, dict(known)
+    def __init__(self, classes: Iterable[type], known: Iterable[Any]) -> None:
+        self.classes, self.known = {}, {each.name: each for each in known}
         for kind in classes:
             if self.classes.setdefault(kind.__name__, kind) is not kind:
                 raise CodecError(f"two classes are named {kind.__name__}")
@@ -100,7 +100,6 @@ class _Encoder:
 
     def __init__(self, codec: Codec, pieces: dict[str, list[np.ndarray]]) -> None:
         self.codec, self.pieces = codec, pieces
-        self.names = {id(value): name for name, value in codec.known.items()}
         self.ends: dict[str, int] = {}
         self.starts: dict[tuple[str, bytes], int] = {}
 
@@ -119,8 +118,8 @@ class _Encoder:
             return {"set": [self.encode(item) for item in sorted(value)]}
         if kind is dict:
             return {"dict": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
-        if id(value) in self.names:
-            return {"known": self.names[id(value)]}
+        if type(self.codec.known.get(name := getattr(value, "name", ""))) is kind:
+            return {"known": name}
         return {kind.__name__: self._content(value)}
 
     def _content(self, value: Any) -> Any:

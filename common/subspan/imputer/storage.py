@@ -70,8 +70,7 @@ STORED_CLASSES: tuple[type, ...] = (
     *(Reliance, HierarchicalModel, HierarchicalFit, MomentsPrior),
 )
 CODEC = Codec(
-    STORED_CLASSES,
-    {each.name: each for each in (*CANDIDATES, BASELINE, HIERARCHICAL) if each.fills_unseen_rows},
+    STORED_CLASSES, [each for each in (*CANDIDATES, BASELINE, HIERARCHICAL) if each.fills_unseen_rows]
 )
 _FIX = "Copy it again, or make it again with `subspan fit`."
 
