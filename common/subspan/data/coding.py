@@ -12,7 +12,7 @@ import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.column_types import is_affirmative
-from subspan.data.kinds import ColumnSchema, by_column
+from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text
 from subspan.data.schema import Schema
 from subspan.errors import InputError
@@ -139,26 +139,44 @@ class Coding:
         owners = np.repeat(np.arange(len(columns)), widths)
         return (self.starts[columns] - np.cumsum(widths) + widths)[owners] + np.arange(len(owners)), owners
 
+    def is_level(self, columns: Integers, values: Floats) -> Booleans:
+        """Mark the values that are one of their column's levels, and all those of a column without levels."""
+        counts, renumbered = self._level_counts
+        found = np.ones(len(values), bool)
+        if len(own := np.flatnonzero(counts[columns])):
+            found[own] = (values[own] >= 0) & (values[own] < counts[columns[own]]) & (values[own] % 1 == 0)
+        for position in renumbered:
+            own = np.flatnonzero(columns == position)
+            found[own] = (values[own, None] == self.columns[position].codes).any(axis=1)
+        return found
+
     def encode(self, cells: Measurements) -> Measurements:
         """Convert measurements of columns to measurements of variables."""
-        values, is_known = cells.values, np.ones(len(cells.values), bool)
-        if coded := [position for position, column in enumerate(self.columns) if column.codes]:
-            values = values.copy()
-            places = by_column(cells.columns, np.arange(len(values)), len(self.columns))
-            for position in coded:
-                codes, own = self.columns[position].codes, places[position]
-                nearest = np.interp(values[own], np.sort(codes), range(len(codes))).round().astype(int)
-                # A new row may hold a value that is not a level, which tells the models nothing.
-                is_known[own] = np.sort(codes)[nearest] == values[own]
-                values[own] = np.argsort(codes)[nearest]
-        cells = cells._replace(values=values)
-        cells = cells if is_known.all() else cells.where(is_known)
-        if (self.widths == 1).all() and not self.of_kind("category").any():
+        # A new row may hold a value that is not a level, which tells the models nothing.
+        if not (is_level := self.is_level(cells.columns, cells.values)).all():
+            cells = cells.where(is_level)
+        if renumbered := self._level_counts[1]:
+            cells = cells._replace(values=cells.values.copy())
+            for position in renumbered:
+                codes, own = np.array(self.columns[position].codes), cells.columns == position
+                cells.values[own] = (cells.values[own, None] == codes).argmax(axis=1)
+        if (self.widths == 1).all() and not self._is_indicator.any():
             return cells
         variables, owners = self.expand(cells.columns)
-        values, is_indicator = cells.values[owners], self.of_kind("category")[variables]
+        values, is_indicator = cells.values[owners], self._is_indicator[variables]
         values[is_indicator] = values[is_indicator] == self.offsets[variables[is_indicator]]
         return Measurements(cells.rows[owners], variables, values)
+
+    @cached_property
+    def _level_counts(self) -> tuple[Integers, list[int]]:
+        """Each column's number of levels if its codes are their ranks, and the other coded columns."""
+        are_ranks = [column.codes == tuple(range(len(column.codes))) for column in self.columns]
+        counts = np.array([len(column.codes) for column in self.columns]) * are_ranks
+        return counts, [position for position, is_so in enumerate(are_ranks) if not is_so]
+
+    @cached_property
+    def _is_indicator(self) -> Booleans:
+        return self.of_kind("category")
 
     @cached_property
     def offsets(self) -> Integers:

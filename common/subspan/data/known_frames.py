@@ -19,21 +19,25 @@ from subspan.errors import InputError
 
 
 class KnownFrame(NamedTuple):
-    """A frame, the position in it of each known column (or -1), and its cells in the known order."""
+    """A frame, the position in it of each known column (or -1), and its cells in the known order.
+
+    If it `holds_floats`, all its columns are of NumPy's float64, and can be handled as one array.
+    """
 
     frame: Any
     places: Integers
     observations: Observations
+    holds_floats: bool
 
     @classmethod
     def read(cls, frame: Any, known: KnownColumns) -> "KnownFrame":
-        names = label_texts(frame.columns.tolist())
-        is_named = axis_labels(frame.columns) is not None or names == known.field_names
+        names, dtypes = label_texts(frame.columns.tolist()), set(frame.dtypes.to_numpy())
+        is_named = names == known.field_names or axis_labels(frame.columns) is not None
         places, notes = known.match(names if is_named else None, len(names))
         values, present = np.full((len(frame), known.width), np.nan), np.flatnonzero(places >= 0)
         levels: dict[int, Levels] = {}
         limits: list[tuple[int, int, float, bool]] = []
-        if not known.levels and all(map(_is_plain_number, frame.dtypes.tolist())):
+        if not known.levels and all(map(_is_plain_number, dtypes)):
             values[:, present] = frame.to_numpy(np.float64)[:, places[present]]
         else:
             columns = [column for _, column in frame.items()]
@@ -51,7 +55,7 @@ class KnownFrame(NamedTuple):
             names if is_named else known.field_names, lambda place: object_cells(frame.iloc[:, place])
         )
         annotations = Annotations(levels, carried, Censored.of(limits), notes=notes, field_names=names)
-        return cls(frame, places, known.observations(values, annotations))
+        return cls(frame, places, known.observations(values, annotations), dtypes == {np.dtype(np.float64)})
 
     def with_layout(self, container: Container | None) -> Observations:
         """Return the observations with the frame's labels and layout, which a `Completion` needs."""
@@ -70,7 +74,7 @@ class KnownFrame(NamedTuple):
         """Return a copy of the frame with the `fills`, which are NaN in each cell that stays as it is."""
         frame, levels = self.frame, self.observations.annotations.levels
         is_fill = ~np.isnan(fills) & (self.places >= 0)
-        if not levels and set(frame.dtypes.tolist()) == {np.dtype(np.float64)}:
+        if self.holds_floats and not levels:
             values, (rows, columns) = frame.to_numpy(copy=True), np.nonzero(is_fill)
             values[rows, self.places[columns]] = fills[rows, columns]
             return pd.DataFrame(values, frame.index, frame.columns, copy=False)

@@ -1,6 +1,7 @@
 """Turn an input's cells into the variables that models take: coded, without outliers, centred and scaled."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Scaling:
 
 def transformed_cells(observations: Observations, settings: Settings, coding: Coding | None) -> Measurements:
     """Apply the study's transform to the cells of continuous columns."""
-    exempt = None if coding is None else ~_is_continuous(coding)
+    exempt = None if coding is None or settings.transform == "none" else ~_is_continuous(coding)
     return Measurements(observations.rows, observations.columns, transformed(observations, settings, exempt))
 
 
@@ -109,7 +110,7 @@ class Variables:
         """The data's own zero, in working units."""
         return -self.scaling.centres / self.scaling.scales
 
-    @property
+    @cached_property
     def continuous(self) -> Booleans:
         return self.coding.of_kind("continuous") if self.coding else np.ones(self.width, bool)
 

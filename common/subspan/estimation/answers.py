@@ -45,11 +45,7 @@ class RowAnswers:
 
     def filled(self) -> Floats:
         """Return the observed values and the fills. A censored cell, or one that stays blank, is NaN."""
-        values = (
-            self._settled.values.copy()
-            if self._has_rules
-            else self._predictor.values(self._cells, expected=False)
-        )
+        values = self._settled.values.copy() if self._has_rules else self._predictor.proposals(self._cells)
         return self._predictor.with_observed(self.rows, values)
 
     def interval(self, level: float, kind: IntervalKind) -> tuple[Floats, Floats]:
@@ -101,7 +97,7 @@ class RowAnswers:
 
     @cached_property
     def _proposals(self) -> Floats:
-        return self._predictor.values(self._cells, expected=False)
+        return self._predictor.proposals(self._cells)
 
     @cached_property
     def _observed(self) -> ObservedRows:

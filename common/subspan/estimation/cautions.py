@@ -22,8 +22,8 @@ _EXAMINED = 200_000  # Fills that were held at zero are counted in at most this 
 _NOTICEABLE = 0.01  # A fill that is fewer standard deviations below zero was in effect zero already.
 
 
-def cautions(predictor: Predictor, assessment: Assessment, report: Report, outlier_count: int) -> list[str]:
-    """List the warnings about the fit itself."""
+def model_cautions(predictor: Predictor, assessment: Assessment, report: Report) -> list[str]:
+    """List the warnings that hold wherever the model is applied, and about the report's unknown rows."""
     variables = predictor.encoder.variables
     columns = variables.coding.columns if variables.coding else []
     never_measured = [
@@ -37,7 +37,12 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
             f"Measured fewer than {_FEW_VALUES} times: {examples(names)}. The kind, mean and spread of "
             "such a column are hardly known, so do not rely on its fills or their intervals."
         )
-    found += [*_testing(assessment), *_held_at_zero(predictor), *_fallen_back(predictor, assessment)]
+    return [*found, *_testing(assessment), *_fallen_back(predictor, assessment)]
+
+
+def cautions(predictor: Predictor, assessment: Assessment, report: Report, outlier_count: int) -> list[str]:
+    """List the warnings about the fit and its training rows."""
+    found = [*model_cautions(predictor, assessment, report), *_held_at_zero(predictor)]
     if report.outliers:
         first = report.outliers[0]
         found.append(

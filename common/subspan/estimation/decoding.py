@@ -3,7 +3,7 @@
 The last axis of every array runs over the variables of some columns, as `Variables.expand` lists them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,10 +56,15 @@ class Decoder:
         cells[..., owners] = values
         return cells
 
-    def values(self, columns: Integers, moments: CellMoments, *, expected: bool) -> Floats:
-        """Return numbers and the likeliest levels. If `expected`, a binary column gets its probability."""
+    def values(
+        self, columns: Integers, moments: CellMoments, *, expected: bool, unwanted: Container[int] = ()
+    ) -> Floats:
+        """Return numbers and the likeliest levels. If `expected`, a binary column gets its probability.
+
+        A column with levels is left empty if it is among the `unwanted`.
+        """
         cells = self.numbers(columns, moments.mean)
-        for column in self._discrete(columns):
+        for column in self._discrete(columns, unwanted):
             if column.schema.kind == "ordinal":
                 cells[..., column.cells] = self._nearest(column, moments.mean[..., column.places])
                 continue
@@ -132,13 +137,13 @@ class Decoder:
         scaling = self.encoder.variables.scaling
         return working * scaling.scales[variables] + scaling.centres[variables]
 
-    def _discrete(self, columns: Integers) -> Iterator[_DiscreteColumn]:
+    def _discrete(self, columns: Integers, unwanted: Container[int] = ()) -> Iterator[_DiscreteColumn]:
         coding, levels = self.encoder.variables.coding, self.encoder.text_columns
         if coding is None or (variables := self.encoder.variables).continuous.all():
             return
         firsts = np.cumsum(coding.widths[columns]) - coding.widths[columns]
         for position in np.unique(coding.fields[~variables.continuous]).tolist():
-            if len(cells := np.flatnonzero(columns == position)):
+            if position not in unwanted and len(cells := np.flatnonzero(columns == position)):
                 offsets = np.arange(coding.widths[position])
                 own = firsts[cells, None] + offsets, coding.starts[position] + offsets
                 yield _DiscreteColumn(coding.columns[position], position in levels, cells, *own)

@@ -1,6 +1,7 @@
 """A fitted model applied to some rows. It answers for any of their cells, in the input's units."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from subspan.threads import serial_blas
 
 _BLOCK_CELLS = 1_000_000  # This many cells are predicted at a time, to bound the memory.
 _TALL_BLOCK_CELLS = 200_000  # A tall table's blocks are small enough to stay in the processor's cache.
+_NARROW = 50  # BLAS uses one thread anyway on matrices with no more columns than this.
 
 
 class PredictedCells(NamedTuple):
@@ -49,6 +51,7 @@ class Predictor:
         is_transformed = any(member.plan.transform for member in ensemble.members)
         self._needs_spread = is_transformed or not encoder.variables.continuous.all()
         self.has_rules = bool(encoder.rules) or bool(len(observations.annotations.censored.rows))
+        self._is_tiny = observations.shape[0] == 1 and encoder.variables.width <= _NARROW
         self._only_block: dict[bool, PredictedCells] = {}
 
     @cached_property
@@ -86,7 +89,7 @@ class Predictor:
     def predict(self, rows: Integers, columns: Integers, *, spread: bool = False) -> PredictedCells:
         """Predict some cells. Set `spread` if their intervals will be wanted."""
         variables, owners = self.encoder.variables.expand(self.encoder.column_places[columns])
-        with serial_blas():
+        with nullcontext() if self._is_tiny else serial_blas():
             mixture, own = self.mixture_for(rows)
             places = (own, variables[None]) if rows.ndim == 2 else (own[owners], variables)
             moments = mixture.moments(*places, spread=spread or self._needs_spread)
@@ -118,6 +121,14 @@ class Predictor:
         """Decode the models' values, before any rule. If `expected`, a binary cell gets its probability."""
         columns = self.encoder.column_places[cells.columns]
         return self.with_carried(cells, self.decoder.values(columns, cells.moments, expected=expected))
+
+    def proposals(self, cells: PredictedCells) -> Floats:
+        """Decode the models' values for the gaps. A single row's other cells may be left empty."""
+        observations, columns = self.observations, self.encoder.column_places[cells.columns]
+        observed = observations.columns.tolist() if observations.shape[0] == 1 else ()
+        return self.with_carried(
+            cells, self.decoder.values(columns, cells.moments, expected=False, unwanted=observed)
+        )
 
     def interval(self, cells: PredictedCells, level: float, kind: IntervalKind) -> tuple[Floats, Floats]:
         margins = cells.mixture.margins(*cells.places, cells.moments, level, kind)

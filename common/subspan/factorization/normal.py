@@ -60,6 +60,14 @@ class Normal:
         inverse = np.linalg.inv(self.covariance)
         return np.asarray((inverse + inverse.T) / 2)
 
+    @cached_property
+    def log_determinant(self) -> float:
+        return float(np.linalg.slogdet(self.covariance)[1])
+
+    @cached_property
+    def least_eigenvalue(self) -> float:
+        return float(np.linalg.eigvalsh(self.covariance)[0])
+
     def condition(self, values: Floats, shocks: Floats | None = None) -> Conditioned:
         """Fill the gaps with their conditional means, or with a draw if given standard normal `shocks`."""
         missing, deviations = np.isnan(values), np.subtract(values, self.mean, order="C")
@@ -73,10 +81,10 @@ class Normal:
             lower,
         )
         # |Σ_oo| = |Σ| |P_mm|, and d_o' Σ_oo⁻¹ d_o = d' P d once the gaps hold their means.
-        determinant = len(values) * np.linalg.slogdet(self.covariance)[1] + gaps_determinant
+        determinant = len(values) * self.log_determinant + gaps_determinant
         products = deviations.T @ deviations
         log_likelihood = -float(determinant + np.vdot(products, self.precision)) / 2
-        covariance = lower + np.tril(lower, -1).T
+        covariance = lower + lower.T - np.diag(lower.diagonal())
         return Conditioned(deviations, variances, products, covariance, log_likelihood, -gaps_determinant / 2)
 
 

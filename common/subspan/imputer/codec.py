@@ -42,7 +42,7 @@ class CodecError(ValueError):
 
 
 class Codec:
-    """Stores objects of the listed `classes`, and refers by their `name` to the `known` objects of this program.
+    """Stores objects of the listed `classes`, and refers to the `known` objects by their `name`.
 
     A class is a dataclass, a named tuple, an enum or a pydantic model.
     """

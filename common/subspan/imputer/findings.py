@@ -25,11 +25,15 @@ _MOST_COLUMNS = 10  # Each kind of warning is given for at most this many column
 
 
 class Ranges(NamedTuple):
-    """The least and the greatest training value of each column, apart from outliers, and their number."""
+    """The least and the greatest training value of each column, apart from outliers.
+
+    A new value is far out if it is below `lower` or above `upper`. Those are NaN for a column with levels.
+    """
 
     least: Floats
     most: Floats
-    counts: Integers
+    lower: Floats
+    upper: Floats
 
     @classmethod
     def of(cls, predictor: Predictor) -> "Ranges":
@@ -37,7 +41,11 @@ class Ranges(NamedTuple):
         least, most = np.full((2, observations.shape[1]), np.nan)
         np.fmin.at(least, observations.columns[is_typical], observations.values[is_typical])
         np.fmax.at(most, observations.columns[is_typical], observations.values[is_typical])
-        return cls(least, most, np.bincount(observations.columns[is_typical], minlength=len(least)))
+        counts = np.bincount(observations.columns[is_typical], minlength=len(least))
+        reach = (_FAR + _FEW / np.maximum(counts, 1)) * (most - least)
+        if coding := predictor.encoder.variables.coding:
+            reach[[column.kind != "continuous" for column in coding.columns]] = np.nan
+        return cls(least, most, least - reach, most + reach)
 
 
 class Oddity(NamedTuple):
@@ -79,14 +87,13 @@ class Findings:
         """Count the oddities. This is cheap enough for every call of `transform`."""
         observations, variables = predictor.observations, predictor.encoder.variables
         (height, width), columns, values = observations.shape, observations.columns, observations.values
-        reach = (_FAR + _FEW / np.maximum(ranges.counts, 1)) * (ranges.most - ranges.least)
-        is_far = (values < (ranges.least - reach)[columns]) | (values > (ranges.most + reach)[columns])
+        is_far = (values < ranges.lower[columns]) | (values > ranges.upper[columns])
         is_new, unfilled = np.zeros(len(values), bool), np.zeros(width, bool)
-        for position, column in enumerate(variables.coding.columns if variables.coding else ()):
-            if column.codes or not column.is_modelled:
-                is_far[own := columns == position] = False
-                is_new[own] = (values[own, None] != column.codes).all(axis=1) & column.is_modelled
-                unfilled[position] = not column.is_modelled and column.reason is not CarryReason.CONSTANT
+        if coding := variables.coding:
+            is_new = ~coding.is_level(columns, values)
+            unfilled = (coding.widths == 0) & [
+                own.reason is not CarryReason.CONSTANT for own in coding.columns
+            ]
         is_outlier = _are_outliers(predictor)
         is_ignored = _are_outliers(predictor, outer=True) if is_outlier.any() else is_outlier
         gaps = np.maximum(height - np.bincount(predictor.cells.columns, minlength=width), 0)

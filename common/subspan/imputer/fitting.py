@@ -19,7 +19,7 @@ from subspan.data.observations import Observations
 from subspan.data.outliers import Fences
 from subspan.data.sampling import is_dask_frame, sample_frame
 from subspan.errors import InputError
-from subspan.estimation.cautions import cautions
+from subspan.estimation.cautions import model_cautions
 from subspan.estimation.complete import fit_target, study_settings
 from subspan.estimation.fitting import FittedModel
 from subspan.estimation.report import Report
@@ -120,7 +120,7 @@ def fit_with_report(
     general = report.model_copy(update={"outliers": [], "unknown_rows": [], "rules": []})
     lasting = [warning for warning in report.warnings[:1] if warning == own_summary_warning()]
     notes = [*lasting, *target.context.warnings, *observations.annotations.notes]
-    lasting += [*target.context.warnings, *cautions(target.predictor, target.outcome.assess(), general, 0)]
+    lasting += [*target.context.warnings, *model_cautions(target.predictor, target.outcome.assess(), general)]
     model, observations = target.outcome.model, target.predictor.observations
     if (coding := model.encoder.variables.coding) and (empty := coding.left_empty):
         notes.append(

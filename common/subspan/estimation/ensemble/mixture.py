@@ -1,9 +1,10 @@
 """The fitted `Ensemble` of models, and the `Mixture` of their posteriors that it gives for a sample."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
+from typing_extensions import TypeIs
 
 from subspan.arrays import TINY, Booleans, Floats, Integers
 from subspan.estimation.ensemble.calibration import Calibration
@@ -21,6 +22,7 @@ from subspan.estimation.models.sample import Sample
 from subspan.estimation.routing import Plan
 
 IntervalKind = Literal["observation", "mean"]
+_Methods = TypeVar("_Methods")
 STRATA = 2 * len(GapKind)
 _SLOPE_POINTS = 300  # A transform's slope is averaged over at most this many rows or columns.
 _CONTRAST_DRAWS = 50  # This many draws give a contrast's standard error to within about 10%.
@@ -58,6 +60,11 @@ def cell_weights(
     return [np.where(is_scattered, of_column[columns], own[strata]) for of_column, own in pairs]
 
 
+def _has(value: object, protocol: type[_Methods]) -> TypeIs[_Methods]:
+    """Test for a protocol's methods. Python caches this test of a class, but not that of an instance."""
+    return issubclass(type(value), protocol)
+
+
 @dataclass(frozen=True)
 class EnsembleMember:
     """A fitted model, and the plan that it was fitted by."""
@@ -71,7 +78,7 @@ class EnsembleMember:
     def given(self, sample: Sample) -> "MemberPosterior":
         """Condition on a sample. For a model that is not row-wise, it must be the one it was fitted to."""
         model = self.model
-        posterior = model.given(self.plan.transformed(sample)) if isinstance(model, RowWiseModel) else model
+        posterior = model.given(self.plan.transformed(sample)) if _has(model, RowWiseModel) else model
         return MemberPosterior(self.plan, posterior, sample.shape, sample.symmetric)
 
 
@@ -95,7 +102,7 @@ class MemberPosterior:
             mean, total = transform.moments(columns, mean, variance + noise)
             stretch = total / (variance + noise + TINY)
             variance, noise = variance * stretch, noise * stretch
-        if spread and isinstance(posterior, HasProbabilities):
+        if spread and _has(posterior, HasProbabilities):
             given = posterior.probabilities(rows, columns)
             return CellMoments(mean, variance, noise, np.nan_to_num(given), 1.0 - np.isnan(given))
         return CellMoments(mean, variance, noise)

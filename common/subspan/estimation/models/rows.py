@@ -100,7 +100,11 @@ class RowModel:
         return replace(self, normal=normal, row_count=len(rows), counts=np.sum(~np.isnan(rows), axis=0))
 
     def given(self, sample: Sample) -> "RowPosterior":
-        return RowPosterior(self, self.extended(self.normal), sample)
+        return RowPosterior(self, self._of_all_columns, sample)
+
+    @cached_property
+    def _of_all_columns(self) -> Normal:
+        return self.extended(self.normal)
 
     def extended(self, normal: Normal) -> Normal:
         """Add the unseen columns to `normal`, taking their regression on the seen ones from the prior."""
@@ -137,9 +141,9 @@ class RowPosterior:
     normal: Normal
     sample: Sample
 
-    @cached_property
+    @property
     def noise(self) -> float:
-        return float(np.linalg.eigvalsh(self.normal.covariance)[0])
+        return self.normal.least_eigenvalue
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:

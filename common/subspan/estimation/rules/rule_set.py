@@ -59,15 +59,17 @@ class RuleSet:
 
     def deduce(self, sheet: Worksheet) -> Worksheet:
         """Work out what the known cells imply. On a new worksheet, this is certain and needs no model."""
-        sheet.changed.update(self._settling_order)
+        # A rule has nothing to deduce unless one of its columns has a gap.
+        sheet.changed.update(np.flatnonzero(~sheet.is_observed.all(axis=0)).tolist())
         self._propagate(sheet)
         return sheet
 
     def apply(self, sheet: Worksheet, centres: Floats | None = None) -> Worksheet:
         """Settle every gap. For an imputation, `centres` are the expected values of the proposals."""
         self.deduce(sheet)
+        is_full = sheet.is_observed.all(axis=0)
         for column in self._settling_order:
-            if not (is_free := sheet.free(column)).any():
+            if is_full[column] or not (is_free := sheet.free(column)).any():
                 continue
             for number, rule in self._rules_of[column]:
                 sheet.rule = number
