@@ -25,8 +25,10 @@ from subspan.estimation.routing import hierarchical_plans
 FEWEST_ROWS = 10
 """With fewer rows, or values in a column, the target's own models cannot compete with the sites' moments."""
 
-_PRIOR_SHARE, _PRIOR_SPREAD = 0.9, 0.1  # These are r₀ and τ for the table. They are empirical.
-_COLUMN_SPREAD = 0.1  # This is τ for a column about its table.
+_PRIOR_SHARE = 0.9  # This is r₀. It and the other constants are empirical.
+# For n rows, τ is this spread times n / (n + these rows). The ensemble's own weights were learned from the
+# same held-out cells, which flatters it the more, the smaller the table is.
+_SPREAD, _HALF_SPREAD_ROWS = 0.2, 100
 _SCALE_SPREAD = 0.15  # This is τ for the share of the transformed scale, about one half.
 
 
@@ -51,14 +53,13 @@ def stack_hierarchical(
     measured, transformed = parts[0].mean[is_gap], parts[-1].mean[is_gap]
     weight = _share(measured, transformed, values, 0.5, _SCALE_SPREAD)
     study = measured + weight * (transformed - measured)
-    overall = _share(ensemble, study, values, _PRIOR_SHARE, _PRIOR_SPREAD)
+    spread = _SPREAD * sample.shape[0] / (sample.shape[0] + _HALF_SPREAD_ROWS)
+    overall = _share(ensemble, study, values, _PRIOR_SHARE, spread)
 
     fields, shares = np.arange(width) if sample.fields is None else sample.fields, np.empty(width)
     for field in np.unique(fields):
         cells = fields[columns[is_gap]] == field
-        shares[fields == field] = _share(
-            ensemble[cells], study[cells], values[cells], overall, _COLUMN_SPREAD
-        )
+        shares[fields == field] = _share(ensemble[cells], study[cells], values[cells], overall, spread)
     model = reliance.members[0].model
     assert isinstance(model, HierarchicalModel)
     shares[model.prior.known & (model.counts < FEWEST_ROWS)] = 1

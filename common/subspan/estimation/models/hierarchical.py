@@ -29,7 +29,10 @@ _WEIGHTS = (40.0, 300.0)  # The fit is averaged over these ν: for sites that di
 _MOST_TRUST = 8.0  # ν is at most this multiple of the study's concentration, which noisy moments make small.
 _OWN_WEIGHT = 10.0  # The weight, in rows, of the prior that a column outside the study is uncorrelated.
 _ROUNDS, _TOLERANCE = 12, 1e-3  # EM stops when a round gains less log likelihood than this for each cell.
-_NUGGET = 0.2  # This share of an indicator's variance is added to it, as in the row model.
+# A category's indicators add up to 1, so their covariance is singular. Each gets noise of its own with the
+# first share of its variance, which weakens its associations by as much. The prior also gets noise with the
+# second share that is common to them all, which does no such harm, since their sum gives it away.
+_NUGGET, _COMMON_NUGGET = 0.02, 0.1
 _BURN_IN = 20  # Steps of data augmentation for each imputation.
 _FEWEST_TO_AUGMENT = 20  # With fewer values in a column, a draw of the parameters needs the prior on μ.
 
@@ -62,8 +65,10 @@ class HierarchicalModel:
             return None
         prior = study.transformed if sample.is_transformed else study.measured
         fields = np.arange(sample.shape[1]) if sample.fields is None else sample.fields
-        nugget = _NUGGET * (np.bincount(fields)[fields] > 1) * prior.covariance.diagonal()
-        prior = prior._replace(covariance=completed_covariance(prior.covariance + np.diag(nugget)))
+        spreads = (np.bincount(fields)[fields] > 1) * np.sqrt(prior.covariance.diagonal())
+        nugget, common = _NUGGET * spreads**2, np.outer(spreads, spreads) * (fields == fields[:, None])
+        covariance = completed_covariance(prior.covariance + np.diag(nugget) + _COMMON_NUGGET * common)
+        prior = prior._replace(covariance=covariance)
         return cls(prior, (), np.empty(0, int), nugget).refit(sample)
 
     def refit(self, sample: Sample) -> "HierarchicalModel":
@@ -147,6 +152,7 @@ class HierarchicalPosterior:
             residuals = _residual_weights(normal.covariance, counts > 0)
             of_mean = np.einsum("ij,ik,kj->j", residuals, mean_covariance, residuals)
             gaps = rows.variances * (1 + width / (strength + width)) + of_mean - noise
+            gaps -= self.model.nugget * (1 + _COMMON_NUGGET / _NUGGET * weight / (counts + weight))
             observed = np.maximum(noise - noise**2 * normal.precision.diagonal(), 0)
             variances.append(np.where(np.isnan(values), np.maximum(gaps, 0), observed))
         return np.mean(means, axis=0), np.mean(variances, axis=0) + np.var(means, axis=0)
