@@ -87,7 +87,7 @@ def align_moments(model: StudyMoments, variables: Variables, cells: Measurements
         within += np.diag(~known)
         between += np.diag(_UNKNOWN_BETWEEN * (~known | is_far))
         own_mean = np.where(known & ~is_standard, (mean - centres) / scales, 0)
-        priors.append(MomentsPrior(own_mean, within, between, known, model.concentration))
+        priors.append(MomentsPrior(own_mean, within, between, known, model.concentration, centres, scales))
     transform = _working_transform(model, sources, bends, variables, cells)
     warnings = _warnings(model, coding, loadings, counts, is_far)
     return Alignment(variables, StudyPrior(priors[0], priors[1], transform), warnings)

@@ -35,7 +35,9 @@ def warned(result, text):
 
 def test_one_row_under_a_fixed_covariance_is_normal_with_both_covariances():
     within, between = np.array([[1, 0.6], [0.6, 1]]), np.array([[0.5, 0.1], [0.1, 0.3]])
-    prior = MomentsPrior(np.array([0.2, -0.4]), within, between, np.ones(2, bool), 1000.0)
+    prior = MomentsPrior(
+        np.array([0.2, -0.4]), within, between, np.ones(2, bool), 1000.0, np.zeros(2), np.ones(2)
+    )
     priors = (
         None,
         Prior(np.eye(2, 1), np.ones(1), 1, np.ones(2, bool), moments=StudyPrior(prior, prior, None)),
@@ -83,17 +85,25 @@ def test_never_measured_columns_of_every_kind_are_filled_with_no_dictionary(shar
 
 def test_imputations_of_a_never_measured_column_keep_its_slope_and_vary_as_the_sites_do(sites, shared):
     target = patients(11, 600).assign(hba1c=np.nan)
-    draws = subspan.complete(target, shared).draws(30)
+    draws = subspan.complete(target, shared, method="fast").draws(30)
     slope = np.polyfit(*patients(12, 20_000)[["hba1c", "pressure"]].to_numpy().T, 1)[0]
     assert np.mean([np.polyfit(own.hba1c, own.pressure, 1)[0] for own in draws]) == pytest.approx(
         slope, rel=0.08
     )
     shifted = study([site.assign(hba1c=site.hba1c + 0.5 * k) for k, site in enumerate(sites)])
-    varied = subspan.complete(target, shifted)
+    varied = subspan.complete(target, shifted, method="fast")
     spreads = [np.std([own.hba1c.mean() for own in each]) for each in (draws, varied.draws(30))]
     assert spreads[0] < 0.1 < 0.3 < spreads[1]
     lower, upper = varied.interval()
     assert (upper.hba1c - lower.hba1c).mean() > 2
+
+
+def test_imputations_of_a_never_measured_category_keep_the_differences_between_its_levels(shared):
+    truth = patients(13, 1000)
+    draws = subspan.complete(truth.assign(ward=None), shared, method="fast").draws(10)
+    for name in ("age", "hba1c"):
+        means = np.mean([own.groupby("ward")[name].mean() for own in draws], axis=0)
+        assert np.ptp(means) == pytest.approx(np.ptp(truth.groupby("ward")[name].mean()), rel=0.08)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5])

@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Booleans, Floats, Integers
+from subspan.arrays import TINY, Booleans, Floats, Integers
 from subspan.estimation.models.prior import MomentsPrior, Priors
+from subspan.estimation.models.probabilities import level_probabilities
 from subspan.estimation.models.rows import cells_of, training_rows
 from subspan.estimation.models.sample import Sample
 from subspan.factorization.correlations import completed_covariance
@@ -33,6 +34,7 @@ _ROUNDS, _TOLERANCE = 12, 1e-3  # EM stops when a round gains less log likelihoo
 # first share of its variance, which weakens its associations by as much. The prior also gets noise with the
 # second share that is common to them all, which does no such harm, since their sum gives it away.
 _NUGGET, _COMMON_NUGGET = 0.02, 0.1
+_LEAST_SHARE = 1e-3  # A level's share is drawn from a normal distribution, and must stay positive.
 _BURN_IN = 20  # Steps of data augmentation for each imputation.
 _FEWEST_TO_AUGMENT = 20  # With fewer values in a column, a draw of the parameters needs the prior on μ.
 
@@ -64,7 +66,7 @@ class HierarchicalModel:
         if priors[1] is None or (study := priors[1].moments) is None:
             return None
         prior = study.transformed if sample.is_transformed else study.measured
-        fields = np.arange(sample.shape[1]) if sample.fields is None else sample.fields
+        fields = _fields(sample)
         spreads = (np.bincount(fields)[fields] > 1) * np.sqrt(prior.covariance.diagonal())
         nugget, common = _NUGGET * spreads**2, np.outer(spreads, spreads) * (fields == fields[:, None])
         covariance = completed_covariance(prior.covariance + np.diag(nugget) + _COMMON_NUGGET * common)
@@ -164,9 +166,46 @@ class HierarchicalPosterior:
         return cells_of(self._moments[1], rows, columns)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """Draw the gaps, including their noise. The observed cells stay as they are."""
+        """Draw each category's levels, and then the other gaps with their noise. Observed cells stay."""
         normal, values = self.model.draw_parameters(self.sample, rng), self.sample.dense()
+        fields, given = _fields(self.sample), self.model.counts > 0
+        for field in np.flatnonzero(np.bincount(fields) > 1):
+            block = fields == field
+            gaps = np.isnan(values[:, block]).all(axis=1)
+            if gaps.any():
+                values[np.ix_(gaps, block)] = _drawn_levels(
+                    normal, values[gaps], block, given & ~block, self.model.prior, rng
+                )
+            given = given | block
         return normal.mean + normal.condition(values, rng.standard_normal(values.shape)).deviations
+
+
+def _fields(sample: Sample) -> Integers:
+    return np.arange(sample.shape[1]) if sample.fields is None else sample.fields
+
+
+def _drawn_levels(
+    normal: Normal,
+    rows: Floats,
+    block: Booleans,
+    given: Booleans,
+    prior: MomentsPrior,
+    rng: np.random.Generator,
+) -> Floats:
+    """Draw a level for each of the `rows`, and return the `block` of its indicators in working units."""
+    centres, scales, filled = prior.centres[block], prior.scales[block], normal.condition(rows)
+    cross = normal.covariance[np.ix_(given, block)] * scales
+    explained = cross.T @ np.linalg.solve(normal.covariance[np.ix_(given, given)], cross)
+    in_rows = (normal.covariance.diagonal() - filled.variances)[:, block] @ scales**2
+    shares = np.maximum(centres + normal.mean[block] * scales, _LEAST_SHARE)
+    probabilities = level_probabilities(
+        shares / shares.sum(),
+        filled.deviations[:, block] * scales,
+        explained,
+        in_rows / (np.trace(explained) + np.sqrt(TINY)),
+    )
+    levels = (rng.random((len(rows), 1)) > probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    return np.asarray((np.eye(len(scales))[levels] - centres) / scales)
 
 
 def _fitted(rows: Floats, prior: MomentsPrior, weight: float, nugget: Floats) -> HierarchicalFit:

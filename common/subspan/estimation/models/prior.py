@@ -28,6 +28,7 @@ class MomentsPrior(NamedTuple):
         covariance: The covariance W within a site.
         known: Which variables the sites' moments cover. The others are uncorrelated, with a variance of 1.
         concentration: How precisely W holds for a new site, as a number of rows.
+        centres: With `scales`, converts working units to the variables' own, in which an indicator is 0 or 1.
     """
 
     mean: Floats
@@ -35,6 +36,8 @@ class MomentsPrior(NamedTuple):
     between: Floats
     known: Booleans
     concentration: float
+    centres: Floats
+    scales: Floats
 
 
 class StudyPrior(NamedTuple):
