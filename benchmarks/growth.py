@@ -15,7 +15,7 @@ def _completion(kind, *shape):
 
 _WORK = {
     "a table's rows, from 100,000 x 30": lambda k: _completion(generated.table, k * 100_000, 30),
-    "a table's columns, from 3,000 x 100": lambda k: _completion(generated.table, 3000, k * 100),
+    "a table's columns, from 3,000 x 200": lambda k: _completion(generated.table, 3000, k * 200),
     "a matrix's columns, from 100 x 5,000": lambda k: _completion(generated.wide_matrix, 100, k * 5000),
     "a series' length, from 8,766 x 10": lambda k: _completion(generated.series, k * 8766, 10),
     "a sparse matrix's rows, from 5,000 x 5,000 with 20 cells a row": lambda k: (
