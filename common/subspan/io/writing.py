@@ -19,6 +19,7 @@ from subspan.io.atomic import finish, replacing
 from subspan.io.flag_tables import FlagTable
 from subspan.io.formats.arrays import check_numbers
 from subspan.io.formats.base import OutputFile, codec_of, origin_of
+from subspan.io.limits import Limits
 from subspan.io.places import FilePath
 from subspan.io.registry import EXTENSIONS, FORMATS, PACKINGS, known_extensions, split_extension
 from subspan.io.tables.stacked import check_stacking, stacked_lines
@@ -270,6 +271,7 @@ def _plan(
     for target, file in files.items():
         _check_writable(target)
         _check(file)
+    Limits().check_output(result.observations.shape, len(result.observations.values), len(files))
     return files
 
 
