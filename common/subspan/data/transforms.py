@@ -25,6 +25,7 @@ _OFFSET = 0.1  # This share of the median positive value is added first, so that
 _TAIL, _LONG_TAIL = 0.05, 3  # A tail is long if its 5% quantile is 3 times as far out as the other one's.
 _LOW_QUANTILE = 0.02  # Under a long tail, at most this quantile is added, or the small values would merge.
 _REACH = 0.5  # The inverse extrapolates above the transformed values by at most this share of their range.
+_FURTHEST = 3  # Nor does it go beyond this multiple of the largest value, as a logarithm otherwise would.
 _STEP = 0.1  # The step of the central differences, in standard deviations.
 _NEARLY_LINEAR = 0.1  # A power this near to 1 changes a fit too little to be worth its cost.
 
@@ -214,4 +215,5 @@ def _standardised(values: Floats, origin: float, unit: float, power: float) -> t
     powered = yeo_johnson((values - origin) / unit, power)
     centre, scale = float(powered.mean()), float(powered.std()) or 1.0
     low, high = (powered.min() - centre) / scale, (powered.max() - centre) / scale
-    return origin, unit, power, centre, scale, high + _REACH * (high - low)
+    furthest = (yeo_johnson(_FURTHEST * np.abs(values - origin).max() / unit, power) - centre) / scale
+    return origin, unit, power, centre, scale, min(high + _REACH * (high - low), float(furthest))

@@ -14,9 +14,10 @@ from subspan.estimation.models.trees.terms import Terms, basis, strongest_term
 FEWEST_VALUES = 100
 """A column with fewer values is left to the row model."""
 
-_MOST_COPIES, _ENOUGH_ROWS = 3, 6000  # Copies are added up to these limits, beyond which they gain little.
+_MOST_COPIES, _ENOUGH_ROWS = 4, 4000  # Copies are added up to these limits, beyond which they gain little.
 _HIDDEN = 0.17  # A copy loses this share of its cells. From 0.15 to 0.25 the errors are alike.
 _LEAST_PROBABILITY = 1e-4  # No level that was seen is ruled out.
+_FLOOR = 0.01  # This share of the mean variance is added to each, since a capped prediction has none.
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,10 @@ class ColumnModel:
             starts = no + step * self._normalised(probabilities)
         return [Design(features.matrix(own), bases, starts[:, k]) for k, own in enumerate(self.variables)]
 
-    def predictions(self, designs: list[Design]) -> Floats:
-        """Return each booster's means, with the shape (FOLDS, rows, variables)."""
+    def predict(self, designs: list[Design], folds: Integers | None = None) -> Floats:
+        """Return the means, with the shape (rows, variables). See `Regression.predict` for the `folds`."""
         pairs = zip(self.regressions, designs, strict=True)
-        return np.stack([regression.predictions(design) for regression, design in pairs], axis=-1)
+        return np.column_stack([regression.predict(design, folds) for regression, design in pairs])
 
     def probabilities(self, means: Floats) -> Floats:
         assert self.classes is not None
@@ -63,7 +64,7 @@ class ColumnModel:
 
     def drawn(self, designs: list[Design], shift: Floats, rng: np.random.Generator) -> Floats:
         """Draw the column. `shift` is how far a draw of the row model's parameters moves its prediction."""
-        means = self.predictions(designs).mean(axis=0)
+        means = self.predict(designs)
         if self.spread is not None:
             return np.asarray(means + shift + self.spread.draw(designs[0], means[:, 0], rng)[:, None])
         assert self.classes is not None
@@ -72,7 +73,7 @@ class ColumnModel:
 
     def log_likelihoods(self, designs: list[Design], values: Floats) -> Floats:
         """Return the log likelihood of a column of one variable, taking a number's errors to be normal."""
-        means = self.predictions(designs).mean(axis=0)[:, 0]
+        means = self.predict(designs)[:, 0]
         if self.spread is not None:
             variances = self.spread.variances(designs[0], means) + TINY
             return np.asarray(-((values - means) ** 2 / variances + np.log(variances)) / 2)
@@ -132,7 +133,9 @@ class Trainer:
         """
         rows = np.flatnonzero(~np.isnan(values[:, column.variables[0]]))
         count, random = len(rows), np.random.default_rng(column.variables[0])
-        rows = np.tile(rows, 1 + masked * int(np.clip(_ENOUGH_ROWS // count, 1, _MOST_COPIES)))
+        # A category is many regressions, so it gets by with fewer copies.
+        most = _MOST_COPIES if len(column.variables) == 1 else 2
+        rows = np.tile(rows, 1 + masked * int(np.clip(_ENOUGH_ROWS // count, 1, most)))
         is_hidden = (random.random((len(rows), self.fields.max() + 1)) < _HIDDEN)[:, self.fields]
         is_hidden[:count] = False
         features = self.filler.without(np.where(is_hidden, np.nan, values[rows]), self.of_column(column))
@@ -147,7 +150,7 @@ class Trainer:
             return column if adds_anything else None
         # The real rows and one copy are enough to learn the spread.
         design, rows = designs[0].first(2 * count), rows[: 2 * count]
-        means = regressions[0].predictions(design)[self.folds[rows], np.arange(len(rows))]
+        means = regressions[0].predict(design, self.folds[rows])
         errors = values[rows, column.variables[0]] - means
         if not adds_anything and not _is_uneven(design.first(count), errors[:count]):
             return None
@@ -155,4 +158,8 @@ class Trainer:
 
 
 def _is_uneven(design: Design, errors: Floats) -> bool:
-    return strongest_term(design.bases, np.abs(errors) / np.sqrt(design.matrix[:, 0] + TINY)) is not None
+    variances = design.matrix[:, 0]
+    return (
+        strongest_term(design.bases, np.abs(errors) / np.sqrt(variances + _FLOOR * variances.mean() + TINY))
+        is not None
+    )

@@ -15,17 +15,17 @@ from subspan.arrays import Booleans, Floats, Integers
 from subspan.factorization.compiling import kernel
 
 # Several boosters are averaged, which allows a high learning rate and so few trees. The values are empirical.
-_BOOSTING = {
-    "learning_rate": 0.4,
-    "max_iter": 60,
-    "max_leaf_nodes": 32,
-    "min_samples_leaf": 12,
-    "l2_regularization": 30,
+_BINS = 127
+_SHAPE = {"min_samples_leaf": 12, "l2_regularization": 30, "max_bins": _BINS}
+_STOPPED = {
+    "learning_rate": 0.45,
+    "max_leaf_nodes": 20,
     "max_features": 0.4,
-    "max_bins": 127,
     "early_stopping": True,
-    "n_iter_no_change": 3,
+    "n_iter_no_change": 2,
+    "max_iter": 60,
 }
+_FINAL = {"learning_rate": 0.2, "max_leaf_nodes": 32, "max_features": 0.25, "early_stopping": False}
 _PROGRESS = 1e-3  # Boosting goes on while it lowers the loss by this share of the initial loss.
 _LARGEST = 1e30  # Compiled code assumes finite numbers, so this stands in for an infinite threshold.
 
@@ -123,16 +123,39 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="openmp")
 
 
-def boosted_trees(rows: Floats, targets: Floats, is_test: Booleans, usable: Integers, seed: int) -> Forest:
+def coarsened(rows: Floats) -> Floats:
+    """Round each feature to as many values as a booster has bins, so that it need not find them each time."""
+    rounded = rows.copy()
+    for feature in rounded.T:
+        known = np.flatnonzero(~np.isnan(feature))
+        if len(np.unique(ordered := np.sort(feature[known]))) > _BINS:
+            levels = np.unique(ordered[np.linspace(0, len(ordered) - 1, _BINS).astype(int)])
+            feature[known] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, feature[known])]
+    return rounded
+
+
+def stopped_booster(rows: Floats, targets: Floats, is_test: Booleans, usable: Integers, seed: int) -> Forest:
     """Boost trees on the `usable` features, until the squared error of the test rows stops falling."""
+    options = _STOPPED | {"tol": _PROGRESS * float(np.mean(targets**2)) / 2, "random_state": seed}
+    test = {"X_val": rows[is_test][:, usable], "y_val": targets[is_test]}
+    return _boosted(rows[~is_test], targets[~is_test], usable, options, test)
+
+
+def final_booster(rows: Floats, targets: Floats, usable: Integers, trees: float) -> Forest:
+    """Boost on all the rows, in smaller steps, as far as stopped boosters went with this many `trees`."""
+    steps = round((trees + 1) * _STOPPED["learning_rate"] / _FINAL["learning_rate"])
+    return _boosted(rows, targets, usable, _FINAL | {"max_iter": steps, "random_state": 0}, {})
+
+
+def _boosted(
+    rows: Floats, targets: Floats, usable: Integers, options: dict[str, Any], test: dict[str, Any]
+) -> Forest:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    training, test = rows[~is_test][:, usable], rows[is_test]
-    tolerance = _PROGRESS * float(np.mean(targets**2)) / 2
-    booster = HistGradientBoostingRegressor(**_BOOSTING, tol=tolerance, random_state=seed)
+    booster = HistGradientBoostingRegressor(**_SHAPE, **options)
     # On one thread, OpenMP starts no pool that a fork could break, and the cores cannot affect the result.
     with _libraries().limit(limits=1):
-        booster.fit(training, targets[~is_test], X_val=test[:, usable], y_val=targets[is_test])
+        booster.fit(rows[:, usable], targets, **test)
     # scikit-learn has no public view of these trees. A test compares the copy's predictions with its own.
     trees = [
         (

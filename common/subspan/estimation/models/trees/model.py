@@ -143,8 +143,7 @@ class TreePosterior:
                 column.designs(features.where(rows), model.limits),
                 np.ix_(rows, column.variables),
             )
-            each = column.predictions(designs)
-            own = each[model.folds(rows), np.arange(len(rows))] if model.is_out_of_fold else each.mean(axis=0)
+            own = column.predict(designs, model.folds(rows) if model.is_out_of_fold else None)
             if column.spread is not None:
                 means[cells] = own
                 unsure = column.regressions[0].terms.variances(designs[0].bases)

@@ -20,7 +20,7 @@ from subspan.estimation.models.trees.column import ColumnModel, Curvature, Train
 from subspan.estimation.models.trees.features import RowFiller
 
 _CLEAR = 0.03  # An outcome's terms must explain this share of its residual variance.
-_MOST_OUTCOMES = 3  # Only this many of the most curved columns are tried as outcomes, to bound the time.
+_MOST_OUTCOMES = 2  # Only this many of the most curved columns are tried as outcomes, to bound the time.
 _ROUNDS = 3  # Each round of training shrinks the bias by about the share of missing information.
 _LEAST_COMPLETE = 0.4  # A row that lacks one predictor of several still tells much, so count at least this.
 # A proposal keeps this share of the last deviation: none to jump between peaks, and most to climb a tail.
@@ -102,6 +102,8 @@ def _retrained(outcome: Outcome, trainer: Trainer, values: Floats) -> Outcome:
             values, filler, filler, trainer.limits, rng
         )
         column = trainer.trained(column, completed, masked=False) or column
+        if column.regressions[0].boosters:
+            break  # Further rounds would cost far more, and change less than the trees' own error.
     # The last round took the imputed values for observed ones, and their randomness adds to its error.
     (regression,) = column.regressions
     terms = replace(

@@ -1,7 +1,8 @@
 """Predict one variable from the rest of its row: its mean by boosted trees, and the spread about that mean.
 
-The rows are dealt into `FOLDS` folds, and a booster is trained without each. Their average is the
-prediction. Each row's error under the booster that never saw it shows the spread, and tests the model.
+The rows are dealt into `FOLDS` folds, and a booster is trained without each. Each row's error under the
+booster that never saw it tests the model, and shows the spread. Where the gain is large, one more booster is
+trained on all the rows. The prediction is an average of them all.
 """
 
 from dataclasses import dataclass
@@ -10,14 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import TINY, Booleans, Floats, Integers
-from subspan.estimation.models.trees.forest import Forest, boosted_trees, random_trees
+from subspan.estimation.models.trees.forest import (
+    Forest,
+    coarsened,
+    final_booster,
+    random_trees,
+    stopped_booster,
+)
 from subspan.estimation.models.trees.terms import Terms
 
-FOLDS = 4
-WORTHWHILE = 0.01
-"""A step must lower the mean squared error by this share to be kept."""
+FOLDS = 3
 
-_SPREAD_TREES, _QUANTILES = 12, 12
+# After each fold, the boosters so far must have lowered the squared error by this share. A number gets the
+# benefit of the doubt, since a few large errors can decide a fold. An indicator's errors are bounded.
+_LEAST_GAINS, _LEAST_GAINS_OF_INDICATOR = (-0.04, -0.01, 0.005), (0.0, 0.015, 0.015)
+_LARGE_GAIN = 0.04  # A booster on all the rows pays above this gain, or four times it for an indicator.
+_FINAL_SHARE = 0.65  # That booster's share in the prediction. From 0.5 to 0.8 the errors are alike.
+_STRETCH = (
+    1.06  # Each booster stops short to avoid its own noise. Their average has less, and can go further.
+)
+_SPREAD_TREES, _QUANTILES = 8, 12
 _LEAST_LEAF, _MOST_LEAVES = 16, 200  # A leaf has enough residuals for its quantiles, and a tree stays small.
 _FAR = 3  # Residuals are clipped to this many standard deviations, so that a few cannot decide the splits.
 _ROUNDING = 1e-18  # A variance below this is rounding error.
@@ -42,7 +55,11 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression:
-    """With s the row model's prediction plus the `terms`, booster k predicts `slopes`[k] × s + its trees."""
+    """With s the row model's prediction plus the `terms`, booster k predicts `slopes`[k] × s + its trees.
+
+    Attributes:
+        boosters: Either none, one for each fold, or those and a last one that was trained on every row.
+    """
 
     terms: Terms
     boosters: list[Forest]
@@ -52,43 +69,59 @@ class Regression:
     def fit(cls, design: Design, targets: Floats, folds: Integers, count: int, variable: int) -> "Regression":
         """Fit to `count` real rows, which are followed by copies with more gaps.
 
-        Boosters that err in different ways make a better average. So half of them see the filled gaps, and
-        half see NaN. Half correct the smooth prediction, and half keep only the share of it that it explains.
+        Boosters that err in different ways make a better average. So some see the filled gaps, and some see
+        NaN. The first corrects the smooth prediction, and the others keep only the share that it explains.
         """
         terms = Terms.fit(design.bases[:count], (targets - design.start)[:count], variable)
         smooth, width = design.start + terms.predict(design.bases), design.matrix.shape[1] // 2
         before = (targets - smooth)[:count] ** 2
-        slopes = np.resize([1, max(1 - before.mean() / (targets.var() + TINY), 0)], FOLDS)
+        slopes = np.append(1, np.full(FOLDS, max(1 - before.mean() / (targets.var() + TINY), 0)))
         views = np.arange(width + 1), np.r_[0, 1 + variable, width + 1 : 2 * width + 1]
+        is_indicator = np.isin(targets, [targets.min(), targets.max()]).all()
+        least_gains = _LEAST_GAINS_OF_INDICATOR if is_indicator else _LEAST_GAINS
+        matrix = coarsened(design.matrix)
         boosters, gain, loss = [], 0.0, TINY
         for fold in range(FOLDS):
             kept = (folds != fold) | (np.arange(len(folds)) < count)
             rows, wanted, is_test = (
-                design.matrix[kept],
+                matrix[kept],
                 (targets - slopes[fold] * smooth)[kept],
                 folds[kept] == fold,
             )
-            usable = _varying(rows[~is_test], views[2 * fold // FOLDS])
-            if not len(usable) or not is_test.any():
+            if not is_test.any() or not len(usable := _varying(rows[~is_test], views[fold % 2])):
                 return cls(terms, [], np.ones(0))
-            boosters.append(boosted_trees(rows, wanted, is_test, usable, fold))
+            boosters.append(stopped_booster(rows, wanted, is_test, usable, fold))
             loss += (own := before[is_test[:count]].sum())
             gain += own - np.sum((wanted[is_test] - boosters[-1].total(rows[is_test])) ** 2)
-            if fold in (0, FOLDS - 1) and gain < (WORTHWHILE if fold else -WORTHWHILE) * loss:
+            if gain < least_gains[fold] * loss:
                 return cls(terms, [], np.ones(0))
-        return cls(terms, boosters, slopes)
+        if gain > _LARGE_GAIN * (1 + 3 * is_indicator) * loss:
+            usable, trees = (
+                _varying(matrix, np.arange(2 * width + 1)),
+                [len(own.roots) for own in boosters],
+            )
+            boosters.append(
+                final_booster(matrix, targets - slopes[-1] * smooth, usable, float(np.mean(trees)))
+            )
+        return cls(terms, boosters, slopes[: len(boosters)])
 
     @property
     def adds_anything(self) -> bool:
         return bool(self.boosters) or self.terms.has_any
 
-    def predictions(self, design: Design) -> Floats:
-        """Return each booster's predictions, with the shape (FOLDS, rows)."""
+    def predict(self, design: Design, folds: Integers | None = None) -> Floats:
+        """Predict the rows. If their `folds` are given, use only the booster that never saw each row."""
         smooth = design.start + self.terms.predict(design.bases)
         if not self.boosters:
-            return np.tile(smooth, (FOLDS, 1))
-        totals = np.array([booster.total(design.matrix) for booster in self.boosters])
-        return np.asarray(self.slopes[:, None] * smooth + totals)
+            return smooth
+        used = list(zip(self.slopes, self.boosters, strict=True))[: None if folds is None else FOLDS]
+        each = np.array([slope * smooth + booster.total(design.matrix) for slope, booster in used])
+        if folds is not None:
+            return np.asarray(each[folds, np.arange(len(folds))])
+        average = each[:FOLDS].mean(axis=0)
+        if len(each) == FOLDS:
+            return np.asarray(average)
+        return np.asarray(smooth + _STRETCH * (average + _FINAL_SHARE * (each[-1] - average) - smooth))
 
 
 def _varying(rows: Floats, features: Integers) -> Integers:
