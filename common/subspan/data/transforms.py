@@ -166,6 +166,7 @@ class PowerTransform:
         """
         (cells, columns), means, variances = self._with_power(columns), means.copy(), variances.copy()
         centre, step = means[..., cells], np.sqrt(3 * variances[..., cells])
+        centre = np.minimum(centre, self.highest[columns])  # Otherwise all three points could be capped.
         middle = self.backward(columns, centre)
         below, above = (self.backward(columns, centre + sign * step) - middle for sign in (-1, 1))
         shift = (below + above) / 6

@@ -24,6 +24,7 @@ _HALF_TRUST = 40  # Empirically, with this many cells a column's own weights are
 _NEGLIGIBLE = 0.03  # A model with less weight than this is not worth its time.
 _FEW = 200  # Empirically, with this many held-out cells the likelihood should count as much as least squares.
 _FLOOR = 0.05  # This share of the mean variance is added to each, so that no cell outweighs twenty others.
+_LEAST_FLOOR = 1e-8  # This keeps the weights finite where most cells are known exactly.
 _TRIFLING = 0.02  # Nobody would notice a relative gain in error as small as this.
 
 
@@ -48,9 +49,10 @@ def stacked_weights(errors: Floats, variances: Floats, importance: Floats) -> Fl
     scores = -np.log(np.mean(np.abs(errors) / deviations, axis=0) + TINY) - np.log(deviations).mean(axis=0)
     likely = softmax(scores * len(errors) / 2)
     best = variances[:, scores.argmax()]
-    fitted = least_squares_weights(
-        errors * np.sqrt(importance / (best / (best.mean() + TINY) + _FLOOR))[:, None]
-    )
+    relative = best / (best.mean() + TINY)
+    # Under a long tail the mean variance dwarfs the typical one, and so would a floor that followed it.
+    floor = np.clip(np.median(relative), _LEAST_FLOOR, _FLOOR)
+    fitted = least_squares_weights(errors * np.sqrt(importance / (relative + floor))[:, None])
     return _pruned(fitted + likely * (_FEW / len(errors)) ** 2)
 
 

@@ -20,7 +20,7 @@ from subspan.estimation.models.trees.column import ColumnModel, Curvature, Train
 from subspan.estimation.models.trees.features import RowFiller
 
 _CLEAR = 0.03  # An outcome's terms must explain this share of its residual variance.
-_MOST_OUTCOMES = 2  # Only this many of the most curved columns are tried as outcomes, to bound the time.
+_MOST_TRIED, _MOST_OUTCOMES = 6, 2  # These limits on the most curved columns bound the time.
 _ROUNDS = 3  # Each round of training shrinks the bias by about the share of missing information.
 _LEAST_COMPLETE = 0.4  # A row that lacks one predictor of several still tells much, so count at least this.
 # A proposal keeps this share of the last deviation: none to jump between peaks, and most to climb a tail.
@@ -72,9 +72,9 @@ def find_outcomes(
     """Find and train the outcomes among the `trained` of all `columns`, by tests on `some` of the rows."""
     curvatures = [(trainer.curvature(own, some), own) for own in trained if len(own.variables) == 1]
     numbers = {int(own.variables[0]): own for own in columns if own.classes is None}
-    outcomes, taken = [], set[int]()
-    for curvature, column in sorted(curvatures, key=lambda pair: -pair[0].share)[:_MOST_OUTCOMES]:
-        if curvature.share < _CLEAR or column.variables[0] in taken:
+    outcomes, taken = list[Outcome](), set[int]()
+    for curvature, column in sorted(curvatures, key=lambda pair: -pair[0].share)[:_MOST_TRIED]:
+        if curvature.share < _CLEAR or column.variables[0] in taken or len(outcomes) == _MOST_OUTCOMES:
             continue
         rest = np.where(trainer.of_column(column), np.nan, some)
         # The column's own variable stands for the row model's prediction, which involves all the others.

@@ -5,7 +5,7 @@ statistic for the residuals r is
 
     t = Σ r b_k b_l / √(Σ (r b_k b_l)²),
 
-which is standard normal if the model is right, even where the noise is skewed or varies from row to row.
+which is nearly standard normal if the model is right, even where the noise varies from row to row.
 The terms that pass make a regression, which follows a smooth curve further into the tails than trees can.
 """
 
@@ -18,6 +18,7 @@ from subspan.estimation.models.trees.features import Features
 
 _FALSE_ALARMS = 0.002  # The chance that any term passes the test in a column that has none.
 _MOST_TERMS = 6  # The search stops after this many terms, since the trees find the rest.
+_CLIPPED = 1.5  # Residuals are clipped to this many standard deviations, or long tails would hide a term.
 _RIDGE = 1.0  # This is the weight of one row. It keeps the regression solvable when two terms coincide.
 _SIMPLER = 0.8  # A term of degree 2 or less is preferred if its statistic is this share of the largest.
 
@@ -35,6 +36,7 @@ def strongest_term(bases: Floats, residuals: Floats, own: int | None = None) -> 
     The basis holds the row model's prediction in place of the `own` variable. That mixes all the others, so
     its terms are seldom the true ones, and must win clearly.
     """
+    residuals = np.clip(residuals - residuals.mean(), -(limit := _CLIPPED * residuals.std()), limit)
     weighted = bases * (residuals - residuals.mean())[:, None]
     statistics = np.abs(bases.T @ weighted) / np.sqrt((bases**2).T @ weighted**2 + TINY)
     # The largest of m normal statistics exceeds √(2 log(m / α)) with a chance below α.
