@@ -34,6 +34,7 @@ from subspan.wording import option
 _LIBRARY_LOCK = threading.RLock()  # The C library is not thread-safe.
 # These attributes name the variables that only describe another variable.
 _DESCRIBING = ("bounds", "climatology", "coordinates", "ancillary_variables", "cell_measures", "grid_mapping")
+_CODED = ("flag_values", "flag_masks")  # A variable with one of these holds codes, and not quantities.
 _MOST_CHARACTERS = 2**26  # This limits the total length of the labels along one dimension.
 
 
@@ -85,7 +86,7 @@ def write(output: OutputFile, file: IO[bytes]) -> None:
                 whole = stack.reshape(shape).transpose(np.argsort(form.order))
             else:
                 whole = fills[:, column].reshape(variable.shape)
-            stored[name] = _packed_like(variable, whole)
+            stored[name] = _Packing(variable).insert(_raw(variable), whole)
     file.write(_replaced(form.content, stored))
 
 
@@ -104,6 +105,9 @@ def _values(variable: Any, source: InputFile) -> Floats:
     if source.content.startswith(b"CDF") and variable.size * variable.dtype.itemsize > len(source.content):
         raise damaged("NetCDF")
     with parsing("NetCDF"):
+        # The library would compare such a range with the stored numbers, and mask most of the values.
+        if (packing := _Packing(variable)).has_unpacked_range:
+            return packing.unpack(_raw(variable))
         return np.ma.filled(np.ma.asarray(variable[...]).astype(np.float64), np.nan)
 
 
@@ -154,7 +158,10 @@ def _read_series(variables: dict[str, Any], source: InputFile) -> Decoded:
     longest = max(variables, key=lambda name: max(variables[name].shape), default="")
     names = [name for name in variables if along[name] == along[longest]]
     if len(names) < 2:
-        raise InputError("The file holds no matrix: no variable of two dimensions, and no two along one.")
+        raise InputError(
+            "The file holds no matrix: no variable of two dimensions, and no two along one. Coordinates and "
+            "flags do not count. Export the measurements too."
+        )
     first = variables[names[0]]
     source.limits.check_array((max(first.shape), len(names)), 8)
     values = np.column_stack([_values(variables[name], source).ravel() for name in names])
@@ -217,6 +224,7 @@ def _data_variables(group: Any) -> dict[str, Any]:
         f"{group.path}/{name}".lstrip("/"): member
         for name, member in variables.items()
         if _kind(member) in "iuf" and member.dimensions != (name,) and name not in describing
+        if not set(_CODED) & set(member.ncattrs())
     }
     for child in group.groups.values():
         found |= _data_variables(child)
@@ -236,39 +244,68 @@ def _axis_labels(variable: Any, axes: list[int]) -> list[Any] | None:
     return ["/".join(parts) for parts in itertools.product(*texts)]
 
 
-def _packed_like(variable: Any, fills: Floats) -> Any:
-    """Return the variable's stored numbers, with `fills` inserted wherever they are not NaN.
+class _Packing:
+    """How a variable stores its values: value = stored × scale_factor + add_offset.
 
-    stored = (value - add_offset) / scale_factor, kept within the valid range and off the missing-value codes.
+    Attributes:
+        valid: The lowest and the highest stored number that is a value.
+        codes: The stored numbers that mark a gap.
+        has_unpacked_range: Whether the file states the valid range as values. CF asks for stored numbers, but
+            many files give it the type of `scale_factor`, and netCDF-Java then reads it as values.
     """
+
+    def __init__(self, variable: Any) -> None:
+        dtype = np.dtype(variable.dtype)
+        self._is_unsigned = dtype.kind == "i" and str(_attribute(variable, "_Unsigned")).lower() == "true"
+
+        def numbers(name: str, default: Any) -> Any:
+            value = np.ravel(_attribute(variable, name, default))
+            value = value if value.dtype.kind in "iuf" else np.ravel(default)
+            return self._unsigned(value) if value.dtype == dtype else value
+
+        self.scale, self.offset = numbers("scale_factor", 1)[0], numbers("add_offset", 0)[0]
+        default_code = netCDF4.default_fillvals[dtype.str[1:]]
+        self.codes = [*numbers("_FillValue", default_code), *numbers("missing_value", [])]
+        stated = [numbers(name, []) for name in ("valid_range", "valid_min", "valid_max")]
+        self.has_unpacked_range = (
+            dtype.kind in "iu"
+            and "f" in (self.scale.dtype.kind, self.offset.dtype.kind)
+            and any(len(limits) and limits.dtype.kind == "f" for limits in stated)
+        )
+        ends = [numbers("valid_min", -math.inf)[0], numbers("valid_max", math.inf)[0]]
+        self.valid = numbers("valid_range", ends)[[0, -1]]
+        if self.has_unpacked_range:
+            self.valid = np.sort(np.round((self.valid - self.offset) / self.scale))
+
+    def _unsigned(self, raw: Any) -> Any:
+        return raw.view(raw.dtype.str.replace("i", "u")) if self._is_unsigned else raw
+
+    def unpack(self, raw: Any) -> Floats:
+        """Convert stored numbers to values, with NaN for a gap."""
+        stored = self._unsigned(raw)
+        is_value = (self.valid[0] <= stored) & (stored <= self.valid[1]) & ~np.isin(stored, self.codes)
+        return np.where(is_value, stored * self.scale + self.offset, np.nan).astype(np.float64)
+
+    def insert(self, raw: Any, fills: Floats) -> Any:
+        """Store the `fills` that are not NaN in `raw`, within the valid range and off the codes."""
+        stored, where = self._unsigned(raw), ~np.isnan(fills)
+        new = as_stored(((fills[where] - self.offset) / self.scale).clip(*self.valid), stored.dtype)
+        if stored.dtype.kind != "f":
+            # A fill that lands on a code is moved towards the middle of the range, where there are no codes.
+            kind = np.iinfo(stored.dtype)
+            is_high = new > (max(float(self.valid[0]), kind.min) + min(float(self.valid[1]), kind.max)) / 2
+            for _ in self.codes:
+                taken = np.isin(new, self.codes)
+                new[taken & is_high] -= 1
+                new[taken & ~is_high] += 1
+        stored[where] = new
+        return raw
+
+
+def _raw(variable: Any) -> Any:
+    """Return a variable's numbers as they are stored."""
     variable.set_auto_maskandscale(False)
-    raw, where = np.array(variable[...]), ~np.isnan(fills)
-    is_unsigned = raw.dtype.kind == "i" and str(_attribute(variable, "_Unsigned")).lower() == "true"
-    stored = raw.view(raw.dtype.str.replace("i", "u")) if is_unsigned else raw
-
-    def numbers(name: str, default: Any) -> Any:
-        value = np.ravel(_attribute(variable, name, default))
-        value = value if value.dtype.kind in "iuf" else np.ravel(default)
-        return value.astype(stored.dtype) if is_unsigned and value.dtype == raw.dtype else value
-
-    exact = (fills[where] - numbers("add_offset", 0)[0]) / numbers("scale_factor", 1)[0]
-    valid = numbers("valid_range", [numbers("valid_min", -math.inf)[0], numbers("valid_max", math.inf)[0]])
-    new = as_stored(exact.clip(valid[0], valid[-1]), stored.dtype)
-    codes = [
-        *numbers("_FillValue", netCDF4.default_fillvals[raw.dtype.str[1:]]),
-        *numbers("missing_value", []),
-    ]
-    if stored.dtype.kind != "f":
-        # A fill that lands on a code is moved towards the middle of the range, where there are no codes.
-        kind = np.iinfo(stored.dtype)
-        middle = (max(valid[0], kind.min) + min(valid[-1], kind.max)) / 2
-        is_high = new > middle
-        for _ in codes:
-            taken = np.isin(new, codes)
-            new[taken & is_high] -= 1
-            new[taken & ~is_high] += 1
-    stored[where] = new
-    return raw
+    return np.array(variable[...])
 
 
 def _attribute(variable: Any, name: str, default: Any = None) -> Any:

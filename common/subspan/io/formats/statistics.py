@@ -6,6 +6,7 @@ pyreadstat does the reading and writing. `metadata` is its description of a file
 import io
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +44,12 @@ _PERIODS = {"%tm": (12, "{}-{:02}"), "%tq": (4, "{}Q{}")}
 _NO_ANSWER = re.compile(
     r"(?i)missing|refused|unknown|don.?t know|no answer|not (?:applicable|answered|known|measured|recorded)"
 )
+_DAY = 86_400  # seconds
+# For each format of Stata's files: the library's name for it, and the longest string that it holds, in bytes.
+_STATA_FORMATS = {113: (8, 244), 114: (10, 244), 115: (12, 244), 117: (13, 2045)}
+_STATA_118, _STATA_119 = 14, 15  # These are the library's names. Only Stata/MP opens format 119.
+_MOST_STATA_VARIABLES = 32_767  # More variables than this need format 119.
+_TRANSPORT_5_LENGTHS = 8, 40, 200  # Version 5 holds names, labels and strings of at most these lengths.
 _LONGEST_NAME = 32  # This is the limit in Stata and SAS.
 _LARGEST_WHOLE = 2_147_483_620  # Stata's long type uses the numbers above this as missing values.
 _RESERVED = frozenset(
@@ -82,9 +89,8 @@ def read(source: InputFile) -> Decoded:
     row_bytes = max(1, sum(metadata.variable_storage_width.values()))
     most = min(limits.values // max(1, width), limits.axis_length, limits.unpacked_bytes // row_bytes)
     limits.check("unpacked_bytes", (height or 0) * row_bytes)
-    dates = _dates(metadata)
     with parsing(source.format.title):
-        by_name, metadata = _load(dataset, row_limit=0 if height else most + 1, **dates)
+        by_name, metadata, durations = _load_dates(dataset, metadata, row_limit=0 if height else most + 1)
     columns = list(by_name.values())
     height = max(map(len, columns), default=0)
     limits.check_array((height, width))
@@ -95,6 +101,8 @@ def read(source: InputFile) -> Decoded:
         cells, note = _without_codes(name, columns[field], metadata, value_labels)
         notes += note
         periods = _period_names(cells, metadata.original_variable_types.get(name))
+        if name in durations:
+            periods = {cell: _duration_name(cell / durations[name]) for cell in set(cells) - {None}}
         if names := periods or _level_names(
             cells, value_labels, is_scale=metadata.variable_measure.get(name) == "scale"
         ):
@@ -117,6 +125,32 @@ def _load(dataset: _StatisticsForm, **options: Any) -> tuple[dict[str, list[Any]
         options["encoding"] = dataset.text_encoding.upper()
     with silenced(), _naming_encoding():
         return reader(io.BytesIO(dataset.content), output_format="dict", **defaults, **options)  # type: ignore[operator, no-any-return]
+
+
+def _load_dates(
+    dataset: _StatisticsForm, metadata: Any, **options: Any
+) -> tuple[dict[str, list[Any]], Any, dict[str, int]]:
+    """Load the variables, with dates and times of day as such, but durations as the numbers that are stored.
+
+    The library would wrap a duration at 24 hours. The last result gives each duration's units in a second.
+    """
+    by_name, metadata = _load(dataset, **_dates(metadata), **options)
+    times = [name for name, cells in by_name.items() if time in set(map(type, cells))]
+    stored = _load(dataset, usecols=times, disable_datetime_conversion=True, **options)[0] if times else {}
+    units = 1000 if dataset.format == "dta" else 1
+    durations = {
+        name: cells
+        for name, cells in stored.items()
+        if any(isinstance(cell, int | float) and (cell < 0 or cell >= _DAY * units) for cell in cells)
+    }
+    return by_name | durations, metadata, dict.fromkeys(durations, units)
+
+
+def _duration_name(seconds: float) -> str:
+    """Spell a duration as hours, minutes and seconds, such as 30:00:00."""
+    minutes, rest = divmod(round(abs(seconds), 6), 60)
+    text = f"{'-' * (seconds < 0)}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
+    return text.rstrip("0").removesuffix(".")
 
 
 @contextmanager
@@ -197,7 +231,38 @@ def _level_names(cells: list[Any], labels: dict[Any, str], *, is_scale: bool) ->
 
 def write(output: OutputFile, file: IO[bytes]) -> None:
     variables = _new_variables(output.sheet()) if output.form is None else _revised(output, output.form)
-    _save_variables(variables, output.format, file)
+    _save_variables(variables, output.format, _version(output, variables), file)
+    if output.format.name == "sas7bdat":
+        warnings.warn(
+            "SAS itself may refuse this .sas7bdat file, although Python and R can read it. For SAS, write "
+            "a .xpt or .csv file instead.",
+            stacklevel=2,
+        )
+
+
+def _version(output: OutputFile, variables: _Contents) -> dict[str, int]:
+    """Choose a version that opens wherever the input did, and return it as the writer's argument.
+
+    That is the input's own version if it can hold the result, and otherwise the oldest common one that can.
+    """
+    start = output.form.content[:40] if output.form else b""
+    strings = {cell for cells in variables.cells.values() for cell in cells if isinstance(cell, str)}
+    texts = list(variables.cells), list(filter(None, variables.labels.values())), strings
+    lengths = [max((len(text.encode()) for text in group), default=0) for group in texts]
+    if output.format.name == "xpt":
+        fits = all(length <= most for length, most in zip(lengths, _TRANSPORT_5_LENGTHS, strict=True))
+        return {"file_format_version": 5 if fits and b"LIBV8" not in start else 8}
+    if output.format.name != "dta":
+        return {}
+    stated = re.search(rb"<release>(\d+)", start)
+    # Before format 117, the first byte is the format's number.
+    own, longest = _STATA_FORMATS.get(int(stated[1]) if stated else int.from_bytes(start[:1]), (0, 0))
+    if own and lengths[2] <= longest:
+        # The library writes UTF-8, which Stata reads only from format 118 on.
+        levels = [label for each in variables.metadata.value_labels.values() for label in each.values()]
+        if all(text.isascii() for group in (*texts, levels) for text in group):
+            return {"version": own}
+    return {"version": _STATA_118 if len(variables.cells) <= _MOST_STATA_VARIABLES else _STATA_119}
 
 
 def _revised(output: OutputFile, dataset: _StatisticsForm) -> _Contents:
@@ -206,7 +271,7 @@ def _revised(output: OutputFile, dataset: _StatisticsForm) -> _Contents:
     columns = revised_columns(output, list(by_name.values()))
     if len(columns[0]) > len(next(iter(by_name.values()))):
         # New lines hold real dates, so the whole column is loaded as dates for the library to convert.
-        columns = revised_columns(output, list(_load(dataset, **_dates(metadata))[0].values()))
+        columns = revised_columns(output, list(_load_dates(dataset, metadata)[0].values()))
     for field, (name, originals) in enumerate(by_name.items()):
         if codes := dataset.codes.get(field):
             # A filled cell holds a label, whereas an untouched cell still holds its code.
@@ -234,7 +299,7 @@ def _new_variables(sheet: Sheet) -> _Contents:
     return _Contents(dict(zip(names.values(), map(list, columns), strict=True)), labels)
 
 
-def _save_variables(variables: _Contents, kind: Format, file: IO[bytes]) -> None:
+def _save_variables(variables: _Contents, kind: Format, version: dict[str, int], file: IO[bytes]) -> None:
     metadata = variables.metadata
     tags = _tagged_missing(variables) if metadata is not None and kind.name in ("dta", "sas7bdat") else {}
     cells = {
@@ -249,7 +314,7 @@ def _save_variables(variables: _Contents, kind: Format, file: IO[bytes]) -> None
     writer = getattr(pyreadstat, "write_xport" if kind.name == "xpt" else f"write_{kind.name}")
     with scratch_path() as path:
         try:
-            writer(frame, str(path), column_labels=variables.labels, **options)
+            writer(frame, str(path), column_labels=variables.labels, **options, **version)
         except (pyreadstat.PyreadstatError, pyreadstat.ReadstatError) as error:
             raise InputError(
                 f"A file of {kind.title} cannot hold this table ({error}). Write it as .csv or .parquet."

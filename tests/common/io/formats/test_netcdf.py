@@ -130,3 +130,43 @@ def test_a_damaged_heap_is_refused_where_the_library_would_read_it_for_ever():
     content[content.index(b"GCOL") + 24] = 200  # the first object now ends among the zeros of the free space
     with pytest.raises(InputError, match="damaged"):
         parse(bytes(content), "x.nc")
+
+
+@pytest.mark.parametrize(
+    ("offset", "limits"),
+    [
+        (512.81, {"valid_range": np.float32([185.16, 331.16])}),
+        (0, {"valid_range": np.float32([100, 320])}),
+        (0, {"valid_min": np.float32(100), "valid_max": np.float32(320)}),
+        (0, {"valid_range": np.int16([10_000, 32_000])}),
+    ],
+)
+def test_a_valid_range_is_read_in_the_units_that_its_type_shows(tmp_path, offset, limits):
+    values = np.array([[280, 281.5, 290], [270, 185, 275.25]]) - [[0, 0, 0], [0, 100 * (offset == 0), 0]]
+    with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
+        file.createDimension("t", 2), file.createDimension("x", 3)
+        air = file.createVariable("air", "i2", ("t", "x"), fill_value=32766)
+        air.setncatts({"scale_factor": np.float32(0.01), "add_offset": np.float32(offset)})
+        air.set_auto_maskandscale(False)
+        air[:] = np.maximum(np.round((values - offset) / 0.01), -32768)
+        air[0, 1] = 32766
+        air.setncatts(limits)
+    observations, gaps = subspan.read(tmp_path / "x.nc"), np.array([[0, 1, 0], [0, 1, 0]], bool)
+    np.testing.assert_allclose(dense(observations), np.where(gaps, np.nan, values), atol=0.005)
+    result = subspan.complete(observations)
+    subspan.write(result, tmp_path / "y.nc")
+    np.testing.assert_allclose(dense(subspan.read(tmp_path / "y.nc")), result.filled, atol=0.01)
+
+
+def test_a_variable_of_codes_is_left_alone(tmp_path):
+    with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
+        file.createDimension("time", 3)
+        for name in "ab":
+            file.createVariable(name, "f4", ("time",))[:] = [1, np.nan, 3]
+        weather = file.createVariable("weather", "i1", ("time",), fill_value=-1)
+        weather.flag_values, weather[:] = np.int8([0, 10, 20]), [0, -1, 20]
+    observations = subspan.read(tmp_path / "x.nc")
+    assert observations.column_labels == ("a", "b")
+    subspan.write(subspan.complete(observations), tmp_path / "y.nc")
+    with netCDF4.Dataset(tmp_path / "y.nc") as file:
+        assert file["weather"][:].tolist() == [0, None, 20]

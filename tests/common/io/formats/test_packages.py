@@ -151,3 +151,64 @@ def test_sas_takes_its_value_labels_from_a_catalog_beside_it_or_in_its_zip(tmp_p
     for given in path, tmp_path / "x.zip":
         assert subspan.read(given).annotations.levels == {2: Levels(("placebo", "drug"))}
     assert pyreadstat.read_sas7bdat(io.BytesIO(written(subspan.read(path))))[0].arm.tolist() == [1, 2, 2]
+
+
+NUMBERS = pd.DataFrame({"a": [1.5, None, 3.5, 4], "b": [2.5, 1, None, 8]})
+
+
+def completed(source, result):
+    subspan.write(Numbered(subspan.read(source)), result)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("given", "label", "start"),
+    [
+        (114, "Age", bytes([114])),
+        (117, "Age", b"<stata_dta><header><release>117"),
+        (117, "Âge", b"<stata_dta><header><release>118"),
+        (118, "Age", b"<stata_dta><header><release>118"),
+        (119, "Age", b"<stata_dta><header><release>118"),
+    ],
+)
+def test_a_stata_result_opens_in_the_stata_that_opened_its_input(tmp_path, given, label, start):
+    NUMBERS.to_stata(tmp_path / "x.dta", version=given, write_index=False, variable_labels={"a": label})
+    result = completed(tmp_path / "x.dta", tmp_path / "y.dta")
+    assert result.read_bytes().startswith(start)
+    with pd.read_stata(result, iterator=True) as reader:
+        assert reader.variable_labels()["a"] == label
+        pd.testing.assert_frame_equal(reader.read().where(NUMBERS.notna()), NUMBERS)
+
+
+def test_a_transport_file_keeps_its_version_and_a_new_one_is_version_5_if_its_names_fit(tmp_path):
+    for version in (5, 8):
+        pyreadstat.write_xport(NUMBERS, tmp_path / f"{version}.xpt", file_format_version=version)
+    NUMBERS.to_csv(tmp_path / "5.csv", index=False)
+    NUMBERS.add_suffix("_at_baseline").to_csv(tmp_path / "8.csv", index=False)
+    for source in ("5.xpt", "5.csv"):
+        result = pd.read_sas(completed(tmp_path / source, tmp_path / "y.xpt"))
+        pd.testing.assert_frame_equal(result.where(NUMBERS.notna()), NUMBERS)
+    for source in ("8.xpt", "8.csv"):
+        assert b"LIBV8" in completed(tmp_path / source, tmp_path / "y.xpt").read_bytes()[:40]
+
+
+@pytest.mark.parametrize(
+    ("extension", "kind", "display", "units"),
+    [("sav", "sav", "TIME8", 1), ("xpt", "xport", "TIME8", 1), ("dta", "dta", "%tcHH:MM:SS", 1000)],
+)
+def test_durations_do_not_wrap_at_24_hours(tmp_path, extension, kind, display, units):
+    frame = NUMBERS.assign(stay=units * np.array([3600, 86_400, 108_000.5, -60]))
+    source = tmp_path / f"x.{extension}"
+    getattr(pyreadstat, f"write_{kind}")(frame, source, variable_format={"stay": display})
+    stays = pd.read_csv(completed(source, tmp_path / "y.csv")).stay
+    # The apostrophe keeps a spreadsheet from taking text with a leading minus for a formula.
+    assert list(stays) == ["01:00:00", "24:00:00", "30:00:00.5", "'-00:01:00"]
+    result = completed(source, tmp_path / f"y.{extension}")
+    stored = getattr(pyreadstat, f"read_{kind}")(result, disable_datetime_conversion=True)[0]
+    assert list(stored.stay) == list(frame.stay)
+
+
+def test_writing_a_sas7bdat_file_warns_that_sas_may_refuse_it(tmp_path):
+    NUMBERS.to_csv(tmp_path / "x.csv", index=False)
+    with pytest.warns(UserWarning, match="SAS itself may refuse"):
+        completed(tmp_path / "x.csv", tmp_path / "y.sas7bdat")
