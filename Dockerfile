@@ -9,7 +9,7 @@ COPY source_node /usr/src/subspan/source_node
 COPY cli /usr/src/subspan/cli
 RUN python3 -m venv /opt/subspan \
     && /opt/subspan/bin/pip install --no-cache-dir --quiet \
-        --constraint /usr/src/subspan/constraints.txt '/usr/src/subspan[dask,dp,postgres]'
+        --constraint /usr/src/subspan/constraints.txt '/usr/src/subspan[dask,dp,netcdf,postgres,scans,statistics]'
 
 # A new volume takes its owner from the folder that it is mounted on, so those folders must exist.
 ARG MOUNTS="state"

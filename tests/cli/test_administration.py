@@ -73,7 +73,16 @@ def test_the_command_for_a_site_with_no_network_makes_a_summary_that_fits(coordi
     labels = ["-a, b", *(f"c{j}" for j in range(20))]
     study = coordinator.study(sides="columns", standardize=True, column_labels=labels)
     site = study.client("north")
-    (line,) = summarizing(site.identity().summary_settings()).commands.values()
+    commands = summarizing(site.identity().summary_settings()).commands
     filled_in = {"DATA": files / "sites" / "a.csv", "SUMMARY": tmp_path / "summary"}
-    run(*(filled_in.get(word, word) for word in shlex.split(line)[1:]))
+    run(*(filled_in.get(word, word) for word in shlex.split(commands[POSIX])[1:]))
     assert site.send_summary(study.name, "north", (tmp_path / "summary").read_bytes()).status == "current"
+
+    # Windows PowerShell 5.1 would drop the double quotes around "-a, b" from an argument.
+    assignment, command, reset = commands[POWERSHELL].split("; ")
+    variable, value = assignment.split(" = ")
+    assert (variable, reset) == ("$env:SUBSPAN_COLUMN_LABELS", f"{variable} = $null")
+    assert '"' not in command
+    filled_in["SUMMARY"] = tmp_path / "from powershell"
+    run(*(filled_in.get(word, word) for word in shlex.split(command)[1:]), column_labels=value.strip("'"))
+    assert filled_in["SUMMARY"].read_bytes() == (tmp_path / "summary").read_bytes()

@@ -32,12 +32,12 @@ class Postgres:
         with self._process:
             self._process.stop(signal.SIGINT)
 
-    def new_database(self):
+    def new_database(self, encoding="UTF8"):
         """The URL of an empty database."""
         server = f"postgresql://subspan:{self.password}@127.0.0.1:{self._port}"
         name = f"test_{secrets.token_hex(6)}"
         with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} TEMPLATE template0 ENCODING '{encoding}'")
         return f"{server}/{name}"
 
 

@@ -41,9 +41,10 @@ def run_query(address: str, query: str | None, limits: Limits) -> Table:
             builder = TableBuilder(limits)
             builder.add_lines(_lines(connection, _statement(connection, query)), typed=True)
     except sql.exc.SQLAlchemyError as error:
-        raise InputError(
-            f"The database said: {_driver_message(error, url)}. Check the URL and {option('query')}."
-        ) from None
+        message, fix = _driver_message(error, url), f"Check the URL and {option('query')}."
+        if "invalid byte sequence" in message:
+            fix = "Name the text's encoding in the URL, as in ?client_encoding=latin1."
+        raise InputError(f"The database said: {message}. {fix}") from None
     finally:
         engine.dispose()
     if builder.height < 2:
@@ -65,7 +66,9 @@ def _url(address: str) -> sql.URL:
     if url.drivername in ("postgres", "postgresql"):
         url = url.set(drivername="postgresql+psycopg")
     if url.get_backend_name() == "postgresql" and url.get_driver_name().startswith("psycopg"):
-        return url.set(query={"connect_timeout": str(_CONNECT_SECONDS), **url.query})
+        # Unless an encoding is named, the driver returns bytes for the text of an SQL_ASCII database.
+        defaults = {"connect_timeout": str(_CONNECT_SECONDS), "client_encoding": "utf8"}
+        return url.set(query={**defaults, **url.query})
     if url.get_backend_name() == "sqlite" and "uri" not in url.query:
         # Given a mistyped name, SQLite would create an empty database.
         if not os.path.isfile(url.database or ""):  # noqa: PTH113 (Path.is_file may raise)

@@ -82,7 +82,7 @@ def answering(name: str, formula: str, family: str) -> list[Step]:
     """Explain how a site answers an analysis, with a network and without one."""
     # After "--", a name that starts with a hyphen is not taken for a flag.
     command, arguments = ["analysis", "answer"], ["--"] * name.startswith("-") + [name, "DATA"]
-    offline = ["--formula", formula, "--family", family, "-o", "answer.json"]
+    offline = [f"--formula={formula}", "--family", family, "-o", "answer.json"]
     return [
         Step(
             "Answer from the machine that has the data",
@@ -116,16 +116,30 @@ def _connection_advice(url: str, ca: bool | None) -> str:
 
 def _commands(words: Sequence[str], token: str | None = None) -> dict[str, str]:
     posix = shlex.join(["subspan", *words])
-    powershell = " ".join(
-        word if re.fullmatch(r"[A-Za-z-]+|[A-Za-z][\w./:-]*", word, re.ASCII) else _for_powershell(word)
-        for word in ("subspan", *words)
-    )
+    powershell = _powershell_command(words)
     if token is None:
         return {ANY_SHELL: posix} if posix == powershell else {POSIX: posix, POWERSHELL: powershell}
     return {
         POSIX: f"SUBSPAN_TOKEN={shlex.quote(token)} {posix}",
         POWERSHELL: f"$env:SUBSPAN_TOKEN = {_for_powershell(token)}; {powershell}",
     }
+
+
+def _powershell_command(words: Sequence[str]) -> str:
+    """Write a command that every version of PowerShell passes on unchanged.
+
+    Version 5.1 drops the double quotes inside an argument, and later versions keep the backslashes that would
+    protect them. So a flag whose value has such quotes is given as its variable, for this one command.
+    """
+    arguments, variables = ["subspan"], {}
+    for word in words:
+        if quoting := re.fullmatch(r'--([a-z-]+)=(.*".*)', word, re.DOTALL):
+            variables[f"$env:SUBSPAN_{quoting[1].replace('-', '_').upper()}"] = quoting[2]
+        else:
+            is_plain = re.fullmatch(r"[A-Za-z-]+|[A-Za-z][\w./:-]*", word, re.ASCII)
+            arguments.append(word if is_plain else _for_powershell(word))
+    before = [f"{name} = {_for_powershell(value)}" for name, value in variables.items()]
+    return "; ".join([*before, " ".join(arguments), *(f"{name} = $null" for name in variables)])
 
 
 def _for_powershell(text: str) -> str:

@@ -57,3 +57,15 @@ def test_a_mistyped_database_is_not_created_and_a_file_takes_no_query(tmp_path):
     assert not list(tmp_path.iterdir())
     with pytest.raises(InputError, match="for a database's URL"):
         parse("1,2\n3,4\n", query="SELECT 1")
+
+
+@pytest.mark.parametrize("encoding", ["utf8", "latin1"])
+def test_a_database_in_sql_ascii_is_read_as_utf_8_or_in_the_encoding_that_is_named(postgres, encoding):
+    url = postgres.new_database("SQL_ASCII")
+    with psycopg.connect(url, client_encoding=encoding) as connection:
+        connection.execute(TABLE.replace("P1", "P1é"))
+    if encoding != "utf8":
+        with pytest.raises(InputError, match="client_encoding=latin1"):
+            subspan.read(url)
+        url += "?client_encoding=latin1"
+    assert subspan.read(url).row_labels == ("P1é", "P2", "P3")
