@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Booleans, Floats
+from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.axes import examples
 from subspan.data.coding import Coding, Measurements
 from subspan.data.column_types import level_key
@@ -52,7 +52,7 @@ def align_moments(model: StudyMoments, variables: Variables, cells: Measurements
     coding = variables.coding
     assert coding is not None
     offsets, loadings = _linear_map(model, coding)
-    if not (known := loadings.any(axis=1)).any():
+    if not (known := np.asarray(loadings.any(axis=1))).any():
         return Alignment(variables, None, [])
     # A category's indicators add up to 1, so without some slack their errors would look like contradictions.
     slack = np.diag([_LEVEL_SLACK * (variable.level is not None) for variable in model.variables])
@@ -139,7 +139,7 @@ def _covariances(
 
 
 def _in_other_units(
-    variables: Variables, counts: Floats, is_flat: Booleans, mean: Floats, within: Floats, between: Floats
+    variables: Variables, counts: Integers, is_flat: Booleans, mean: Floats, within: Floats, between: Floats
 ) -> Booleans:
     """Mark the continuous variables whose own mean or spread the study cannot explain."""
     centres, scales = variables.scaling.centres, variables.scaling.scales
@@ -155,7 +155,7 @@ def _in_other_units(
 
 
 def _with_study_scaling(
-    variables: Variables, counts: Floats, borrows: Booleans, known: Booleans, mean: Floats, within: Floats
+    variables: Variables, counts: Integers, borrows: Booleans, known: Booleans, mean: Floats, within: Floats
 ) -> Variables:
     """Give the study's centre and scale to the variables that borrow them, and blend the levels' shares."""
     own, coding = variables.scaling, variables.coding
@@ -171,7 +171,7 @@ def _with_study_scaling(
 
 
 def _working_transform(
-    model: StudyMoments, sources: np.ndarray, bends: Booleans, variables: Variables, cells: Measurements
+    model: StudyMoments, sources: Integers, bends: Booleans, variables: Variables, cells: Measurements
 ) -> PowerTransform | None:
     """Express the study's transform in working units, so that it gives a mean of 0 and a variance of 1."""
     if not bends.any():
@@ -191,7 +191,7 @@ def _working_transform(
 
 
 def _warnings(
-    model: StudyMoments, coding: Coding, loadings: Floats, counts: Floats, is_far: Booleans
+    model: StudyMoments, coding: Coding, loadings: Floats, counts: Integers, is_far: Booleans
 ) -> list[str]:
     def names(chosen: Booleans) -> str:
         return examples(dict.fromkeys(coding.columns[field].name for field in coding.fields[chosen]))

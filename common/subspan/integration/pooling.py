@@ -19,11 +19,18 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import TINY, Booleans, Floats
-from subspan.factorization.normal import WIDEST
 from subspan.integration.discrepancies import column_places, discrepant_sites
 from subspan.integration.site_terms import SiteTerm, site_term
 from subspan.integration.study_moments import StudyMoments, describe_set_aside
-from subspan.source.moments import Figures, Moments, Variable, anchors, column_numbers, power_transform
+from subspan.source.moments import (
+    MOST_VARIABLES,
+    Figures,
+    Moments,
+    Variable,
+    anchors,
+    column_numbers,
+    power_transform,
+)
 
 _FEWEST_TO_VARY = 3  # It takes this many sites for a column to have its own between-site variance.
 # With one site, nothing shows how sites differ. These figures are typical of real multi-site tables: the
@@ -77,7 +84,7 @@ def pool_moments(
         if (
             own
             and _coverage(own, [sites[site] for site in kept]) >= _LEAST_COVERAGE
-            and len(variables) + len(own) <= WIDEST
+            and len(variables) + len(own) <= MOST_VARIABLES
         ):
             variables, served = variables + own, served + 1
         # The name of a column is itself served only if enough sites have it.

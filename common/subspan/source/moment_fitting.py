@@ -28,9 +28,10 @@ from subspan.data.observations import Observations
 from subspan.data.outliers import Fences
 from subspan.data.transforms import fitted_power
 from subspan.data.variables import transformed_cells
-from subspan.factorization.normal import WIDEST, Normal, Wishart, learned_rows, scatter_of
+from subspan.factorization.normal import Normal, Wishart, learned_rows, scatter_of
 from subspan.settings import Settings
 from subspan.source.moments import (
+    MOST_VARIABLES,
     Figures,
     Moments,
     Variable,
@@ -120,8 +121,8 @@ def _rounded(figures: Figures, counts: Integers, is_discrete: Booleans) -> Figur
 def require_enough_rows(rows: float, width: int) -> None:
     """Raise `PolicyError` unless that many rows may give the moments of `width` variables."""
     fewer = f"share fewer columns, or share subspaces only with {option('share', 'subspaces')}."
-    if width > WIDEST:
-        raise PolicyError(f"Moments can cover {WIDEST} variables, not {width:,}. Either {fewer}")
+    if width > MOST_VARIABLES:
+        raise PolicyError(f"Moments can cover {MOST_VARIABLES} variables, not {width:,}. Either {fewer}")
     if not width:
         raise PolicyError(
             f"No column has enough rows to share its moments: each figure must rest on {FEWEST_ROWS} or "

@@ -21,12 +21,12 @@ from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_keys, label_text, quoted
 from subspan.data.transforms import PowerTransform, restored
 from subspan.errors import InputError
-from subspan.factorization.normal import WIDEST
 from subspan.settings import Settings
 from subspan.source.parts import NUMBER_BYTES, Arrays, DisclosedField, Part, PartContext
 from subspan.source.policy import FEWEST_ROWS, Policy
 from subspan.wording import option
 
+MOST_VARIABLES = 300  # Filling a row costs the cube of its gaps, which is too slow for a wider table.
 _OFFSET = 0.1  # A power transform adds this share of the mean first, so that zero has a logarithm.
 _LARGEST = 1e150  # Squares must stay finite.
 _FIGURES = ("means", "deviations", "correlations")
@@ -158,7 +158,7 @@ def are_variables(variables: Sequence[Variable]) -> bool:
     """Tell whether the variables are distinct and not too many, and no column is both numbers and levels."""
     keys = {variable.key for variable in variables}
     is_mixed = any(level is not None and (column, None) in keys for column, level in keys)
-    return 0 < len(keys) == len(variables) <= WIDEST and not is_mixed
+    return 0 < len(keys) == len(variables) <= MOST_VARIABLES and not is_mixed
 
 
 _VARIABLES: TypeAdapter[tuple[Variable, ...]] = TypeAdapter(tuple[Variable, ...])

@@ -133,7 +133,7 @@ def fit_ensemble(
         for own in (in_cells, cell_weights(alone, alone_by_column, held_strata, columns))
     )
     held_out = HeldOut(folds, columns, values, next(blends), next(blends), trials[-1].held_out)
-    relied = np.zeros(len(values))
+    relied: Floats = np.zeros(len(values))
     if hierarchical := reliance.members:
         parts = [_cross_validated(sample, priors, folds, member.plan) for member in hierarchical]
         reliance, relied = stack_hierarchical(reliance, sample, folds, held_out.result, parts)
@@ -151,7 +151,7 @@ def fit_ensemble(
     for trial, weight in zip(trials, np.array(in_cells) @ (folds.weights * (1 - relied)), strict=True):
         shares[trial.plan.name] += weight
     if hierarchical:
-        shares[hierarchical[0].plan.name] += folds.weights @ relied
+        shares[hierarchical[0].plan.name] += np.dot(folds.weights, relied)
     is_used = any(member.plan.with_sites for member in members)
     used = is_used and priors[0] is not None, (is_used or bool(hierarchical)) and priors[1] is not None
     by_name = {name: float(share) for name, share in shares.items() if share}
