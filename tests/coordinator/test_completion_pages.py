@@ -59,6 +59,7 @@ def test_an_error_shows_the_field_that_cures_it_and_the_file_comes_back(page, st
     page.locator("#cure [name=missing]").fill("oops")
     page.get_by_label("A file of intervals").select_option("90%")
     page.get_by_label("Imputations").select_option("5")
+    page.get_by_label("A report with diagnostics").select_option("true")
     upload(page, "Complete", broken.to_csv(), '"><b>.csv')
     expect(page.get_by_role("status")).to_contain_text("The sites helped")
     page.set_viewport_size({"width": 340, "height": 700})
@@ -73,6 +74,7 @@ def test_an_error_shows_the_field_that_cures_it_and_the_file_comes_back(page, st
     expect(page.get_by_role("link", name="Download the intervals")).to_be_visible()
     with zipfile.ZipFile(downloaded(page, "Download the imputations").path()) as copies:
         assert len(copies.namelist()) == 5
+    assert "drawn from the model was 5" in downloaded(page, "Download the report").path().read_text()
 
 
 def test_a_target_is_stored_corrected_completed_and_deleted(page, study, frame):

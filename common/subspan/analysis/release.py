@@ -115,9 +115,9 @@ def _check_outcomes(design: Design) -> None:
         outcomes = response[known & group]
         counts = {"observed outcomes": (len(outcomes), FEWEST_ROWS)}
         if design.family != "gaussian":
-            counts["rows with the event"] = np.count_nonzero(outcomes), _FEWEST_EVENTS
+            counts["rows with the event"] = int(np.count_nonzero(outcomes)), _FEWEST_EVENTS
         if design.family == "binomial":
-            counts["rows without the event"] = np.count_nonzero(outcomes == 0), _FEWEST_EVENTS
+            counts["rows without the event"] = int(np.sum(outcomes == 0)), _FEWEST_EVENTS
         for noun, (count, needed) in counts.items():
             if count < needed:
                 raise PolicyError(

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from subspan.estimation.report import Report
 
 _MODELS = {
-    "rows": "a multivariate normal model",
+    "rows": "a multivariate normal model that allowed power transforms of skewed columns",
     "moments": "a hierarchical normal model of the other sites' means and covariances",
     "kronecker": "a matrix normal model",
     "low rank": "a low-rank matrix factorisation",

@@ -61,9 +61,7 @@ def report_page(report: "Report", diagnostics: Diagnostics, imputations: int = 0
     body = [
         tag("h1", "Imputation report"),
         tag("p", report.verdict),
-        tag(
-            "small", "This page describes the data, and may quote single values. Share it as you would them."
-        ),
+        tag("small", "This page may quote single values, so share it only as you would share the data."),
         *(tag("section", tag("h2", title), *parts) for title, parts in sections.items()),
     ]
     return "<!doctype html>\n" + tag("html", tag("head", *head), tag("body", tag("main", *body)), lang="en")

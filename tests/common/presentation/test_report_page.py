@@ -120,7 +120,7 @@ def test_a_wrong_request_writes_nothing(result, tmp_path, monkeypatch, arguments
 
 
 def test_a_coordinator_gives_the_same_outputs_as_the_site(coordinator, source, tmp_path):
-    frame = pd.read_csv(source)[["patient", "age", HOSTILE]].assign(
+    frame = pd.read_csv(source)[["patient", "age", HOSTILE, "assay"]].assign(
         twice=lambda own: own.age * 2 + own.index % 7
     )
     frame.to_csv(target := tmp_path / "target.csv", index=False)
