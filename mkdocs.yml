@@ -9,6 +9,7 @@ nav:
   - Using it:
       - tutorial.md
       - tables.md
+      - rules.md
       - moments.md
       - analysis.md
       - series.md

@@ -83,7 +83,12 @@ class RowAnswers:
         with serial_blas():
             working = cells.mixture.draw(rng)[cells.places]
             values = predictor.decoder.drawn(
-                columns, working, cells.moments, rng, bounded=not self._has_rules
+                columns,
+                working,
+                cells.moments,
+                rng,
+                np.isnan(self._observed.values),
+                bounded=not self._has_rules,
             )
             values = predictor.with_carried(cells, values)
             if not self._has_rules:

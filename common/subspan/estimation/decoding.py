@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from subspan.arrays import TINY, Floats, Integers
+from subspan.arrays import TINY, Booleans, Floats, Integers
 from subspan.data.kinds import ColumnSchema
 from subspan.data.transforms import restored
 from subspan.estimation.encoder import Encoder
 from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.probabilities import class_probabilities
+from subspan.estimation.rules.support import whole_numbers
 
 _ROUNDING = 1e-9  # An indicator this close to 0 or 1 was drawn as a level, and not as a number.
 
@@ -108,14 +109,24 @@ class Decoder:
         working: Floats,
         moments: CellMoments,
         rng: np.random.Generator,
+        gaps: Booleans,
         *,
         bounded: bool = True,
     ) -> Floats:
-        """Decode a draw. A binary cell follows its variable's quantile, which ties it to its row."""
+        """Decode a draw of the `gaps`. A binary cell follows its variable's quantile, and so its row."""
         cells = self.numbers(columns, working, bounded=bounded)
         for column in self._discrete(columns):
             if column.schema.kind == "ordinal":
-                cells[..., column.cells] = self._nearest(column, working[..., column.places])
+                ranks, centres = (
+                    self._unscaled(column.variables, part[..., column.places])[..., 0][
+                        gaps[..., column.cells]
+                    ]
+                    for part in (working, moments.mean)
+                )
+                own = cells[..., column.cells]
+                ranks = whole_numbers(0, len(column.codes) - 1).snap_draws(ranks, centres, rng)
+                own[gaps[..., column.cells]] = column.codes[ranks.astype(int)]
+                cells[..., column.cells] = own
                 continue
             probabilities, places = self._probabilities(column, moments), column.places
             if column.schema.kind == "binary":

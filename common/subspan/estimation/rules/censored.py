@@ -40,7 +40,7 @@ def draw_censored(
         if (count := min(_PREDICTORS, len(matrix) // _ROWS_PER_PREDICTOR - 1)) >= 0:
             design = _design(np.delete(matrix, column, axis=1), values, count)
             inverse = np.linalg.pinv(design)
-            root = np.linalg.qr(inverse.T, mode="r").T  # Its square is the inverse of design' design.
+            root = np.linalg.qr(inverse.T).R.T  # Its square is the inverse of design' design.
             for _ in range(_STEPS):
                 slopes = inverse @ values
                 squares = np.sum((values - design @ slopes) ** 2)

@@ -27,6 +27,7 @@ _FEWEST_FORCED, _FEWEST_FORCED_LEVELS, _FEW_LEVELS = 25, 80, 10
 _EXCEPTIONS = 15  # At the rate of the most similar other rows, the group would have had this many exceptions.
 _SIMILAR, _PREDICTORS = 0.25, 10  # The most similar rows are this share, judged by this many columns.
 _MOST_GROUPS = 2000  # Comparing more groups with every column would take too long.
+_HARDLY = 0.01  # A column that is answered in at most this share of a group was in effect not measured there.
 _ADULT = 25  # A question that nobody below some age up to this was asked is not meant for children.
 
 _NO = re.compile(
@@ -45,7 +46,7 @@ _DESIGN = re.compile(
 
 
 class Unmeasured(NamedTuple):
-    """A column that was never measured in a group of rows, such as those of one centre."""
+    """A column that was hardly ever measured in a group of rows, such as those of one centre."""
 
     column: int
     group: str
@@ -79,7 +80,10 @@ class ConditionSearch:
         """Find the groups in which a column is always blank. Only with `skips` may it not apply there."""
         seen, found = self._sheet.is_answered, dict[int, list[_Group]]()
         if self._groups:
-            for place, column in np.argwhere(self._members @ seen.astype(np.float32) == 0).tolist():
+            answered = self._members @ seen.astype(np.float32)
+            for place, column in np.argwhere(
+                answered <= _HARDLY * self._members.sum(axis=1)[:, None]
+            ).tolist():
                 found.setdefault(column, []).append(self._groups[place])
         for parent, schema in enumerate(self._columns):
             if schema.kind == "continuous" and _AGE.fullmatch(_words(schema.name)):
@@ -92,8 +96,10 @@ class ConditionSearch:
             schema = self._columns[column]
             if not schema.count or not schema.is_modelled or schema.declared.only_if:
                 continue
-            for own in self._strongest(groups, ~seen[:, column], np.ones(len(seen), bool)):
-                if skips and self._is_skipped(own):
+            # A few answers in a group make it a warning and not a rule. They are left out of the test.
+            stray = seen[:, column] & self._rows(groups)
+            for own in self._strongest(groups, ~seen[:, column], ~stray):
+                if skips and self._is_skipped(own) and not (stray & self._rows(own)).any():
                     sentence = (
                         f"{quoted(schema.name)} does not apply where {self._words(own)}, and stays blank."
                     )

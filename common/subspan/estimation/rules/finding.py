@@ -220,7 +220,7 @@ def _extrapolations(table: _Table, unmeasured: Sequence[Unmeasured]) -> Iterator
         by_group.setdefault(group, []).append(table.names[column])
     for group, names in by_group.items():
         yield (
-            f"Never measured where {group}: {examples(names)}. The fills there are extrapolations from the "
-            "other rows, and could not be tested. If such a column does not apply there, give it an only_if "
-            "condition in the dictionary."
+            f"Never or hardly ever measured where {group}: {examples(names)}. The fills there are "
+            "extrapolations from the other rows, and could not be tested. If such a column does not apply "
+            "there, give it an only_if condition in the dictionary."
         )

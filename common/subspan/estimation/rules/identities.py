@@ -100,7 +100,7 @@ class Identity(Relation):
             missed = np.nan_to_num(np.clip(computed, lowest, highest) - computed) * free[column]
             if not (is_off := np.abs(missed) > _PRECISION**2 * np.abs(computed)).any():
                 break
-            pulls, total = {}, TINY
+            pulls, total = {}, np.full(len(sheet), TINY)
             for k, scale in self.scales.items():
                 nudged = self._computed(sheet, sheet.values, moved | {k: moved[k] + _NUDGE * scale})
                 slope = np.nan_to_num(nudged - computed) / _NUDGE  # This is per standard deviation.

@@ -38,9 +38,9 @@ def find_identities(sheet: Worksheet, columns: Sequence[int], names: Sequence[st
     yield from logarithms
     derived = {rule.column for rule in logarithms}
     for is_product in (False, True):
-        is_usable = ~(sheet.known < 0).any(axis=0) if is_product else np.ones(len(names), bool)
+        is_usable = np.asarray(~((sheet.known < 0) & is_product).any(axis=0))
         usable = [column for column in columns if is_usable[column] and column not in derived]
-        values = sheet.known[np.ix_(rows, usable)]
+        values = sheet.known[rows][:, usable]
         values = np.where(values > 0, values, np.nan) if is_product else values
         search, failures = _Search(values, is_product), 0
         for target, neighbours in search.promising():
@@ -62,7 +62,7 @@ def _logarithms(
     sheet: Worksheet, rows: Integers, columns: Sequence[int], names: Sequence[str]
 ) -> Iterator[Identity]:
     """Discover the columns that are the logarithm of another, as tables prepared for a regression have."""
-    values = sheet.known[np.ix_(rows, columns)]
+    values = sheet.known[rows][:, columns]
     sources = np.flatnonzero(np.fmin.reduce(values) > 0)
     for function, logarithms in (
         ("log", np.log(values[:, sources])),
@@ -182,7 +182,7 @@ def _identity(
     whole = [k for k in columns if not any(weight / weights[k] % 1 for weight in weights.values())]
     column = (totals or whole or [k for k in columns if abs(weights[k]) == 1])[-1]
     slopes = {k: -weights[k] / weights[column] for k in columns if k != column}
-    values = sheet.known[np.ix_(sheet.is_observed[:, columns].all(axis=1), [*slopes, column])]
+    values = sheet.known[sheet.is_observed[:, columns].all(axis=1)][:, [*slopes, column]]
     values = values[(values > 0).all(axis=1)] if is_product else values
     offsets = (np.log(values) if is_product else values) @ [*(-slope for slope in slopes.values()), 1.0]
     middle = float(np.exp(np.median(offsets)) if is_product else np.median(offsets))

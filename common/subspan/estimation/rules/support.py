@@ -17,7 +17,8 @@ _CHANCE = 1e-7  # A pile or a common divisor counts only if it is this unlikely 
 _NEIGHBOURS = 5  # A pile at the largest or smallest value is compared with this many values beside it.
 _FEWEST_POSITIVE = 50  # It takes this many values to show that a column keeps away from zero.
 _GROUP = 25  # Rounding keeps the mean of each group of this many similar gaps.
-_BISECTIONS = 10  # These find a shift to a thousandth of the draws' range.
+_BISECTIONS = 10  # These find a shift to a thousandth of its range.
+_FURTHEST = 3.0  # A shift is at most this many median deviations of the draws, which is two standard ones.
 _FINE = 2.0  # Draws that spread over more steps than this are rounded to the nearest without bias.
 _NOISE = 1e-9  # A limit that is within this share of a step from a permitted value is that value.
 _MOST_NAMED = 12  # A sentence names this many columns.
@@ -33,6 +34,7 @@ class Support:
         lower: The least value; likewise `upper`.
         step: If this is not 0, every value is a multiple of it.
         codes: If there are any, these are the only values, in ascending order.
+        is_floor_reached: False if `lower` only keeps a measurement away from zero, and no value lies there.
         shares: For the unordered levels of a category, how common each code is.
         sentence: The rule in words, after the column's name. It is empty for a column with levels.
         declared: Whether it comes from the dictionary.
@@ -45,6 +47,7 @@ class Support:
     shares: tuple[float, ...] = ()
     sentence: str = ""
     declared: bool = False
+    is_floor_reached: bool = True
 
     @property
     def has_levels(self) -> bool:
@@ -74,16 +77,18 @@ class Support:
         raised (Horton, Lipsitz and Parzen, 2003, The American Statistician 57, 229). So the draws are grouped
         by their expected values, the `centres`, and each group is shifted so that rounding keeps its sum.
         """
+        # A draw below a floor that no value reaches is simply wrong, and the others should not pay for it.
+        draws = draws if self.is_floor_reached else np.maximum(draws, self.lower)
         is_inside = bool(((self.lower <= draws) & (draws <= self.upper)).all())
         if not len(draws) or (is_inside and not self.codes and np.std(draws - centres) >= _FINE * self.step):
             return self.snap(draws)
         groups = np.argsort(np.argsort(centres)) * max(len(draws) // _GROUP, 1) // len(draws)
-        sums = self._reachable(np.bincount(groups, draws), np.bincount(groups))
+        sums = self._reachable(np.bincount(groups, draws).astype(float), np.bincount(groups))
 
         def total(shifts: Floats) -> Floats:
             return np.asarray(np.bincount(groups, self.snap(draws + shifts[groups])), float)
 
-        reach = np.ptp(draws) + np.diff(self.codes).max(initial=self.step)
+        reach = _FURTHEST * np.median(np.abs(draws - centres)) + np.diff(self.codes).max(initial=self.step)
         low, high = np.full(len(sums), -reach), np.full(len(sums), reach)
         for _ in range(_BISECTIONS):
             is_short = total(middle := (low + high) / 2) < sums
@@ -102,7 +107,7 @@ class Support:
             if abs(missing) <= _NOISE or not room.any():
                 break
             reachable = reachable + missing * room / room.sum()
-        return reachable
+        return np.asarray(reachable)
 
 
 def _rounded(values: Floats, direction: _Direction) -> Floats:
@@ -126,7 +131,7 @@ def whole_numbers(lower: float, upper: float, step: float = 1.0) -> Support:
     """Return the multiples of `step` between two bounds."""
     sentence = "whole numbers" if step == 1 else f"multiples of {label_text(step)}"
     return Support(
-        float(np.ceil(lower / step) * step), float(np.floor(upper / step) * step), step, (), (), sentence
+        float(np.ceil(lower / step) * step), float(np.floor(upper / step) * step), step, sentence=sentence
     )
 
 
@@ -180,6 +185,7 @@ def _with_ends(support: Support, distinct: Floats, counts: Integers) -> Support:
         limits.append(f"at least {label_text(lower)}")
     elif lower == 0 < distinct[0] and counts.sum() >= _FEWEST_POSITIVE:
         lower = half_way_to(0.0, float(distinct[0]), support.step)
+        support = replace(support, is_floor_reached=False)
         limits.append("above 0")
     if _is_pile(counts[::-1]):
         upper = float(distinct[-1])

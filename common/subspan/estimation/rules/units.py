@@ -94,8 +94,8 @@ def _identifiers(observations: Observations) -> Iterator[list[object]]:
             yield cells.tolist()
     for position in identifier_positions(observations.labels("columns") or ()):
         own = observations.columns == position
-        cells = Measurements(observations.rows[own], np.zeros(own.sum(), int), observations.values[own])
-        yield [None if np.isnan(value) else value for value in dense(cells, (height, 1))[:, 0].tolist()]
+        numbers = Measurements(observations.rows[own], np.zeros(own.sum(), int), observations.values[own])
+        yield [None if np.isnan(value) else value for value in dense(numbers, (height, 1))[:, 0].tolist()]
 
 
 def find_constant(column: int, name: str, values: Floats, units: Integers) -> ConstantWithinUnit | None:

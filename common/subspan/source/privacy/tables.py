@@ -23,7 +23,7 @@ from subspan.data.observations import Observations
 from subspan.data.private_rows import private_rows
 from subspan.data.units import are_places
 from subspan.errors import InputError
-from subspan.settings import Column, Privacy, Settings
+from subspan.settings import Column, ColumnKind, Privacy, Settings
 from subspan.source.privacy.units import column_places, leniently_transformed
 from subspan.wording import option
 
@@ -105,8 +105,10 @@ def public_coding(columns: Axis, settings: Settings) -> Coding:
     for position, label in enumerate(names):
         name, declared = entries.get(position, (label, Column()))
         levels = declared.levels or ()
-        kind = "binary" if len(levels) == 2 else (declared.kind or "category")
-        if not levels and kind != "carried":
+        kind: ColumnKind = "continuous" if declared.kind == "count" else declared.kind or "category"
+        if len(levels) == 2:
+            kind = "binary"
+        elif not levels and kind != "carried":
             kind = "continuous"
         codes = tuple(map(float, range(len(levels))))
         # Whether the site has any value in the column is private, so each counts as measured.

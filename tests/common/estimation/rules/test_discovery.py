@@ -116,6 +116,12 @@ def test_a_blank_after_an_answer_is_skipped_but_one_by_design_is_an_extrapolatio
     assert ["extrapolations" in warning for warning in warnings] == [True] * applies
 
 
+def test_a_few_answers_after_a_no_turn_the_rule_into_a_warning(base):
+    skipped = (base.answer == "no") & (base.index != base.answer.eq("no").idxmax())
+    rules, (warning,) = discovered(base.assign(a=base.a.mask(skipped)), missing=0)
+    assert (rules.relations, "where 'answer' is 'no': 'a'" in warning) == ((), True)
+
+
 def test_a_question_for_adults_does_not_apply_to_children(base):
     found = sentences(base.assign(a=base.a.mask(base.age < 18)))
     assert found == ["'a' does not apply where 'age' is below 18, and stays blank."]
