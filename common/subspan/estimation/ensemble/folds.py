@@ -89,7 +89,8 @@ def _combined(folds: Folds, size: int, random: np.random.Generator) -> Folds:
     chosen = np.flatnonzero(is_chosen[folds.gaps])[::-1]
     # A cell that two kinds have chosen goes to the later one, whose gaps are longer.
     chosen = chosen[np.unique(folds.cells[chosen], return_index=True)[1]]
-    cells, kinds, gaps, weights, reported = (array[chosen] for array in folds[1:])
+    cells, kinds, gaps = folds.cells[chosen], folds.kinds[chosen], folds.gaps[chosen]
+    weights, reported = folds.weights[chosen], folds.reported[chosen]
     if any(len(np.unique(gaps[kinds == kind])) < _ENOUGH_GAPS for kind in np.unique(folds.kinds)):
         return folds
     mask = np.zeros(size, bool)

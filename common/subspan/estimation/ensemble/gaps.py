@@ -70,7 +70,7 @@ class GapRuns(NamedTuple):
         edges = np.append(0, np.column_stack([self.starts, self.starts + self.lengths]))
         if edges[-1] < _TABULATED * places.size:
             table = np.repeat(np.column_stack([0 * self.lengths, self.lengths]).ravel(), np.diff(edges))
-            return np.append(table, 0).take(np.minimum(places, len(table)))
+            return np.asarray(np.append(table, 0).take(np.minimum(places, len(table))))
         runs = np.maximum(np.searchsorted(self.starts, places, side="right") - 1, 0)
         inside = (self.starts[runs] <= places) & (places < self.starts[runs] + self.lengths[runs])
         return np.asarray(self.lengths[runs] * inside)
