@@ -142,6 +142,7 @@ class Feature(Enum):
     STORED_VALUES = 2, "reading, replacing or removing stored values"
     MANY_CELLS = 2, "a request for so many cells of a stored target"
     RULES = 3, "rules, such as a dictionary's formulas, conditions and counts"
+    TREES = 3, "boosted trees"
     FLAGS = 3, "flags"
     DIAGNOSTICS = 3, "the HTML report"
     ANALYSES = 3, "analyses across sites"

@@ -92,7 +92,9 @@ class CompletingClient(BaseClient):
         target = as_declared(as_observations(data, known), known)
         outgoing = Outgoing.of(target, known, row_labels=self._needs_row_labels(study, target))
         body = completion_body(outgoing.sent)
-        body |= given(method=method, level=level, seed=seed, draws=draws, dictionary=dictionary)
+        body |= given(
+            method=self._known_method(method), level=level, seed=seed, draws=draws, dictionary=dictionary
+        )
         body |= self._newer_fields(rules, flags, diagnostics)
         if has_declared_rules(known):
             self._require(Feature.RULES)
@@ -166,7 +168,7 @@ class CompletingClient(BaseClient):
         from subspan.data.labels import label_text
 
         path = study_path(study, "targets", target, "completion")
-        question = given(method=method, level=level, seed=seed, draws=draws)
+        question = given(method=self._known_method(method), level=level, seed=seed, draws=draws)
         question |= self._newer_fields(rules, flags, diagnostics)
         pairs = None if cells is None else [(label_text(row), label_text(column)) for row, column in cells]
         while (response := self._ask(path, question, pairs)).status_code == 202:
@@ -190,6 +192,12 @@ class CompletingClient(BaseClient):
             flags=flags or None,
             diagnostics=diagnostics or None,
         )
+
+    def _known_method(self, method: Method) -> Method:
+        """An older coordinator has no trees and does not know "fast", so its default is the same thing."""
+        if method == "fast" and self._transport.coordinator_format is None:
+            self.identity()
+        return "auto" if method == "fast" and not self._supports(Feature.TREES) else method
 
     def _ask(
         self, path: str, question: dict[str, Any], cells: list[tuple[str, str]] | None
