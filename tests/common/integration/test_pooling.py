@@ -1,5 +1,7 @@
 """The merge of the sites' moments: what is served, to whom, and which sites are set aside."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -104,6 +106,21 @@ def test_a_member_gets_the_model_of_the_others_at_the_coordinator_and_offline(su
         assert list(model.sites) == ["north", "south", "west"]
         np.testing.assert_allclose(model.measured.means, others.measured.means)
         np.testing.assert_allclose(model.measured.covariance[:7, :7], others.measured.covariance[:7, :7])
+
+
+def test_a_member_of_a_large_study_is_subtracted_without_the_other_summaries():
+    many = {f"site {seed}": summary_of(patients(seed, 60)[NUMBERS]) for seed in range(14)}
+    whole = subspan.integrate(many, settings=STUDY)
+    assert summaries_needed(whole, "site 0") == ("site 0",)
+    model = for_member(whole, "site 0", {"site 0": many.pop("site 0")}, STUDY).moments
+    np.testing.assert_allclose(model.measured.covariance, subspan.integrate(many).moments.measured.covariance)
+
+
+def test_a_member_whose_subspace_was_left_out_still_loses_its_own_moments(summaries):
+    whole = subspan.integrate(summaries, settings=STUDY)
+    whole = replace(whole, columns=replace(whole.columns, selected=np.array([False, True, True, True])))
+    for others in (for_member(whole, "north", summaries, STUDY), without_member(whole, summaries["north"])):
+        assert list(others.moments.sites) == ["south", "east", "west"]
 
 
 def test_a_member_does_not_count_towards_a_column_that_it_lacks(summaries):
