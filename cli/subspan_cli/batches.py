@@ -24,7 +24,7 @@ def table_for_batches(
     table = open_table(
         job.target, pipeline.reading, pipeline.settings, wanted, any_size=isinstance(model, SavedModel)
     )
-    if table is None or wanted or not isinstance(model, NewModel):
+    if table is None or wanted or table.is_partitioned or not isinstance(model, NewModel):
         return table
     # Sites that share the target's rows can help only if those are all read.
     shares_rows = model.representation is not None and model.representation.rows is not None

@@ -127,7 +127,7 @@ def table_to_summarize(
                 "cannot go with privacy, shared rows, --mask or --no-join. Leave one of them out."
             )
         return None
-    if (table := open_table(place, reading, settings, wanted)) is None or wanted:
+    if (table := open_table(place, reading, settings, wanted)) is None or wanted or table.is_partitioned:
         return table
     if (schema := large_schema(table)) is None:
         return None

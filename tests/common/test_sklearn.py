@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -115,3 +116,30 @@ def test_integer_labels_are_matched_as_labels():
     assert np.std(imputer.transform(new) - truth.to_numpy()) < 0.4 * truth.to_numpy().std()
     with pytest.raises(subspan.InputError, match="same order"):
         imputer.transform(new.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("output", ["pandas", "polars"])
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
+def test_a_frame_keeps_its_types_and_a_constant_lets_no_gap_through(library, output):
+    table = clinics.with_gaps(clinics.patients(0, 60), 0)[["age", "pressure", "ward"]].assign(flag=0.0)
+    table = table.astype({"ward": "category", "age": "float32"})
+    imputer = TransferImputer(add_indicator=True).set_output(transform=output).fit(library(table))
+    filled = imputer.transform(library(table.assign(flag=np.nan)))
+    filled = filled.to_pandas() if output == "polars" else filled
+    assert list(map(str, filled.dtypes)) == ["float32", "float64", "category", "float64", *["bool"] * 3]
+    assert filled.notna().all(axis=None)
+    assert set(filled.flag) == {0}
+    assert filled.missingindicator_ward.equals(table.ward.isna().rename("missingindicator_ward"))
+
+
+def test_settings_apply_and_the_posterior_can_be_sampled():
+    training, (new, truth) = patients(5, 100)[1], patients(6, 300, 0.3)
+    gaps, bounded = new.isna().to_numpy(), TransferImputer(settings=subspan.Settings(upper=1)).fit(training)
+    assert bounded.transform(new)[gaps].max() == 1
+    best = TransferImputer().fit(training).transform(new)
+    first, second = (
+        TransferImputer(sample_posterior=True, random_state=k).fit(training).transform(new) for k in (0, 1)
+    )
+    assert np.array_equal(first[~gaps], best[~gaps])
+    # Two draws are as far from each other as each is from the truth.
+    assert np.std((first - second)[gaps]) == pytest.approx(np.std((first - truth.to_numpy())[gaps]), rel=0.25)

@@ -55,6 +55,11 @@ class Normal:
     mean: Floats
     covariance: Floats
 
+    def __post_init__(self) -> None:
+        """Refuse shapes that disagree, as they may in a file. Compiled code does not check indices."""
+        if self.mean.ndim != 1 or self.covariance.shape != 2 * self.mean.shape:
+            raise ValueError("The mean and the covariance differ in size.")
+
     @cached_property
     def precision(self) -> Floats:
         inverse = np.linalg.inv(self.covariance)

@@ -132,7 +132,9 @@ def fit_with_report(
         _for_new_rows(model, target.predictor.cells),
         replace(known, missing_texts=_missing_texts(observations), carried=model.encoder.rules.carried),
         Ranges.of(target.predictor),
-        general.model_copy(update={"warnings": lasting}),
+        general.model_copy(
+            update={"verdict": f"In the training rows: {report.verdict}", "warnings": lasting}
+        ),
     )
     return FittedImputer(imputer, report, notes)
 

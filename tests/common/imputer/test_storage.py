@@ -1,6 +1,7 @@
 import dataclasses
 import inspect
 import json
+import pickle
 from enum import Enum
 from typing import get_args
 
@@ -103,6 +104,27 @@ def test_an_imputer_that_uses_the_sites_is_stored(tmp_path):
     filled = reloaded(imputer, tmp_path / "imputer").complete(rows).filled
     pd.testing.assert_frame_equal(filled, imputer.complete(rows).filled, check_exact=True)
     assert np.corrcoef(filled.weight, truth.weight)[0, 1] > 0.8
+
+
+def test_trees_and_rules_are_stored_and_apply_to_each_new_row_alone(tmp_path):
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 460))
+    table = pd.DataFrame(
+        {"x": x, "y": x**2 + 0.1 * noise, "z": z, "sum": x + z, "note": np.where(z > 0, "a", "b")}
+    )
+    table = table.assign(dose=np.where(z > 0, x + 5, np.nan))
+    columns = {"dose": subspan.Column(only_if="note == 'a'"), "note": subspan.Column(kind="carried")}
+    imputer = subspan.fit(table[:440], settings=subspan.Settings(columns=columns))
+    loaded = reloaded(pickle.loads(pickle.dumps(imputer)), tmp_path / "imputer")
+    assert "trees alone" in loaded.report.models
+    truth, rows = table[440:], table[440:].assign(y=np.nan, z=np.nan, dose=np.nan)
+    filled = pd.concat(loaded.transform(rows.iloc[[k]]) for k in range(20))
+    pd.testing.assert_frame_equal(filled, imputer.transform(rows), rtol=1e-9)
+    assert np.std(filled.y - truth.y) < 0.3
+    assert filled.z.to_numpy() == pytest.approx(truth.z, abs=1e-6)
+    assert filled.dose.isna().equals(truth.dose.isna())
+    assert "20 of the rows break a rule" in " ".join(
+        loaded.complete(truth.assign(z=truth.z + 1)).report.warnings
+    )
 
 
 def test_levels_of_any_type_survive(tmp_path):

@@ -112,6 +112,11 @@ class BatchedTable(ABC):
         return min(max(cells // max(self.shape[1], 1), _FEWEST_ROWS), _MOST_ROWS)
 
     @property
+    def is_partitioned(self) -> bool:
+        """Whether the files are in folders such as year=2024, which only a reader of batches looks into."""
+        return self.path.is_dir() and all(file.parent != self.path for file in self.files)
+
+    @property
     def exceeds_limits(self) -> bool:
         """Whether the ordinary reader would refuse the table for its size."""
         (height, width), limits = self.shape, self.limits

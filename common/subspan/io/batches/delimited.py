@@ -129,7 +129,8 @@ class DelimitedTable(BatchedTable):
             is_whole = not file.read(1)
             # A decompressor reads ahead, so the estimate of a compressed file is a little low.
             share = 1 if is_whole else (raw.tell() if self._is_packed else len(start)) / size
-        lines = start.splitlines(keepends=True)[: None if is_whole else -1]
+        if not (lines := start.splitlines(keepends=True)[: None if is_whole else -1]):
+            raise InputError("Its lines are too long to be the rows of a tall table. Read it whole.")
         dialect = delimited.find_dialect(self._input(b"".join(lines)))
         self._delimiter = dialect.delimiter
         width = int(np.median([line.count(dialect.delimiter.encode()) + 1 for line in lines[:_FIRST_LINES]]))
