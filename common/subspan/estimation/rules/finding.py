@@ -30,7 +30,7 @@ from subspan.estimation.rules.worksheet import ObservedRows, Worksheet, carried_
 from subspan.settings import Settings
 
 # Rules are sought in this many rows and cells. What is found is then checked on every row.
-_SEARCHED_ROWS, _SEARCHED_CELLS = 10_000, 2_000_000
+_SEARCHED_ROWS, _SEARCHED_CELLS = 10_000, 600_000
 _ROWS_PER_COLUMN = 5  # A matrix in one unit is searched only if it is this tall, as a table of counts is.
 
 

@@ -19,10 +19,11 @@ _SEARCHED_ROWS = 600  # The search uses this many rows. What it finds is checked
 _SPARE_ROWS = 20  # An identity must hold in this many more rows than it has terms.
 _NEIGHBOURS = 24  # A column's terms are sought among the columns most correlated with it.
 _RIDGE, _UNEXPLAINED = 0.02, 0.25  # Correlations from incomplete rows are noisy, so the screen is lenient.
-_MOST_FAILURES = 12  # The search stops after this many columns without an identity, which bounds its time.
+_MOST_FAILURES = 8  # The search stops after this many columns without an identity, which bounds its time.
 _MOST_TERMS = {False: 24, True: 4}  # A questionnaire's total has many terms, but a product has few factors.
 _DENOMINATORS = {False: range(1, 25), True: (1, 2)}  # Coefficients are fractions: a mean, or a square root.
-_PROGRESS = 0.95  # A new term must reduce the residual variance to this share.
+# A new term must reduce the residual variance to this share, and to the second once half of it is gone.
+_PROGRESS = 0.95, 0.88
 _SHARP = 0.1  # The residual's standard deviation is below this share of that of the smallest term.
 _ONE_DECIMAL = 0.06  # A logarithm is within this of its exact value, even if it has only one decimal.
 _NOISE = 1e-6  # Unrounded values are exact to this share of their size, even in single precision.
@@ -120,7 +121,7 @@ class _Search:
         # A few more terms are allowed than are kept, since an early choice may turn out to be needless.
         while candidates and len(terms) < _MOST_TERMS[self._is_product] + 2:
             variances = self._variances_with(target, terms, candidates)
-            if variances.min() > _PROGRESS * variance:
+            if variances.min() > _PROGRESS[variance < 0.5] * variance:
                 return
             variance = float(variances.min())
             terms.append(candidates.pop(int(variances.argmin())))

@@ -51,13 +51,12 @@ def find_orders(matrix: Floats, columns: Sequence[int], names: Sequence[str]) ->
     if len(matrix) < _FEWEST_ROWS or len(columns) < 2:
         return
     part = matrix[:, columns]
-    is_below = np.fmax.reduce(part)[:, None] > np.fmin.reduce(part)  # Otherwise the ranges do not overlap.
-    is_shown = np.zeros_like(is_below)
-    for row in part[:: len(part) // _SCREENED_ROWS + 1]:
-        is_below &= ~(row[:, None] > row)
-        is_shown |= row[:, None] < row
+    overlaps = np.fmax.reduce(part)[:, None] > np.fmin.reduce(part)
+    was_above = np.zeros_like(overlaps)
+    for row in part[:: len(part) // _SCREENED_ROWS + 1].copy(order="C"):
+        was_above |= row[:, None] > row
     # Of too many pairs, those with the closest means are the likeliest to have an edge.
-    pairs, means = np.argwhere(is_below & is_shown), np.nanmean(part, axis=0)
+    pairs, means = np.argwhere(overlaps & ~was_above & was_above.T), np.nanmean(part, axis=0)
     gaps = np.diff(means[pairs])[:, 0] / np.nanstd(part, axis=0)[pairs].sum(axis=1)
     for first, second in pairs[np.argsort(gaps, kind="stable")[:_MOST_PAIRS]].tolist():
         both = ~np.isnan(part[:, first] + part[:, second])
