@@ -110,7 +110,7 @@ def test_a_member_gets_the_model_of_the_others_at_the_coordinator_and_offline(su
 
 def test_a_member_of_a_large_study_is_subtracted_without_the_other_summaries():
     many = {f"site {seed}": summary_of(patients(seed, 60)[NUMBERS]) for seed in range(14)}
-    whole = subspan.integrate(many, settings=STUDY)
+    whole = subspan.integrate(many, tau=3, settings=STUDY)  # This tolerance keeps every subspace.
     assert summaries_needed(whole, "site 0") == ("site 0",)
     model = for_member(whole, "site 0", {"site 0": many.pop("site 0")}, STUDY).moments
     np.testing.assert_allclose(model.measured.covariance, subspan.integrate(many).moments.measured.covariance)
