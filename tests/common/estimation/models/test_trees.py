@@ -82,7 +82,13 @@ def test_no_tree_is_grown_for_a_linear_or_a_small_table(monkeypatch):
     )
     random = np.random.default_rng(0)
     linear = random.normal(size=(3000, 3)) @ random.normal(size=(3, 10)) + random.normal(size=(3000, 10))
-    for target in (np.where(random.random(linear.shape) < 0.2, np.nan, linear), table(0, 200)[1]):
+    # In a large table, columns that are merely skewed are not worth the time either.
+    skewed = random.normal(size=(3000, 4)) @ random.normal(size=(4, 18)) / 2 + random.normal(
+        0, 0.5, (3000, 18)
+    )
+    skewed[:, ::3] = 5 + np.exp(skewed[:, ::3] / 2)
+    gapped = (np.where(random.random(own.shape) < 0.2, np.nan, own) for own in (linear, skewed))
+    for target in (*gapped, table(0, 200)[1]):
         assert "trees alone" not in subspan.complete(target).report.models
 
 

@@ -79,7 +79,7 @@ class ColumnModel:
             return np.asarray(-((values - means) ** 2 / variances + np.log(variances)) / 2)
         assert self.classes is not None
         shares = self.probabilities(means)
-        return np.log(np.where(values > self.classes.mean(), shares, 1 - shares))
+        return np.asarray(np.log(np.where(values > self.classes.mean(), shares, 1 - shares)))
 
 
 class Curvature(NamedTuple):
@@ -87,11 +87,14 @@ class Curvature(NamedTuple):
 
     Attributes:
         is_uneven: Whether the size of its errors varies in a way that the row model does not expect.
+        of_scale: The share that a rising function of the row model's prediction explains. That much is no
+            new pattern, but only a skewed column whose power transform is not quite right.
     """
 
     share: float
     variables: Integers
     is_uneven: bool
+    of_scale: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ class Trainer:
             residuals = values[:, variable] - design.start
             if (terms := Terms.fit(design.bases, residuals, variable)).has_any:
                 share = 1 - float(np.var(residuals - terms.predict(design.bases)) / residuals.var())
-                own = Curvature(share, terms.variables(values.shape[1]), False)
+                own = Curvature(share, terms.variables(values.shape[1]), False, _of_scale(design, residuals))
                 found = max(found, own, key=lambda each: each.share)
         return found._replace(is_uneven=column.classes is None and _is_uneven(design, residuals))
 
@@ -155,6 +158,16 @@ class Trainer:
         if not adds_anything and not _is_uneven(design.first(count), errors[:count]):
             return None
         return replace(column, spread=Spread.fit(design, means, errors))
+
+
+def _of_scale(design: Design, residuals: Floats) -> float:
+    """Return the share of the variance that a cubic in the prediction explains, if it keeps the order."""
+    powers = np.vander(design.start, 4)
+    fitted = powers @ np.linalg.lstsq(powers, residuals)[0]
+    corrected = (design.start + fitted)[np.argsort(design.start)]
+    # The outer tenths are left out, since a cubic may turn there.
+    is_rising = np.all(np.diff(corrected[len(corrected) // 10 : -len(corrected) // 10]) >= 0)
+    return float(is_rising * (1 - np.var(residuals - fitted) / residuals.var()))
 
 
 def _is_uneven(design: Design, errors: Floats) -> bool:

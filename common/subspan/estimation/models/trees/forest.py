@@ -5,6 +5,7 @@ the system. It takes a second to import, so it is imported only when trees are g
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -66,7 +67,7 @@ class Forest:
         raise ValueError("The arrays do not describe decision trees.")
 
     @classmethod
-    def joined(cls, trees: list[tuple[np.ndarray, ...]]) -> "Forest":
+    def joined(cls, trees: Sequence[tuple[np.ndarray, ...]]) -> "Forest":
         """Join trees, each given as the arrays from `features` to `values`, with nodes numbered from 0."""
         sizes = np.array([len(tree[0]) for tree in trees])
         features, thresholds, missing_left, left, right, values = map(

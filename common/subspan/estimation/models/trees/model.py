@@ -25,6 +25,9 @@ from subspan.estimation.models.trees.regression import FOLDS
 
 _SCREENED_ROWS = 2000  # This many rows reveal a term that explains about 2% of a column's residual variance.
 _PROMISING = 0.03  # Trees are grown only if terms explain this share of some column's residual variance.
+# With more cells than this, trees take many seconds. They must then promise twice as much, not counting up to
+# this share that a better transform would also give.
+_COSTLY, _MOST_OF_SCALE = 50_000, 0.4
 _BLOCKS = 40  # Ordered rows are dealt into folds in this many blocks, since neighbours are alike.
 
 
@@ -65,7 +68,11 @@ class TreeModel:
         )
         trainer = Trainer(model.filler, limits, _fields(sample), model.folds(np.arange(len(values))))
         some = values[np.random.default_rng(0).permutation(len(values))[:_SCREENED_ROWS]]
-        if not any(trainer.curvature(column, some).share > _PROMISING for column in columns):
+        is_costly, curvatures = values.size > _COSTLY, (trainer.curvature(own, some) for own in columns)
+        if not any(
+            own.share - is_costly * min(own.of_scale, _MOST_OF_SCALE) > _PROMISING * (1 + is_costly)
+            for own in curvatures
+        ):
             return None
         trained = []
         for number, column in enumerate(columns):

@@ -80,7 +80,7 @@ class Terms:
                 break
             parts = [(0, k) for own in term for k in (own, own - width) if k >= 0]
             chosen = list(dict.fromkeys([*chosen, *parts, (min(term), max(term))]))
-        return cls(factors, coefficients, np.linalg.qr((solver * left).T, mode="r").T)
+        return cls(factors, coefficients, np.asarray(np.linalg.qr((solver * left).T, mode="r")).T)
 
     @property
     def has_any(self) -> bool:
