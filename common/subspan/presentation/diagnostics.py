@@ -133,6 +133,7 @@ def _distribution(
         return None
     samples, distinct = (observed, imputed), np.unique(np.concatenate([observed, imputed]))
     names = span = None
+    counts: list[Integers]
     if levels or (len(distinct) <= _MOST_LEVELS and np.isin(imputed, observed).all()):
         counts = [np.bincount(np.searchsorted(distinct, own), minlength=len(distinct)) for own in samples]
         names = [label_text(levels[int(value)] if levels else value) for value in distinct.tolist()]
