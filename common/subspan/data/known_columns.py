@@ -150,11 +150,12 @@ class KnownColumns:
         origin: object = None,
     ) -> Observations:
         """Make the observations of new rows from their `values`, which are in the known columns' order."""
-        annotations = replace(annotations, levels={**self.levels, **annotations.levels})
+        if len(annotations.levels) < len(self.levels):
+            annotations = replace(annotations, levels={**self.levels, **annotations.levels})
         found = from_dense(
             values, row_labels=row_labels, column_labels=self.names, origin=origin, annotations=annotations
         )
-        return without_known_codes(found, self.missing_codes)
+        return without_known_codes(found, self.missing_codes) if self.missing_codes else found
 
     def aligned(self, observations: Observations) -> Observations:
         """Put observations that were read on their own into the known columns' order and coding."""

@@ -17,28 +17,33 @@ from subspan.data.labels import label_texts, quoted
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 
+_NO_LIMITS = Censored.none()
+
 
 class KnownFrame(NamedTuple):
     """A frame, the position in it of each known column (or -1), and its cells in the known order.
 
-    If it `holds_floats`, all its columns are of NumPy's float64, and can be handled as one array.
+    If all its columns are of NumPy's float64, `floats` holds them as one array, which is faster to fill.
     """
 
     frame: Any
     places: Integers
     observations: Observations
-    holds_floats: bool
+    floats: Floats | None
 
     @classmethod
     def read(cls, frame: Any, known: KnownColumns) -> "KnownFrame":
-        names, dtypes = label_texts(frame.columns.tolist()), set(frame.dtypes.to_numpy())
+        names, dtypes = label_texts(frame.columns.tolist()), _dtypes(frame)
         is_named = names == known.field_names or axis_labels(frame.columns) is not None
         places, notes = known.match(names if is_named else None, len(names))
         values, present = np.full((len(frame), known.width), np.nan), np.flatnonzero(places >= 0)
+        floats: Floats | None = None
         levels: dict[int, Levels] = {}
         limits: list[tuple[int, int, float, bool]] = []
         if not known.levels and all(map(_is_plain_number, dtypes)):
-            values[:, present] = frame.to_numpy(np.float64)[:, places[present]]
+            numbers = frame.to_numpy(np.float64)
+            values[:, present] = numbers[:, places[present]]
+            floats = numbers if dtypes == {numbers.dtype} else None
         else:
             columns = [column for _, column in frame.items()]
             for at in present.tolist():
@@ -54,8 +59,10 @@ class KnownFrame(NamedTuple):
         carried = known.carried_cells(
             names if is_named else known.field_names, lambda place: object_cells(frame.iloc[:, place])
         )
-        annotations = Annotations(levels, carried, Censored.of(limits), notes=notes, field_names=names)
-        return cls(frame, places, known.observations(values, annotations), dtypes == {np.dtype(np.float64)})
+        annotations = Annotations(
+            levels, carried, Censored.of(limits) if limits else _NO_LIMITS, notes=notes, field_names=names
+        )
+        return cls(frame, places, known.observations(values, annotations), floats)
 
     def with_layout(self, container: Container | None) -> Observations:
         """Return the observations with the frame's labels and layout, which a `Completion` needs."""
@@ -74,8 +81,8 @@ class KnownFrame(NamedTuple):
         """Return a copy of the frame with the `fills`, which are NaN in each cell that stays as it is."""
         frame, levels = self.frame, self.observations.annotations.levels
         is_fill = ~np.isnan(fills) & (self.places >= 0)
-        if self.holds_floats and not levels:
-            values, (rows, columns) = frame.to_numpy(copy=True), np.nonzero(is_fill)
+        if self.floats is not None:
+            values, (rows, columns) = self.floats.copy(), np.nonzero(is_fill)
             values[rows, self.places[columns]] = fills[rows, columns]
             return pd.DataFrame(values, frame.index, frame.columns, copy=False)
         filled = frame.copy()
@@ -88,6 +95,14 @@ class KnownFrame(NamedTuple):
             else:
                 filled.isetitem(place, _with_numbers(column, gaps, new))
         return filled
+
+
+def _dtypes(frame: Any) -> set[Any]:
+    """Return the types of a frame's columns. The public way takes a tenth of one row's time."""
+    try:
+        return set(frame._mgr.get_dtypes())
+    except AttributeError:
+        return set(frame.dtypes)
 
 
 def _is_plain_number(dtype: Any) -> bool:

@@ -147,7 +147,8 @@ class PowerTransform:
 
     def _with_power(self, columns: Integers) -> tuple[Integers | slice, Integers]:
         """Find the cells, along the last axis, whose columns have a power other than 1, and those columns."""
-        cells = slice(None) if (self.powers != 1).all() else np.flatnonzero((self.powers != 1)[columns])
+        is_bent = self.powers != 1
+        cells = slice(None) if is_bent.all() else is_bent[columns].ravel().nonzero()[0]
         return cells, columns.ravel()[cells]
 
     def backward(self, columns: Integers, normal: Floats) -> Floats:
@@ -167,8 +168,8 @@ class PowerTransform:
         (cells, columns), means, variances = self._with_power(columns), means.copy(), variances.copy()
         centre, step = means[..., cells], np.sqrt(3 * variances[..., cells])
         centre = np.minimum(centre, self.highest[columns])  # Otherwise all three points could be capped.
-        middle = self.backward(columns, centre)
-        below, above = (self.backward(columns, centre + sign * step) - middle for sign in (-1, 1))
+        points = self.backward(columns, np.stack([centre, centre - step, centre + step]))
+        middle, (below, above) = points[0], points[1:] - points[0]
         shift = (below + above) / 6
         means[..., cells] = middle + shift
         variances[..., cells] = np.maximum((below**2 + above**2) / 6 - shift**2, 0)

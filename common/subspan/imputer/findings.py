@@ -84,7 +84,7 @@ class Findings:
 
     @classmethod
     def of(cls, predictor: Predictor, ranges: Ranges) -> "Findings":
-        """Count the oddities. This is cheap enough for every call of `transform`."""
+        """Count the gaps, and the cells that the training rows had nothing like."""
         observations, variables = predictor.observations, predictor.encoder.variables
         (height, width), columns, values = observations.shape, observations.columns, observations.values
         is_far = (values < ranges.lower[columns]) | (values > ranges.upper[columns])
@@ -200,6 +200,18 @@ class Findings:
                 "warnings": [*self.warnings(names, ranges), *fitted.warnings],
             }
         )
+
+
+def is_ordinary(predictor: Predictor, ranges: Ranges) -> bool:
+    """Tell quickly that rows hold nothing to warn of, as most do. Others need a closer look."""
+    observations, coding = predictor.observations, predictor.encoder.variables.coding
+    columns, values = observations.columns, observations.values
+    if (
+        observations.annotations.notes
+        or ((values < ranges.least[columns]) | (values > ranges.most[columns])).any()
+    ):
+        return False
+    return coding is None or bool(coding.widths.all() and coding.is_level(columns, values).all())
 
 
 def _are_outliers(predictor: Predictor, *, outer: bool = False) -> Booleans:

@@ -19,7 +19,7 @@ from subspan.estimation.completion import Completion
 from subspan.estimation.fitting import FittedModel
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
-from subspan.imputer.findings import Findings, Ranges
+from subspan.imputer.findings import Findings, Ranges, is_ordinary
 
 if TYPE_CHECKING:
     from subspan.data.known_frames import KnownFrame
@@ -116,8 +116,9 @@ class Imputer:
 
     def _values(self, observations: Observations, seed: int | None) -> Floats:
         predictor = self.model.apply(observations)
-        for warning in Findings.of(predictor, self.ranges).warnings(self.known.labels, self.ranges):
-            warnings.warn(warning, stacklevel=5)
+        if not is_ordinary(predictor, self.ranges):
+            for warning in Findings.of(predictor, self.ranges).warnings(self.known.labels, self.ranges):
+                warnings.warn(warning, stacklevel=5)
         if seed is None:
             return predictor.filled()
         return Completion(predictor, lambda: self.report).draw_results(1, seed)[0].values
