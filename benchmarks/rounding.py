@@ -1,7 +1,7 @@
 """Does rounding bias imputations? Run with `python benchmarks/rounding.py [replications]`.
 
-Each replication has 400 rows, and hides 40% of one column at random given another. The imputations' mean of
-that column, and its slope on the other, are compared with those of the rows before they were
+Each replication has 400 rows, and hides 40% of one column completely at random. The imputations' mean of
+that column, and its slope on another, are compared with those of the rows before they were
 hidden. Without rules, the column is imputed as a continuous one, which is only held at zero.
 """
 
@@ -9,7 +9,6 @@ import sys
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 import subspan
 
@@ -39,7 +38,7 @@ def main(replications: int) -> None:
                 random = np.random.default_rng(seed)
                 x, z = random.normal(size=(2, ROWS))
                 table = pd.DataFrame({"x": x, "z": 50 + 9 * z, "y": generate(x, random)})
-                gappy = table.assign(y=table.y.mask(random.random(ROWS) < expit(0.5 * x - 0.4)))
+                gappy = table.assign(y=table.y.mask(random.random(ROWS) < 0.4))
                 result = subspan.complete(gappy, method="fast", settings=subspan.Settings(rules=rules))
                 complete += statistics(table)
                 imputed += np.mean([statistics(copy) for copy in result.draws(IMPUTATIONS)], axis=0)

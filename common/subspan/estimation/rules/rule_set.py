@@ -67,7 +67,7 @@ class RuleSet:
     def apply(self, sheet: Worksheet, centres: Floats | None = None) -> Worksheet:
         """Settle every gap. For an imputation, `centres` are the expected values of the proposals."""
         self.deduce(sheet)
-        is_full = sheet.is_observed.all(axis=0)
+        is_full = np.asarray(sheet.is_observed.all(axis=0))
         for column in self._settling_order:
             if is_full[column] or not (is_free := sheet.free(column)).any():
                 continue

@@ -112,8 +112,8 @@ class Support:
 
 def _rounded(values: Floats, direction: _Direction) -> Floats:
     if direction == "nearest":
-        return np.rint(values) + 0.0
-    return np.asarray(np.ceil(values - _NOISE) if direction == "up" else np.floor(values + _NOISE)) + 0.0
+        return np.asarray(np.rint(values) + 0.0)
+    return np.asarray((np.ceil(values - _NOISE) if direction == "up" else np.floor(values + _NOISE)) + 0.0)
 
 
 def support_of_levels(column: ColumnSchema, values: Floats) -> Support:
