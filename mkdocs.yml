@@ -12,6 +12,7 @@ nav:
       - rules.md
       - moments.md
       - analysis.md
+      - imputer.md
       - series.md
       - formats.md
       - layouts.md

@@ -75,6 +75,15 @@ def test_batches_give_the_bytes_and_the_report_of_the_whole_file(folder, tmp_pat
     assert 1.4 < filled.height[800] < 2
 
 
+def test_a_line_of_totals_and_lines_of_separators_stay_as_they_are(tmp_path):
+    rows, ending = ROWS[:30].set_index("id"), f"{',' * 10}\nTotal,1650{',' * 9}\n"
+    (tmp_path / "rows.csv").write_text(rows.to_csv() + ending)
+    subspan.save(subspan.fit(rows), tmp_path / "imputer")
+    report = complete(tmp_path, tmp_path / "rows.csv", tmp_path / "filled.csv", batch_rows=10)
+    assert (tmp_path / "filled.csv").read_text().endswith(ending)
+    assert (report["shape"][0], "'Total', was left as it is" in report["warnings"][0]) == (30, True)
+
+
 def test_a_parquet_folder_keeps_its_files_and_types_and_gets_the_same_fills(folder, tmp_path):
     report = complete(folder, folder / "parts", tmp_path / "filled", "--intervals", "--flags", batch_rows=130)
     complete(folder, folder / "rows.csv", tmp_path / "filled.parquet", batch_rows=130)

@@ -89,3 +89,10 @@ def test_the_page_on_analysis(tmp_path):
     printed = follow(ROOT / "docs" / "analysis.md", tmp_path)
     for part in ("odds ratio", "Sensitivity of age", "3 sites"):
         assert part in printed
+
+
+def test_the_page_on_imputers(tmp_path):
+    printed = follow(ROOT / "docs" / "imputer.md", tmp_path)
+    assert "In the training rows" in printed
+    assert pd.read_csv(tmp_path / "completed.csv").notna().all(axis=None)
+    assert pd.read_parquet(tmp_path / "filled").notna().all(axis=None)

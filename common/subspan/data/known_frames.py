@@ -75,7 +75,7 @@ class KnownFrame(NamedTuple):
         places = tuple(self.places.tolist())
         origin = FrameOrigin(frame.index.copy(), frame.columns.copy(), places, originals, container)
         labels = None if frame.index.has_duplicates else axis_labels(frame.index)
-        return replace(self.observations, row_labels=labels, origin=origin)
+        return replace(self.observations, row_labels=None if labels is None else tuple(labels), origin=origin)
 
     def with_fills(self, fills: Floats) -> Any:
         """Return a copy of the frame with the `fills`, which are NaN in each cell that stays as it is."""

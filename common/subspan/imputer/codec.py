@@ -48,7 +48,8 @@ class Codec:
     """
 
     def __init__(self, classes: Iterable[type], known: Iterable[Any]) -> None:
-        self.classes, self.known = {}, {each.name: each for each in known}
+        self.classes: dict[str, type] = {}
+        self.known = {each.name: each for each in known}
         for kind in classes:
             if self.classes.setdefault(kind.__name__, kind) is not kind:
                 raise CodecError(f"two classes are named {kind.__name__}")

@@ -129,7 +129,7 @@ def fill_in_batches(
     """
     extension = split_extension(plan[table.files[0]][0].name)[0]
     filler, total = _BatchFiller(imputer, table.format, extension, extras, level), None
-    filled = _in_order(filler, table.batches(imputer.known, height), executor)
+    filled = _in_order(filler, _read(table, imputer, height), executor)
     with ExitStack() as pending:
         for file, batches in groupby(filled, lambda batch: batch.file):
             with ExitStack() as stack:
@@ -145,6 +145,11 @@ def fill_in_batches(
         if total is None:
             raise InputError(f"{table.path.name!r} has no rows. Give a table with a line for each row.")
     return total.report(imputer.report, imputer.known.labels, imputer.ranges)
+
+
+def _read(table: BatchedTable, imputer: Imputer, height: int | None) -> Iterator[Batch]:
+    with blaming(repr(table.path.name)):
+        yield from table.batches(imputer.known, height)
 
 
 def _in_order(

@@ -107,10 +107,19 @@ class _Excerpt:
 @dataclass(frozen=True)
 class DelimitedBatch(Batch):
     excerpt: _Excerpt
+    is_last: bool = False
 
     def read(self, known: KnownColumns, *, labelled: bool, as_cells: bool) -> Observations:
         (table, origin), head = self.excerpt.parse(Limits()), self.excerpt.head
-        return read_known(table, origin, head.options, known, body=len(head.records), labelled=labelled)
+        return read_known(
+            table,
+            origin,
+            head.options,
+            known,
+            body=len(head.records),
+            labelled=labelled,
+            is_last=self.is_last,
+        )
 
     def filled(self, result: Completed, known: KnownColumns) -> Piece:
         heading = io.StringIO("".join(self.excerpt.head.records), newline="").readlines()
@@ -231,7 +240,7 @@ class DelimitedTable(BatchedTable):
             excerpt = self._excerpt(head, waiting[:count], np.arange(start, start + count))
             if start == 0 and count < len(waiting) and head.options.decimal is None:
                 head = self._with_decimal_mark(head, excerpt, known)
-            return DelimitedBatch(self.path, start, share, excerpt)
+            return DelimitedBatch(self.path, start, share, excerpt, count == len(waiting))
 
         for chunk, share in self._body(head):
             waiting += chunk

@@ -26,6 +26,7 @@ from subspan.io.places import Place, content_of
 from subspan.io.reading import blaming, decode, file_beside, one_matrix, read_bytes
 from subspan.io.tables.extent import TableExtent, check_widths, find_extent
 from subspan.io.tables.fields import Fields, read_labels
+from subspan.io.tables.names import is_total
 from subspan.io.tables.numbers import NotNumericError, missing_codes, read_numbers, scan, usual_mark
 from subspan.io.tables.sheet import Sheet
 from subspan.io.tables.table import CellType, Table
@@ -95,6 +96,7 @@ def read_known(
     *,
     body: int | None = None,
     labelled: bool = True,
+    is_last: bool = True,
 ) -> Observations:
     """Read the known columns of a wide table.
 
@@ -105,6 +107,7 @@ def read_known(
         known: The columns to read.
         body: The first line below the header, if that is known.
         labelled: Whether to read the rows' labels, which is slow.
+        is_last: Whether these are the file's last rows, which may end in a line of totals.
     """
     options = known_options(options, known, table.implied)
     extent = find_extent(table, options)
@@ -115,9 +118,15 @@ def read_known(
     fields = Fields(extent, options, None)
     lines, names = unlabelled_lines(fields), _names(extent, fields.names, options)
     match = match_fields(names, known, has_header=extent.header is not None)
-    values, annotations, decimal = read_cells(extent.table, lines, match.places, known, options)
     others = [field for field in range(len(names)) if field not in match.places]
-    key = [field for field in others if names[field] in known.row_names][:1]
+    key, notes = [field for field in others if names[field] in known.row_names][:1], match.notes
+    if table.source != "records":
+        lines = extent.lines if key else lines  # Where rows have labels, a line of bare separators is no row.
+        field, text = next(iter(extent.table.line(int(extent.lines[-1])).items()))
+        if is_last and len(lines) > 1 and field in others and is_total(text):
+            lines = lines[lines < extent.lines[-1]]
+            notes += (f"The last line, {quoted(text)}, was left as it is, so it does not include the fills.",)
+    values, annotations, decimal = read_cells(extent.table, lines, match.places, known, options)
     labels = _labels(extent.table, lines, key[0], names[key[0]], options) if key and labelled else None
     layout = _KnownLayout(
         extent.table,
@@ -131,7 +140,7 @@ def read_known(
         decimal=decimal or usual_mark(extent.table),
         total=None,
     )
-    notes = (*table.notes, *match.notes, *annotations.notes)
+    notes = (*table.notes, *notes, *annotations.notes)
     carried = known.carried_cells(names, partial(_field_values, extent.table, lines))
     annotations = replace(annotations, carried=carried, notes=notes, field_names=tuple(names))
     return known.observations(
@@ -143,7 +152,7 @@ def match_fields(names: list[str], known: KnownColumns, *, has_header: bool) -> 
     """Find the known columns among a table's fields. By position, a first field of row labels is skipped."""
     if has_header and known.names:
         return known.match(names, len(names))
-    skipped = int(len(names) == known.width + 1 and bool(known.row_names))
+    skipped = int(len(names) == known.width + 1 and not known.names and bool(known.row_names))
     match = known.match(None, len(names) - skipped)
     return match._replace(places=match.places + skipped)
 
