@@ -69,7 +69,7 @@ def unpack(content: bytes, limits: Limits, choice: str | None = None) -> Unpacke
 
 
 @contextmanager
-def unpacking(file: io.BufferedReader) -> Iterator[IO[bytes]]:
+def unpacking(file: "io.BufferedReader[Any]") -> Iterator[IO[bytes]]:
     """Open a stream that decompresses `file` as it is read. That is `file` itself if it is not compressed."""
     stream = next((each for each in _COMPRESSIONS.values() if each.recognises(file.peek(16))), None)
     with nullcontext(file) if stream is None else stream.reader(file) as unpacked:

@@ -114,7 +114,7 @@ class Outline:
         """
         new = Outline.of(batch)
         digits = (
-            all(is_number(key) for key in keys_of(batch.observations, side))
+            all(is_number(str(key)) for key in keys_of(batch.observations, side))
             for side in self.positional - new.positional
         )
         if self.has_unserved or new.has_unserved or any(digits) or not self._has_the_like_of(new):
