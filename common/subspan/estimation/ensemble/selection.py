@@ -44,6 +44,7 @@ _FEWEST_CELLS = 8  # With fewer cells than this, nothing is held out or estimate
 _FEWEST_TO_CALIBRATE = 40  # A kind of gap with fewer residuals is calibrated together with the others.
 _FEW_GAPS = 20  # Empirically, fewer held-out gaps than this cannot tell two good models apart.
 _GROSS = 4.0  # Larger errors count as this many standard deviations, or one cell in a long tail would decide.
+_CLEAR_LEAD = 0.8  # Trees with this weight in a column get all of it. Empirical.
 _DECISIVE = 4.0  # This log likelihood ratio corresponds to odds of about 50 to 1.
 
 
@@ -354,7 +355,9 @@ def _by_column(
         own[models] = column_weights(
             errors[chosen], variances[chosen], overall[models], counts[variables].max()
         )
-        found[variables] = own
+        # Trees are tested by one booster but predict by several, so where they lead they deserve more.
+        trees = own * [trial.plan.candidate.extends_rows for trial in trials]
+        found[variables] = trees / trees.sum() if trees.sum() >= _CLEAR_LEAD else own
     return found
 
 

@@ -26,7 +26,7 @@ _STOPPED = {
     "n_iter_no_change": 2,
     "max_iter": 60,
 }
-_FINAL = {"learning_rate": 0.2, "max_leaf_nodes": 32, "max_features": 0.25, "early_stopping": False}
+_FINAL = {"learning_rate": 0.15, "max_leaf_nodes": 32, "max_features": 0.25, "early_stopping": False}
 _PROGRESS = 1e-3  # Boosting goes on while it lowers the loss by this share of the initial loss.
 _LARGEST = 1e30  # Compiled code assumes finite numbers, so this stands in for an infinite threshold.
 

@@ -24,8 +24,8 @@ FOLDS = 3
 
 # After each fold, the boosters so far must have lowered the squared error by this share. A number gets the
 # benefit of the doubt, since a few large errors can decide a fold. An indicator's errors are bounded.
-_LEAST_GAINS, _LEAST_GAINS_OF_INDICATOR = (-0.04, -0.01, 0.005), (0.0, 0.015, 0.015)
-_LARGE_GAIN = 0.04  # A booster on all the rows pays above this gain, or four times it for an indicator.
+_LEAST_GAINS, _LEAST_GAINS_OF_INDICATOR = (-0.04, -0.01, 0.005), (-0.01, 0.005, 0.01)
+_LARGE_GAIN = 0.04  # A booster on all the rows is worth its time above this gain.
 _FINAL_SHARE = 0.65  # That booster's share in the prediction. From 0.5 to 0.8 the errors are alike.
 _STRETCH = (
     1.06  # Each booster stops short to avoid its own noise. Their average has less, and can go further.
@@ -95,7 +95,7 @@ class Regression:
             gain += own - np.sum((wanted[is_test] - boosters[-1].total(rows[is_test])) ** 2)
             if gain < least_gains[fold] * loss:
                 return cls(terms, [], np.ones(0))
-        if gain > _LARGE_GAIN * (1 + 3 * is_indicator) * loss:
+        if gain > _LARGE_GAIN * loss:
             usable, trees = (
                 _varying(matrix, np.arange(2 * width + 1)),
                 [len(own.roots) for own in boosters],
