@@ -18,6 +18,7 @@ class Flag(IntEnum):
     OUTLIER = 3  # An observed value that the fit set aside.
     NOT_APPLICABLE = 4
     MISSING = 5  # A gap that cannot be filled, as in a column that was never measured.
+    STUCK = 6  # A reading of a sensor that repeated one value, which the fit set aside.
 
     @property
     def word(self) -> str:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subspan.arrays import Floats, Integers
+from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.annotations import Annotations
 from subspan.data.labels import first_repeat, label_texts, quoted
 from subspan.errors import InputError
@@ -132,6 +132,13 @@ def with_annotations(observations: Observations, annotations: Annotations) -> Ob
     """Replace the annotations without checking the cells and labels again, which can be slow."""
     changed = copy.copy(observations)
     vars(changed).update(annotations=annotations)
+    return changed
+
+
+def with_cells(observations: Observations, keep: Booleans) -> Observations:
+    """Keep some of the measurements, without checking the labels again."""
+    changed = copy.copy(observations)
+    vars(changed).update({name: vars(observations)[name][keep] for name in ("rows", "columns", "values")})
     return changed
 
 
