@@ -141,8 +141,12 @@ def test_a_models_own_probabilities_count_by_its_weight(monkeypatch):
         class Classifier(TOY.model):
             def given(self, sample):
                 posterior = super().given(sample)
-                posterior.probabilities = lambda rows, columns: probability + np.zeros(rows.shape) * columns
-                return posterior
+
+                class WithProbabilities(type(posterior)):
+                    def probabilities(self, rows, columns):
+                        return probability + np.zeros(rows.shape) * columns
+
+                return WithProbabilities(**vars(posterior))
 
         monkeypatch.setattr(routing, "CANDIDATES", (TOY._replace(model=Classifier),))
         result = subspan.complete(curved(0, 300)[0])
