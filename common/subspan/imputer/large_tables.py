@@ -17,7 +17,7 @@ from subspan.estimation.completion import Completion
 from subspan.estimation.report import Report
 from subspan.imputer.findings import Findings
 from subspan.imputer.imputer import Imputer
-from subspan.io.batches.base import Batch, BatchedTable, Piece
+from subspan.io.batches.base import BATCH_CELLS, Batch, BatchedTable, Piece
 from subspan.io.batches.joining import appending
 from subspan.io.batches.opening import format_of, parquet_files
 from subspan.io.flag_tables import FlagTable
@@ -148,8 +148,10 @@ def fill_in_batches(
 
 
 def _read(table: BatchedTable, imputer: Imputer, height: int | None) -> Iterator[Batch]:
+    # The models see a category as several variables, so a table that has many takes fewer rows at a time.
+    expansion = max(imputer.model.encoder.variables.width / imputer.known.width, 1)
     with blaming(repr(table.path.name)):
-        yield from table.batches(imputer.known, height)
+        yield from table.batches(imputer.known, height or table.rows_in(round(BATCH_CELLS / expansion)))
 
 
 def _in_order(

@@ -105,7 +105,7 @@ class BatchedTable(ABC):
         """Read rows from throughout the table. Unless `uniform`, seldom measured columns may get more."""
 
     @abstractmethod
-    def batches(self, known: KnownColumns, height: int | None = None) -> Iterator[Batch]:
+    def batches(self, known: KnownColumns, height: int) -> Iterator[Batch]:
         """Yield every row in order, `height` at a time. Each file gives at least one batch."""
 
     def rows_in(self, cells: int) -> int:

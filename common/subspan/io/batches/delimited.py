@@ -23,7 +23,7 @@ from subspan.data.known_columns import KnownColumns
 from subspan.data.observations import Observations
 from subspan.data.sampling import RowSampler
 from subspan.errors import InputError
-from subspan.io.batches.base import BATCH_CELLS, FIRST_CELLS, Batch, BatchedTable, Piece, SampledTable
+from subspan.io.batches.base import FIRST_CELLS, Batch, BatchedTable, Piece, SampledTable
 from subspan.io.encoding import find_encoding
 from subspan.io.formats import delimited
 from subspan.io.formats.base import FileOrigin, InputFile
@@ -231,8 +231,8 @@ class DelimitedTable(BatchedTable):
         del chosen
         return SampledTable(self._interpreted(excerpt), height, sampler.rate == 1)
 
-    def batches(self, known: KnownColumns, height: int | None = None) -> Iterator[Batch]:
-        head, height = self._head(known_options(self.options, known, {})), height or self.rows_in(BATCH_CELLS)
+    def batches(self, known: KnownColumns, height: int) -> Iterator[Batch]:
+        head = self._head(known_options(self.options, known, {}))
         start, waiting = 0, list[str]()
 
         def batch(count: int, share: float) -> DelimitedBatch:

@@ -261,12 +261,12 @@ class ParquetTable(BatchedTable):
             self._interpreted(rows, np.concatenate(positions)), self.shape[0], sampler.rate == 1
         )
 
-    def batches(self, known: KnownColumns, height: int | None = None) -> Iterator[Batch]:
+    def batches(self, known: KnownColumns, height: int) -> Iterator[Batch]:
         self._check_size()
         done = 0
         for file, part in zip(self.files, self._parts, strict=True):
             start = 0
-            for rows in part.tables(height or self.rows_in(BATCH_CELLS)):
+            for rows in part.tables(height):
                 yield ParquetBatch(
                     file, start, (done := done + len(rows)) / max(self.shape[0], 1), rows, self.options
                 )
