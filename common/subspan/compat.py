@@ -145,6 +145,7 @@ class Feature(Enum):
     TREES = 3, "boosted trees"
     FLAGS = 3, "flags"
     DIAGNOSTICS = 3, "the HTML report"
+    ROW_NAME = 3, "the heading of a stored target's row labels"
     ANALYSES = 3, "analyses across sites"
 
     def __init__(self, since: int, description: str) -> None:

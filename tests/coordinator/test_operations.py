@@ -11,8 +11,11 @@ import trustme
 from subspan.client.client import Client
 from subspan.errors import InputError
 from subspan.protocol.problems import RefusedError, SetupError, UnreachableError
+from subspan.protocol.schemas import AdminRequest
 from subspan_coordinator import maintenance
 from subspan_coordinator.settings import CoordinatorSettings
+from subspan_coordinator.store import admins, callers
+from subspan_coordinator.store.tables import AdminRow
 from tests.support.coordinator import Coordinator, bearer
 from tests.support.federation import problem
 from tests.support.processes import SUBSPAN, Process, wait_until
@@ -98,3 +101,18 @@ def test_wrong_settings_are_named_without_their_values(fields):
     with pytest.raises(InputError, match=next(iter(fields)).partition("_")[0]) as caught:
         CoordinatorSettings(**fields)
     assert "pässword" not in str(caught.value)
+
+
+def test_a_named_administrator_s_token_never_becomes_the_first_one_s(database):
+    with database.write() as session:
+        token = admins.add(session, AdminRequest(name="second")).token
+    for is_revoked in (False, True):
+        with database.write() as session:
+            if is_revoked:
+                # An earlier release accepted such a start.
+                session.merge(AdminRow(id=1, token_hash=callers.hash_secret(token)))
+                admins.revoke(session, "second")
+            with pytest.raises(InputError, match="SUBSPAN_ADMIN_TOKEN"):
+                callers.set_admin_token(session, token)
+    with database.read() as session, pytest.raises(RefusedError, match="revoked"):
+        callers.identify(session, callers.hash_secret(token))

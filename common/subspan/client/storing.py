@@ -70,6 +70,8 @@ class StoringClient(CompletingClient):
         settings = self._upload_settings(study)
         observations = as_observations(data, settings)
         body, notes = stored_body(observations, settings, lambda: self._coded_columns(study, target))
+        if len(names := observations.annotations.row_names) == 1 and self._supports(Feature.ROW_NAME):
+            body["row_name"] = names[0]
         headers = {"Idempotency-Key": quote(key or uuid.uuid4().hex, safe="")}
         path = study_path(study, "targets", target, "observations")
         change = self._upload(TargetChange, path, body | given(replace=replace or None), headers)

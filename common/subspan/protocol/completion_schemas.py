@@ -88,6 +88,7 @@ class ObservationBatch(Request):
     shape: tuple[Size, Size] | None = Field(None, description="Default: the size of the study's axes.")
     levels: list[ColumnLevels] = Field([], description="The levels of text columns. Default: as found.")
     replace: StrictBool = Field(False, description="Replace the values that the cells hold.")
+    row_name: StrictStr = Field("", description='What the row labels are, such as "patient" or "date".')
 
 
 class UploadOptions(CompletionOptions):

@@ -14,7 +14,7 @@ from subspan.data.axes import Axes, Axis, require_fit
 from subspan.data.column_types import CellForm, ColumnCells, code_levels, level_key, parse_cell
 from subspan.data.labels import label_keys, match_labels, quoted
 from subspan.data.lookup import locate
-from subspan.data.observations import Observations
+from subspan.data.observations import Observations, with_annotations
 from subspan.errors import InputError
 from subspan.io.limits import Limits
 from subspan.protocol.completion_schemas import ColumnLevels, CompletionRequest, ObservationBatch, Rows, Value
@@ -87,7 +87,10 @@ def stored_target(
         _check_overlap(sides, axes)
     values = [cell["value"] for batch in batches for cell in batch.observations]
     whole = CompletionRequest(observations=[], levels=joined_levels(batches))
-    return _assemble(sides, values, whole, dictionary, "observations")
+    target = _assemble(sides, values, whole, dictionary, "observations")
+    # The heading tells identifiers such as "T0930" from times.
+    names = [batch.row_name for batch in batches if batch.row_name]
+    return with_annotations(target, replace(target.annotations, row_names=tuple(names[:1])))
 
 
 def joined_levels(batches: Sequence[ObservationBatch]) -> list[ColumnLevels]:

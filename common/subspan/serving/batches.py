@@ -13,6 +13,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from subspan.arrays import Booleans, Integers
 from subspan.data.axes import Axes, Axis
@@ -20,10 +21,29 @@ from subspan.data.labels import label_keys, match_labels
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import Cell, Observation, ObservationBatch
 from subspan.protocol.json_targets import Keys, in_study_terms, is_number, keys_of
-from subspan.settings import SIDE_NAMES, SideName
+from subspan.settings import SIDE_NAMES, Column, SideName
 
 # A position in a batch's JSON. Text inside a label cannot match, because its quotes would be escaped.
 _POSITION = {"rows": re.compile(rb'"row":-?[0-9]'), "columns": re.compile(rb'"column":-?[0-9]')}
+
+
+class FileLayout(BaseModel):
+    """What a table's file held besides its values.
+
+    Attributes:
+        options: The reading options that say what its fields mean.
+        header: The names of all its columns. `key` names those that label the rows.
+        rows: The key under which each row is stored.
+        passed: For each column that is not filled, the text and the `CellType` of its cell in each row.
+    """
+
+    format: str
+    extension: str
+    options: dict[str, Any]
+    header: list[str]
+    key: list[str]
+    rows: list[int | str]
+    passed: dict[str, list[tuple[str, int]]]
 
 
 class StoredBatch(ObservationBatch):
@@ -33,11 +53,17 @@ class StoredBatch(ObservationBatch):
         sent: The digest of the batch as it arrived, which identifies a repeat.
         unserved: The labels that the owner could not yet see, each with the position that was sent. Until
             a label is served, every answer shows that position instead.
+        file, layout, dictionary: For an upload, the file's name, its layout, and any dictionary sent with it.
+        first_row: If its rows were appended to a table without row labels, the position of the first.
     """
 
     observations: list[Observation]
     sent: str = ""
     unserved: dict[SideName, dict[str, int]] = {}  # noqa: RUF012 (pydantic copies it)
+    file: str | None = None
+    layout: FileLayout | None = None
+    dictionary: dict[str, Column] | None = None
+    first_row: int | None = None
 
     def encode(self) -> bytes:
         return self.model_dump_json(exclude_defaults=True).encode()
@@ -54,7 +80,7 @@ def has_positions(content: bytes, axes: Axes) -> bool:
 
 def sent_digest(batch: ObservationBatch) -> str:
     """Hash a batch's values. Gaps are left out, because clients differ in which of them they send."""
-    values = batch.model_copy(update={"observations": values_of([batch])})
+    values = batch.model_copy(update={"observations": values_of([batch]), "row_name": ""})
     return hashlib.sha256(
         values.model_dump_json(include=set(ObservationBatch.model_fields), exclude_defaults=True).encode()
     ).hexdigest()
@@ -91,7 +117,26 @@ def with_study_labels(batch: ObservationBatch, served: Axes, held: Axes) -> Stor
         if side == "columns":
             named = in_study_terms(keys_of(levels, side), side, axis, positional=batch.shape is not None)
             levels = _with_keys(levels, side, named)
-    return stored.model_copy(update={"observations": cells, "levels": levels, "unserved": unserved})
+    changes = {"observations": cells, "levels": levels, "unserved": unserved}
+    # A layout refers to the keys of the file, so it no longer applies once those are replaced.
+    return stored.model_copy(update=changes if cells == stored.observations else changes | {"layout": None})
+
+
+def with_rows_moved(batch: StoredBatch, start: int, by: int) -> StoredBatch:
+    """Add `by` to every row position from `start` on."""
+
+    def moved(key: Any) -> Any:
+        return key + by if isinstance(key, int) and key >= start else key
+
+    layout, rows = batch.layout, list(map(moved, keys_of(batch.observations, "rows")))
+    return batch.model_copy(
+        update={
+            "observations": _with_keys(batch.observations, "rows", rows),
+            "shape": batch.shape and (moved(batch.shape[0] - 1) + 1, batch.shape[1]),
+            "layout": layout and layout.model_copy(update={"rows": list(map(moved, layout.rows))}),
+            "first_row": moved(batch.first_row),
+        }
+    )
 
 
 def _check_size(side: SideName, size: int, served: Axis, held: Axis) -> None:

@@ -15,6 +15,7 @@ from subspan.serving.answers import cell_positions, file_answer, json_answer
 from subspan.serving.batches import as_served, parse_batches
 from subspan.serving.bodies import Form, is_multipart, parse_form, parse_model
 from subspan.serving.representations import decoded, served_axes
+from subspan.serving.stored_tables import reassembled
 from subspan.serving.uploads import read_upload, with_dictionary
 from subspan.settings import Settings
 from subspan.wording import addressing
@@ -54,7 +55,11 @@ def complete_stored(
 ) -> tuple[Completion, Question]:
     """Complete a stored target. Also return the question, with its cells in the target's own terms."""
     axes = served_axes(shared)
-    target = stored_target(as_served(parse_batches(batches), axes), axes, _dictionary(shared, question))
+    stored = as_served(parse_batches(batches), axes)
+    dictionary = {name: column for batch in stored for name, column in (batch.dictionary or {}).items()}
+    question = question.model_copy(update={"dictionary": dictionary | (question.dictionary or {}) or None})
+    settings = with_dictionary(shared.settings, question.dictionary)
+    target = reassembled(stored, axes, settings) or stored_target(stored, axes, settings.columns)
     if question.cells is not None:
         frame = JsonCellWriter(target).frame
         rows = from_text(frame, "rows", [cell["row"] for cell in question.cells])
@@ -65,7 +70,7 @@ def complete_stored(
 
 
 def complete_upload(form: Form, shared: Representation) -> tuple[Completion, UploadOptions]:
-    target, options, dictionary = read_upload(form, UploadOptions, shared.settings)
+    target, options, dictionary = read_upload(form, UploadOptions, shared.settings, served_axes(shared))
     return _complete(target, shared, _question(options, dictionary)), options
 
 

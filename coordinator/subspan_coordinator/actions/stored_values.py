@@ -38,6 +38,7 @@ from subspan.serving.bodies import Form
 from subspan.serving.representations import as_columns, decoded, served_axes
 from subspan.settings import SideName
 from subspan.wording import addressing
+from subspan_coordinator.actions import stored_rows
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import standings, summaries, targets
 from subspan_coordinator.store.batch_index import BatchIndex, Outline
@@ -66,8 +67,16 @@ async def add(visit: Visit, name: str, batch: ObservationBatch, key: str = "") -
 
 async def add_file(visit: Visit, name: str, form: Form, key: str = "") -> TargetChange:
     """Add the values of an uploaded file. The caller must have reserved a place in the queue."""
-    coded = await run_in_threadpool(_coded_columns, visit, name)
-    batch, notes = await visit.service.jobs.run("reading", tasks.read_batch, form, visit.settings, coded)
+
+    def load() -> tuple[list[str], Axes]:
+        with visit.service.database.read() as session:
+            held = _held_axes(session, visit)
+        return sorted({column for column, _ in _outline(visit, name).levels}), held
+
+    coded, held = await run_in_threadpool(load)
+    batch, notes = await visit.service.jobs.run(
+        "reading", tasks.read_batch, form, visit.settings, coded, held
+    )
     change = await add(visit, name, batch, key)
     return change.model_copy(update={"warnings": [*notes, *change.warnings]})
 
@@ -113,6 +122,27 @@ async def delete(visit: Visit, name: str) -> None:
             return row
 
     await _erase(visit, await run_in_threadpool(delete_row))
+
+
+def uploads(visit: Visit, name: str) -> dict[int, StoredBatch]:
+    """Return the batches that came from files, by their revisions."""
+    with visit.service.database.read() as session:
+        return targets.uploads(session, targets.named(session, visit.study, visit.caller.owner, name))
+
+
+async def undo(visit: Visit, name: str, revision: int) -> TargetChange:
+    """Take the file that was added at `revision` out of the target again."""
+
+    def take_out() -> tuple[TargetRow, int]:
+        with visit.write() as (session, study):
+            row = targets.named(session, study, visit.caller.owner, name)
+            removed = targets.undo(session, row, revision)
+            visit.record(session, "target.reduced", f"{name}, {removed} observations")
+            return row, removed
+
+    row, removed = await run_in_threadpool(take_out)
+    await _erase(visit, row)
+    return _change(row, added=0, removed=removed)
 
 
 def settled_batches(visit: Visit, name: str, served: Axes, until: int | None = None) -> list[bytes]:
@@ -176,10 +206,6 @@ def _held_axes(session: Session, visit: Visit) -> Axes:
     return as_columns({side: axis for side, axis in axes.items() if side == "columns" or axis.labels})
 
 
-def _coded_columns(visit: Visit, name: str) -> list[str]:
-    return sorted({column for column, _ in _outline(visit, name).levels})
-
-
 def _outline(visit: Visit, name: str) -> Outline:
     with visit.service.database.read() as session:
         return _INDEX.outline(session, targets.find(session, visit.study, visit.caller.owner, name))
@@ -194,10 +220,16 @@ def _if_already_added(visit: Visit, name: str, batch: ObservationBatch, key: str
 def _add(
     visit: Visit, name: str, batch: ObservationBatch, key: str, served: Axes, held: Axes
 ) -> tuple[TargetRow, TargetChange]:
+    if isinstance(batch, StoredBatch):
+        stored_rows.check_belongs(batch, held)
     new = batches.with_study_labels(batch, served, held)
     with visit.service.database.read() as session:
         found = targets.find(session, visit.study, visit.caller.owner, name)
         outline = _INDEX.outline(session, found)
+        is_table = standings.units(session, visit.study) == "table"
+        are_records = stored_rows.holds_records(new, held, is_table=is_table)
+        if are_records and stored_rows.is_appended(new, outline):
+            new = batches.with_rows_moved(new.model_copy(update={"first_row": 0}), 0, outline.height)
         among = outline.concerned(new)
         earlier = batches.parse_batches(targets.batches_among(session, found, among) if found else [])
     new = batches.with_real_labels(new, earlier)
@@ -207,7 +239,13 @@ def _add(
     else:
         _check_usable(visit, _without_columns(new, outline.coded), [], held)
     repeats = 0 if batch.replace else int(batches.shared_cells(batches.values_of(earlier), values)[1].sum())
+    if repeats and are_records:
+        stored_rows.refuse_counted_rows(new)
     with visit.write() as (session, study):
+        if new.first_row is not None:
+            # Other rows may have been appended meanwhile.
+            latest = _INDEX.outline(session, targets.find(session, study, visit.caller.owner, name))
+            new = batches.with_rows_moved(new, 0, latest.height - new.first_row)
         row, is_new = targets.add(session, study, visit.caller.owner, name, new, len(values), key)
         if not is_new:
             return row, _change(row, added=0)
@@ -222,6 +260,8 @@ def _add(
     _outline(visit, name)
     with addressing("form"):
         warnings = _new_levels(new, outline) + ([repeat_warning(repeats)] if repeats else [])
+    if new.first_row:
+        warnings.insert(0, f"The rows have no identifiers, so they follow the {new.first_row:,} stored rows.")
     return row, _change(row, added=len(values), repeats=repeats, removed=removed, warnings=warnings)
 
 

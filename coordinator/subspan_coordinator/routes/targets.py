@@ -67,7 +67,8 @@ def list_targets(visit: AsMember) -> list[Target]:
 
 
 @router.post(
-    "/{target}/observations", openapi_extra=body_or_form(ObservationBatch, BatchOptions, "file", "mask")
+    "/{target}/observations",
+    openapi_extra=body_or_form(ObservationBatch, BatchOptions, "file", "mask", "dictionary"),
 )
 async def add_observations(
     visit: AsMember,

@@ -6,7 +6,7 @@ from sqlalchemy.orm import Session
 
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Administrator, AdminRequest, Appointment
-from subspan_coordinator.store.callers import FIRST_ADMIN, issue, status_of, token_fields
+from subspan_coordinator.store.callers import FIRST_ADMIN, end_token, issue, status_of, token_fields
 from subspan_coordinator.store.tables import AdministratorRow
 
 _FIRST = Administrator(name=FIRST_ADMIN, role="admin", status="active", created_at=None, expires_at=None)
@@ -20,6 +20,7 @@ def add(session: Session, request: AdminRequest) -> Appointment:
         raise taken
     row = row or AdministratorRow(name=request.name)
     row.role = request.role
+    end_token(session, row)
     token = issue(row, request.expires_in)
     session.add(row)
     try:
@@ -41,7 +42,7 @@ def revoke(session: Session, name: str) -> None:
     row = session.get(AdministratorRow, name)
     if row is None:
         raise RefusedError(404, "not-found", f"There is no administrator {name!r}. See `subspan admin list`.")
-    row.token_hash = None
+    end_token(session, row)
 
 
 def every(session: Session) -> list[Administrator]:

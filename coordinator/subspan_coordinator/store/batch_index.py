@@ -39,6 +39,7 @@ class Outline:
         levels: The pairs of a column and a level that a batch declares for it.
         positional: The sides on which a batch has positions instead of labels.
         has_unserved: Whether a batch has labels that its owner may not see.
+        height: The number of rows, if they are given by position.
     """
 
     revision: int = 0
@@ -50,6 +51,7 @@ class Outline:
     levels: frozenset[tuple[str, str]] = frozenset()
     positional: frozenset[SideName] = frozenset()
     has_unserved: bool = False
+    height: int = 0
 
     @classmethod
     def of(cls, batch: StoredBatch, revision: int = 0, size: int = 0) -> "Outline":
@@ -63,6 +65,7 @@ class Outline:
                 texts.add((str(column), str(value)))
             else:
                 numeric.add(str(column))
+        ends = [key + 1 for key in set(keys_of(batch.observations, "rows")) if isinstance(key, int)]
         return cls(
             revision,
             size,
@@ -75,6 +78,7 @@ class Outline:
             ),
             frozenset(side for side in SIDE_NAMES if int in map(type, keys_of(batch.observations, side))),
             bool(batch.unserved),
+            max([*ends, batch.shape[0] if batch.shape else 0]) if ends else 0,
         )
 
     def followed_by(self, later: list["Outline"]) -> "Outline":
@@ -91,6 +95,7 @@ class Outline:
             frozenset().union(*(each.levels for each in parts)),
             frozenset().union(*(each.positional for each in parts)),
             any(each.has_unserved for each in parts),
+            max(each.height for each in parts),
         )
 
     @property

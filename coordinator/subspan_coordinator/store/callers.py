@@ -8,9 +8,18 @@ from datetime import datetime, timedelta
 from sqlalchemy import delete, select
 from sqlalchemy.orm import Session
 
+from subspan.errors import InputError
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import TokenStatus
-from subspan_coordinator.store.tables import AdministratorRow, AdminRow, MemberRow, SignInRow, StudyRow, now
+from subspan_coordinator.store.tables import (
+    AdministratorRow,
+    AdminRow,
+    EndedTokenRow,
+    MemberRow,
+    SignInRow,
+    StudyRow,
+    now,
+)
 
 FIRST_ADMIN = "admin"
 SIGN_IN_LIFETIME = timedelta(hours=12)
@@ -70,7 +79,26 @@ def token_fields(holder: MemberRow | AdministratorRow) -> dict[str, object]:
 
 
 def set_admin_token(session: Session, token: str) -> None:
-    session.merge(AdminRow(id=1, token_hash=hash_secret(token)))
+    """Set the first administrator's token. Another holder's is refused, since it would outlive revocation."""
+    token_hash = hash_secret(token)
+    for table in (AdministratorRow, MemberRow, EndedTokenRow):
+        if session.scalar(select(table.token_hash).where(table.token_hash == token_hash)):
+            raise InputError(
+                "SUBSPAN_ADMIN_TOKEN holds a token that was issued to a named administrator or a member. It "
+                "would become the first administrator's, which cannot be revoked. Start the coordinator "
+                "without that variable, or with a token of its own."
+            )
+    session.merge(AdminRow(id=1, token_hash=token_hash))
+
+
+def end_token(session: Session, holder: AdministratorRow) -> None:
+    """End a named administrator's token, even if an earlier release made it the first administrator's too."""
+    if holder.token_hash is None:
+        return
+    session.merge(EndedTokenRow(token_hash=holder.token_hash))
+    if (first := session.get(AdminRow, 1)) and first.token_hash == holder.token_hash:
+        first.token_hash = hash_secret(new_token())
+    holder.token_hash = None
 
 
 def has_admin(session: Session) -> bool:

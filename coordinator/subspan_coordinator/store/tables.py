@@ -67,6 +67,14 @@ class AdministratorRow(BaseRow):
     expires_at: Mapped[datetime | None]
 
 
+class EndedTokenRow(BaseRow):
+    """A named administrator's former token. It is remembered so that a restart cannot bring it back."""
+
+    __tablename__ = "ended_tokens"
+
+    token_hash: Mapped[str] = mapped_column(primary_key=True)
+
+
 class StudyRow(BaseRow):
     """A study. `revision` counts all its changes, and `retractions` those that invalidate old results."""
 

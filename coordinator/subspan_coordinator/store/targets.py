@@ -18,6 +18,7 @@ from subspan.serving.batches import (
     has_positions,
     parse_batches,
     values_of,
+    with_rows_moved,
     with_study_labels,
     without_cells,
 )
@@ -86,6 +87,40 @@ def empty_cells(
             _rewrite(target, row, rest.encode() if rest.observations or replaced else b"")
             if not row.content:
                 session.delete(row)
+    return before - target.observations
+
+
+def uploads(session: Session, target: TargetRow) -> dict[int, StoredBatch]:
+    parsed = {row.revision: StoredBatch.model_validate_json(row.content) for row in _rows(session, target)}
+    return {revision: batch for revision, batch in parsed.items() if batch.file is not None}
+
+
+def undo(session: Session, target: TargetRow, revision: int) -> int:
+    """Remove one upload, and return how many values went with it.
+
+    If its rows were appended, they go with any later corrections to them, and the rows below move up.
+    """
+    if (upload := uploads(session, target).get(revision)) is None:
+        raise RefusedError(404, "not-found", "That file is not in the target. It may have been taken out.")
+    appended = (
+        range(upload.first_row, upload.shape[0]) if upload.shape and upload.first_row is not None else ()
+    )
+    before = target.observations
+    for row in _rows(session, target):
+        batch = StoredBatch.model_validate_json(row.content)
+        cells = [
+            cell
+            for cell in batch.observations
+            if row.revision != revision and not (isinstance(cell["row"], int) and cell["row"] in appended)
+        ]
+        rest = batch.model_copy(update={"observations": cells})
+        target.observations -= len(values_of([batch])) - len(values_of([rest]))
+        if appended:
+            rest = with_rows_moved(rest, appended[-1] + 1, -len(appended))
+        _rewrite(target, row, b"" if row.revision == revision else rest.encode())
+        if not row.content:
+            session.delete(row)
+    revise(target)
     return before - target.observations
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from subspan.errors import InputError
+from subspan.data.axes import Axes
 from subspan.estimation.report import Report
 from subspan.io.subspace_files import decode_representation, decode_summary, encode
 from subspan.protocol.completion_schemas import (
@@ -19,6 +19,7 @@ from subspan.protocol.completion_schemas import (
 from subspan.protocol.descriptions import selection_of
 from subspan.protocol.outputs import DEFAULT_LEVEL, CompletionOptions
 from subspan.protocol.schemas import Selection, StudySettings
+from subspan.serving.batches import StoredBatch, as_stored
 from subspan.serving.bodies import Form, validate
 from subspan.serving.representations import decoded
 from subspan.settings import Column
@@ -28,6 +29,8 @@ from subspan_coordinator.store.standings import shared_part
 
 if TYPE_CHECKING:
     from subspan.estimation.completion import Completion
+
+_LONGEST_NAME = 200
 
 
 class Shown(NamedTuple):
@@ -51,16 +54,22 @@ def complete_stored(*arguments: Any) -> Answer:
 
 
 @addressing("form")
-def read_batch(form: Form, settings: StudySettings, coded: list[str]) -> tuple[ObservationBatch, list[str]]:
+def read_batch(
+    form: Form, settings: StudySettings, coded: list[str], axes: Axes
+) -> tuple[StoredBatch, list[str]]:
     """Read an upload as a batch, with warnings. `coded` names the target's categorical columns."""
     from subspan.protocol.outgoing import stored_body
-    from subspan.serving.uploads import read_upload
+    from subspan.serving.stored_tables import layout_of
+    from subspan.serving.uploads import read_upload, with_dictionary
 
-    if "dictionary" in form.files:
-        raise InputError("A stored target keeps no dictionary. Send it when you ask for the completion.")
-    target, options, _ = read_upload(form, BatchOptions, settings)
-    body, notes = stored_body(target, settings, lambda: coded)
-    return validate(ObservationBatch, body | {"replace": options.replace}), notes
+    target, options, dictionary = read_upload(form, BatchOptions, settings, axes)
+    body, notes = stored_body(target, with_dictionary(settings, dictionary), lambda: coded)
+    body |= {"replace": options.replace, "row_name": " ".join(target.annotations.row_names)}
+    batch = as_stored(validate(ObservationBatch, body))
+    if layout := layout_of(target, batch):
+        notes = list(target.annotations.notes)  # The layout holds the columns that the batch leaves out.
+    name = "".join(filter(str.isprintable, form.files["file"].name))[:_LONGEST_NAME]
+    return batch.model_copy(update={"file": name, "layout": layout, "dictionary": dictionary}), notes
 
 
 @addressing("form")

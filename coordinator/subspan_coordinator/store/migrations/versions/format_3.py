@@ -1,4 +1,4 @@
-"""Format 3: whether a summary holds moments, a study's analyses, and the sites' answers to them."""
+"""Format 3: whether a summary holds moments, ended tokens, a study's analyses, and the sites' answers."""
 
 from alembic import op
 from sqlalchemy import Column, DateTime, ForeignKey, ForeignKeyConstraint, LargeBinary, Text
@@ -9,6 +9,7 @@ down_revision = "2"
 
 def upgrade() -> None:
     op.add_column("standings", Column("share", Text, nullable=False, server_default="subspaces"))
+    op.create_table("ended_tokens", Column("token_hash", Text, primary_key=True))
     op.create_table(
         "analyses",
         Column("study_id", Text, ForeignKey("studies.id", ondelete="CASCADE"), primary_key=True),
