@@ -57,7 +57,7 @@ def complete_in_batches(
     from subspan.imputer.fitting import fit_with_report
     from subspan.imputer.large_tables import fill_in_batches, plan_outputs
 
-    chosen, notes = pipeline.outputs.chosen, []
+    chosen, notes = pipeline.outputs.chosen, list[str]()
     extras = tuple(name for name in _EXTRAS if chosen.write_arguments().get(name))
     plan = plan_outputs(table, job.output, extras)
     for path in [] if job.target.is_folder else plan[table.path]:

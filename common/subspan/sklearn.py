@@ -9,6 +9,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
+from subspan.arguments import check_kind
 from subspan.data.containers import Container
 from subspan.data.labels import label_texts
 from subspan.errors import InputError
@@ -72,11 +73,11 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
 
     def fit(self, X: Any, y: Any = None) -> Self:  # noqa: N803 (scikit-learn's name)
         """Learn from `X`, of shape (rows, features), with NaN for the missing values. `y` is not used."""
-        rows, settings = self._checked(X, reset=True), self.settings
-        if self.representation is None and isinstance(settings := settings or Settings(), Settings):
+        rows = self._checked(X, reset=True)
+        settings = check_kind("settings", self.settings, Settings) or Settings()
+        if self.representation is None and settings.detect_units:
             # Features have their own units, unless the settings say otherwise.
-            table = {"standardize": True, "detect_units": True} if settings.detect_units else {}
-            settings = settings.model_copy(update=table)
+            settings = settings.model_copy(update={"standardize": True, "detect_units": True})
         self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         imputer = fit(rows, self.representation, self.method, settings=settings, seed=self._seed)
         # A pipeline's next step takes no gap, so even a cell that does not apply is filled.

@@ -1,5 +1,6 @@
 """`subspan fit`, `complete --model`, and tables that are read in batches."""
 
+import gc
 import gzip
 import json
 from contextlib import ExitStack
@@ -11,6 +12,7 @@ import pytest
 
 import subspan
 from subspan.data import sampling
+from subspan.io.formats.delimited import Dialect
 from subspan_cli import large_tables
 from tests.support import clinics
 from tests.support.commands import run
@@ -82,6 +84,13 @@ def test_a_line_of_totals_and_lines_of_separators_stay_as_they_are(tmp_path):
     report = complete(tmp_path, tmp_path / "rows.csv", tmp_path / "filled.csv", batch_rows=10)
     assert (tmp_path / "filled.csv").read_text().endswith(ending)
     assert (report["shape"][0], "'Total', was left as it is" in report["warnings"][0]) == (30, True)
+
+
+def test_no_batch_waits_for_the_garbage_collector(folder, tmp_path):
+    """The command seldom collects, so a reference cycle would make its memory grow with the rows."""
+    gc.collect()
+    complete(folder, folder / "rows.csv", tmp_path / "filled.csv", "--flags", "--intervals", batch_rows=100)
+    assert sum(type(each) in (Dialect, subspan.Observations) for each in gc.get_objects(0)) < 4
 
 
 def test_a_parquet_folder_keeps_its_files_and_types_and_gets_the_same_fills(folder, tmp_path):

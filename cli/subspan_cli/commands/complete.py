@@ -132,7 +132,7 @@ def complete(
             solve, shared = (model := SavedModel.load(source.model)), settings
         else:
             solve, shared = (model := NewModel.of(source, estimator, connection, settings)), model.shared
-        inputs, columns = (source.representation, source.own, source.model), model and model.columns
+        inputs, columns = (source.representation, source.own, source.model), model.columns if model else None
         outputs = Outputs(chosen, estimator.seed)
         pipeline = Pipeline(
             solve, reading_settings(shared, settings), reading, mask, outputs, inputs, columns

@@ -1,7 +1,7 @@
 """`subspan fit`, which fits an imputer to a table and saves it."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 from pydantic import BaseModel, Field
@@ -65,7 +65,7 @@ def fit(
                 rows = read_sample(table, executor)
         else:
             # The rows are independent records, so the times that a series lacks are not added as rows.
-            options = {"add_rows": False} | reading.model_dump(exclude_unset=True)
+            options: dict[str, Any] = {"add_rows": False} | reading.model_dump(exclude_unset=True)
             with terminal.progress(f"Reading {place.name}"):
                 rows = one_matrix(read(place, join=True, settings=known, **options))
         with terminal.progress(f"Fitting to {place.name}") as advance:

@@ -124,7 +124,7 @@ class _Encoder:
         return {kind.__name__: self._content(value)}
 
     def _content(self, value: Any) -> Any:
-        kind = type(value)
+        kind: Any = type(value)
         if self.codec.classes.get(kind.__name__) is not kind:
             raise CodecError(f"{kind.__module__}.{kind.__name__} is not among the classes that can be stored")
         if isinstance(value, Enum):

@@ -85,8 +85,9 @@ def plan_outputs(table: BatchedTable, output: Path, extras: tuple[str, ...]) -> 
     NAME.intervals, since other programs take all the files of a folder for one table.
     """
     if not table.path.is_dir():
+        cell = Observations([0], [0], [0.0])
         return {
-            table.path: check_output(Observations([0], [0], [0.0]), output, **dict.fromkeys(extras, True))
+            table.path: check_output(cell, output, intervals="intervals" in extras, flags="flags" in extras)
         }
     source, output = table.path.resolve(), output.resolve()
     folders = [output, *(output.with_name(f"{output.name}.{name}") for name in extras)]

@@ -1,7 +1,7 @@
 """The fitted `Ensemble` of models, and the `Mixture` of their posteriors that it gives for a sample."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import numpy as np
 from typing_extensions import TypeIs
@@ -22,7 +22,6 @@ from subspan.estimation.models.sample import Sample
 from subspan.estimation.routing import Plan
 
 IntervalKind = Literal["observation", "mean"]
-_Methods = TypeVar("_Methods")
 STRATA = 2 * len(GapKind)
 _SLOPE_POINTS = 300  # A transform's slope is averaged over at most this many rows or columns.
 _CONTRAST_DRAWS = 50  # This many draws give a contrast's standard error to within about 10%.
@@ -60,9 +59,13 @@ def cell_weights(
     return [np.where(is_scattered, of_column[columns], own[strata]) for of_column, own in pairs]
 
 
-def _has(value: object, protocol: type[_Methods]) -> TypeIs[_Methods]:
-    """Test for a protocol's methods. Python caches this test of a class, but not that of an instance."""
-    return issubclass(type(value), protocol)
+def _is_row_wise(model: Model) -> TypeIs[RowWiseModel]:
+    """Test the class, since Python caches that test against a protocol, but not the test of an instance."""
+    return issubclass(type(model), RowWiseModel)
+
+
+def _has_probabilities(posterior: object) -> TypeIs[HasProbabilities]:
+    return issubclass(type(posterior), HasProbabilities)
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class EnsembleMember:
     def given(self, sample: Sample) -> "MemberPosterior":
         """Condition on a sample. For a model that is not row-wise, it must be the one it was fitted to."""
         model = self.model
-        posterior = model.given(self.plan.transformed(sample)) if _has(model, RowWiseModel) else model
+        posterior = model.given(self.plan.transformed(sample)) if _is_row_wise(model) else model
         return MemberPosterior(self.plan, posterior, sample.shape, sample.symmetric)
 
 
@@ -102,7 +105,7 @@ class MemberPosterior:
             mean, total = transform.moments(columns, mean, variance + noise)
             stretch = total / (variance + noise + TINY)
             variance, noise = variance * stretch, noise * stretch
-        if spread and _has(posterior, HasProbabilities):
+        if spread and _has_probabilities(posterior):
             given = posterior.probabilities(rows, columns)
             return CellMoments(mean, variance, noise, np.nan_to_num(given), 1.0 - np.isnan(given))
         return CellMoments(mean, variance, noise)

@@ -10,10 +10,10 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, time
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain, count, islice
 from typing import IO, Any
 
@@ -288,7 +288,8 @@ class _LineFormatter:
             r"(?:^|[,;\t|" + mark + r'])[\s"]*(?:[=@+]|-(?![0-9.]+(?:' + mark + r"|\s*$)))"
         ).search
         # A long table repeats each label on thousands of lines.
-        self.text = lru_cache(maxsize=2**16)(self._text)
+        # The cache must not refer to `self`, since a cycle would keep each batch of a large file in memory.
+        self.text = lru_cache(maxsize=2**16)(partial(_as_field, self.needs_quotes))
 
     def plain(self, sheet: Sheet) -> Iterator[str]:
         for number, line in enumerate(sheet.lines):
@@ -362,9 +363,10 @@ class _LineFormatter:
             return '""' if self.delimiter == " " else ""
         return self.text(label_text(cell) if isinstance(cell, date | time) else str(cell), in_quotes)
 
-    def _text(self, text: str, in_quotes: bool) -> str:
-        text = "'" + text if _is_formula(text) else text
-        return '"' + text.replace('"', '""') + '"' if in_quotes or self.needs_quotes(text) else text
+
+def _as_field(needs_quotes: Callable[[str], object], text: str, in_quotes: bool) -> str:
+    text = "'" + text if _is_formula(text) else text
+    return '"' + text.replace('"', '""') + '"' if in_quotes or needs_quotes(text) else text
 
 
 def _is_formula(text: str) -> bool:
