@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from subspan.data.kinds import with_declared_levels
-from subspan.data.labels import label_text, tidy
+from subspan.data.labels import label_keys, label_text, tidy
 from subspan.data.observations import Observations
 from subspan.data.schema import infer_schema
 from subspan.protocol.schemas import StudySettings
@@ -20,21 +20,48 @@ class ColumnOutcome(BaseModel):
     stays: str | None = Field(None, description="Why it stays at the site, or which of its levels do.")
 
 
-def outcomes(matrix: Observations, summary: Summary, study: StudySettings) -> list[ColumnOutcome]:
-    """Work out each column's outcome from the labels that are really in the summary.
+def outcomes(matrices: list[Observations], summary: Summary, study: StudySettings) -> list[ColumnOutcome]:
+    """List every column of a site's matrices, with the labels that are really in the summary for it."""
+    parts = [part for part in summary.parts if part.side == "columns"]
+    labels = list(dict.fromkeys(label for part in parts for label in part.labels or ()))
+    found: dict[str, ColumnOutcome] = {}
+    for matrix in {_headings(matrix): matrix for matrix in reversed(matrices)}.values():
+        if summary.settings.standardize and labels:
+            own = _table_columns(matrix, labels, study)
+        else:
+            own = _plain_columns(matrix, labels, is_shared=bool(parts))
+        carried = matrix.annotations.carried
+        own += [ColumnOutcome(name=each.name, kind="carried", stays=each.reason) for each in carried]
+        found |= {outcome.name: outcome for outcome in (*own, *_row_labels(matrix, summary))}
+    # The study may spell a label differently from the data. It leaves all the same, so it must be listed.
+    listed = {label for outcome in found.values() for label in outcome.labels}
+    others = [ColumnOutcome(name=each, kind="label", labels=[each]) for each in labels if each not in listed]
+    return sorted([*found.values(), *others], key=lambda outcome: not outcome.labels)
 
-    For a matrix in one unit, only the columns that were set aside are listed.
-    """
-    found = [ColumnOutcome(name=c.name, kind="carried", stays=c.reason) for c in matrix.annotations.carried]
-    if summary.settings.standardize:
-        found = [
-            *_row_labels(matrix, summary),
-            *(one for one in found if one.name not in matrix.annotations.row_names),
-        ]
-    column_parts = [part for part in summary.parts if part.side == "columns"]
-    labels = dict.fromkeys(label for part in column_parts for label in part.labels or ())
-    if not summary.settings.standardize or not labels:
-        return found
+
+def _headings(matrix: Observations) -> tuple[object, ...]:
+    """Identify a matrix's columns, so that a folder of like files is examined only once."""
+    carried = (column.name for column in matrix.annotations.carried)
+    return matrix.labels("columns"), *matrix.annotations.row_names, *carried
+
+
+def _plain_columns(matrix: Observations, labels: list[str], *, is_shared: bool) -> list[ColumnOutcome]:
+    """Describe the named columns of a matrix in one unit, or of any data whose column labels all stay."""
+    names, leaving = matrix.labels("columns") or (), dict(zip(label_keys(labels), labels, strict=True))
+    # Columns that are shared by position have figures in the summary, although their names stay.
+    absent = "no values, or not among the study's" if labels else None if is_shared else "not shared"
+    return [
+        ColumnOutcome(
+            name=name,
+            kind="category" if position in matrix.annotations.levels else "continuous",
+            labels=[leaving[key]] if key in leaving else [],
+            stays=None if key in leaving else absent,
+        )
+        for position, (name, key) in enumerate(zip(names, label_keys(names), strict=True))
+    ]
+
+
+def _table_columns(matrix: Observations, labels: list[str], study: StudySettings) -> list[ColumnOutcome]:
     counts = np.bincount(matrix.columns, minlength=matrix.shape[1])
     schema = infer_schema(with_declared_levels(matrix, study), study.model_copy(update={"standardize": True}))
     by_name: dict[str, list[str]] = {}
@@ -52,7 +79,7 @@ def outcomes(matrix: Observations, summary: Summary, study: StudySettings) -> li
             rare = sum(_key(label_text(level)) not in shown for level in column.levels)
             stays = f"{rare:,} rare level{'s' * (rare > 1)}" if rare else None
         leaving.append(ColumnOutcome(name=column.name, kind=column.kind, labels=own, stays=stays))
-    return sorted([*leaving, *found], key=lambda outcome: not outcome.labels)
+    return leaving
 
 
 def _row_labels(matrix: Observations, summary: Summary) -> list[ColumnOutcome]:
@@ -60,7 +87,9 @@ def _row_labels(matrix: Observations, summary: Summary) -> list[ColumnOutcome]:
     labels = summary.row_labels or ()
     shown = [labels[0], "…", labels[-1]] if len(labels) > 2 else list(labels)
     stays = None if labels else "row labels"
-    names = filter(None, matrix.annotations.row_names)
+    names = list(filter(None, matrix.annotations.row_names))
+    if not names and matrix.row_labels is not None:
+        names = ["The unnamed column"]
     return [ColumnOutcome(name=name, kind="row labels", labels=shown, stays=stays) for name in names]
 
 

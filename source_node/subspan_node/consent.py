@@ -31,6 +31,7 @@ class PendingSummary:
         new_warnings: Whether it comes with a warning that the last one did not have.
         only_moments_differ: Whether it is the delivered summary, with moments added or removed.
         overspending: Why the privacy budget forbids sending it, if it does.
+        has_budget: Whether the node has a privacy budget, from this start or an earlier one.
     """
 
     summary: Summary
@@ -42,6 +43,7 @@ class PendingSummary:
     new_warnings: bool = False
     only_moments_differ: bool = False
     overspending: str | None = None
+    has_budget: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,12 @@ def decide(pending: PendingSummary, consent: Consent) -> Decision:
             "The line that was taken for the header looks like data, and its cells would leave as the column "
             f"labels. Check them, and give {option('header', True)} or {option('header', False)}."
         )
+    if pending.has_budget and pending.summary.privacy is None:
+        obstacles.append(
+            "This node was given a privacy budget, but this summary has no differential privacy, so no "
+            f"budget can cover it. To protect it, start the node with {option('epsilon')} and "
+            f"{option('delta')}."
+        )
     if is_allowed and pending.changes and pending.changes.widenings and pending.changes.study_changed:
         obstacles.append(
             "The study's new settings ask for more of this site, which only its steward can grant."
@@ -98,6 +106,19 @@ def decide(pending: PendingSummary, consent: Consent) -> Decision:
     if is_allowed and not obstacles:
         return Decision("sending", [])
     return Decision("changed" if pending.replaces else "review" if is_first else "withdrawn", obstacles)
+
+
+def reason_for_sending(pending: PendingSummary, consent: Consent) -> str:
+    """Say which form of consent lets a summary leave, once `decide` has allowed that."""
+    if consent.approved:
+        return "The steward approved this very summary."
+    if consent.resend:
+        return f"The node was started with {option('resend', True)}."
+    if pending.only_moments_differ and not consent.review:
+        return "The data was unchanged, and the study's request or the site's policy on moments changed."
+    if pending.replaces:
+        return "The standing approval covered it."
+    return f"It was the first summary, and the node was started without {option('review', True)}."
 
 
 def _beyond_standing_approval(pending: PendingSummary) -> list[str]:

@@ -3,19 +3,23 @@
 import threading
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from subspan.client.client import Client
 from subspan.client.retrying import LONGEST_ASKED_WAIT, retrying
 from subspan.errors import InputError, SubspanError
+from subspan.io.disclosure import Disclosure
 from subspan.io.subspace_files import encode
 from subspan.protocol.problems import RefusedError, UnreachableError
 from subspan.protocol.schemas import Identity
+from subspan_node.history import Event
 from subspan_node.identity import site_identity
 from subspan_node.preparation import Preparation, Prepared
 from subspan_node.sender import Sender
 from subspan_node.settings import NodeSettings
 from subspan_node.status import Status
+
+Action = Literal["approve", "give-standing", "end-standing", "withdraw"]
 
 _Result = TypeVar("_Result")
 _LONGEST_WAIT = 10
@@ -42,14 +46,22 @@ class Node:
         self._wake = threading.Event()
         self._rounds, self._round_ended = 0, threading.Condition()
         self._is_watching = False
+        self._last_action: tuple[Action, str, str] | None = None
+        self._asked_at: float | None = None
 
     @property
     def status(self) -> Status:
         return self._preparation.status
 
+    @property
+    def seconds_unanswered(self) -> float:
+        """How long the node has waited for the coordinator's answer to a check, or 0 if it is not waiting."""
+        asked_at = self._asked_at
+        return 0 if asked_at is None else time.monotonic() - asked_at
+
     def start(self) -> None:
         """Fetch the study's settings and prepare the summary. Nothing is sent."""
-        identity, _ = self._with_retries(self._identify)
+        identity, _ = self._with_retries(lambda: self._adopt(self._ask()))
         self._preparation.update(problem=None)
         summary = self._preparation.prepare(identity)
         if self._settings.resend and not (self._settings.review or self._settings.approve):
@@ -90,36 +102,42 @@ class Node:
                 self._round_ended.wait_for(lambda: self._rounds > rounds, seconds)
         return self.status
 
-    def approve(self, digest: str, *, standing: bool = False) -> None:
-        """Approve the summary that the steward saw, and with `standing` also later ones of its kind."""
+    def act(self, action: Action, shown: str, digest: str) -> None:
+        """Carry out the steward's action, unless the state has changed since it was offered.
+
+        Args:
+            action: What to do. Repeating the last action, as a double click does, changes nothing.
+            shown: The `version` of the status that the steward saw.
+            digest: The summary that an approval is for.
+        """
         with self._delivery_lock:
-            identity, _ = self._ready()
-            status = self.status
-            seen = next(
-                (one for one in (status.disclosure, status.offer) if one and one.digest == digest), None
-            )
-            if seen is None:
-                raise InputError("The summary is no longer the one that you saw. Look at it again.")
-            is_due = status.needs_approval or seen is status.offer
-            fault = self._preparation.state.overspending(seen, self._settings.budget)
-            if fault and is_due:
-                raise InputError(fault)
-            if standing:
-                self._sender.standing.set(identity, True)
-                self._preparation.update(standing=True)
-            if is_due:
-                self._sender.approved = digest
-                self._preparation.update(phase="sending")
+            if self._last_action == (action, shown, digest):
+                return
+            identity, study = self._ready()
+            self.check_unchanged(shown)
+            if action == "approve":
+                self._approve(digest)
+            elif action == "withdraw":
+                self._sender.withdraw(identity, study)
+            else:
+                self._sender.standing.set(identity, action == "give-standing")
+                self._preparation.update(standing=action == "give-standing")
+            self._last_action = action, shown, digest
+            self._preparation.update(decisions=self.status.decisions + 1)
         self._wake.set()
 
-    def end_standing(self) -> None:
-        with self._delivery_lock:
-            self._sender.standing.set(self._ready()[0], False)
-            self._preparation.update(standing=False)
+    def check_unchanged(self, shown: str) -> None:
+        if shown != self.status.version:
+            raise RefusedError(
+                409, "conflict", "Things have changed since that page was shown. This is the present state."
+            )
 
-    def withdraw(self) -> None:
-        with self._delivery_lock:
-            self._sender.withdraw(*self._ready())
+    def overspending(self, summary: Disclosure) -> str | None:
+        """Return why the privacy budget forbids sending a summary, if it does."""
+        return self._preparation.state.overspending(summary, self.status.budget)
+
+    def history(self) -> list[Event]:
+        return self._preparation.state.history()
 
     def summary(self) -> bytes:
         return self._summary().kept.content
@@ -127,6 +145,17 @@ class Node:
     def representation(self) -> bytes:
         """Fetch the representation that this site is served: the barycenter of the other sites."""
         return encode(self._client.representation(self._ready()[1]))
+
+    def _approve(self, digest: str) -> None:
+        status = self.status
+        offered = (status.disclosure if status.needs_approval else None, status.offer)
+        seen = next((one for one in offered if one and one.digest == digest), None)
+        if seen is None:
+            raise InputError("The summary is no longer the one that you saw. Look at it again.")
+        if fault := self.overspending(seen):
+            raise InputError(fault)
+        self._sender.approved = digest
+        self._preparation.update(phase="sending")
 
     def _round(self) -> float:
         """Take one step and record any error. Return the seconds that the coordinator asks us to wait."""
@@ -149,15 +178,26 @@ class Node:
     def _step(self) -> None:
         # The study may change, or the steward withdraw, while a summary is computed, so check again after it.
         while True:
+            # The lock is not held while asking, so that a coordinator that hangs cannot block the steward.
+            decisions, member = self.status.decisions, self._ask()
             with self._delivery_lock:
-                identity, study = self._identify()
+                if decisions != self.status.decisions:
+                    continue
+                identity, study = self._adopt(member)
                 if self._preparation.is_ready_for(identity):
                     summary = self._preparation.choose(identity, self._sender.approved)
                     return self._sender.act(identity, study, summary)
             self._preparation.prepare(identity)
 
-    def _identify(self) -> tuple[Identity, str]:
-        identity, study = self._member = site_identity(self._client)
+    def _ask(self) -> tuple[Identity, str]:
+        self._asked_at = time.monotonic()
+        try:
+            return site_identity(self._client)
+        finally:
+            self._asked_at = None
+
+    def _adopt(self, member: tuple[Identity, str]) -> tuple[Identity, str]:
+        identity, study = self._member = member
         self._preparation.update(
             study=study,
             site=identity.name,

@@ -14,6 +14,7 @@ from subspan.wording import option
 from subspan_node import compat
 from subspan_node.columns import ColumnOutcome, outcomes
 from subspan_node.consent import Consent, PendingSummary, decide
+from subspan_node.profile import unreadable
 from subspan_node.settings import NodeSettings
 from subspan_node.sharing import explain_sharing
 from subspan_node.site import Site, recipe
@@ -80,7 +81,7 @@ class Preparation:
             data=reading.profile,
             state=str(self.state.folder).encode(errors="replace").decode(),
             spending=self.state.spending(),
-            budget=settings.budget,
+            budget=settings.budget or self.state.budget(),
         )
 
     def notice(self) -> None:
@@ -94,15 +95,17 @@ class Preparation:
     def prepare(self, identity: Identity | None) -> Prepared:
         """Find or compute the summary under the study's settings, or the defaults if `identity` is None."""
         study = identity.summary_settings() if identity else StudySettings(share=self.site.policy.share)
+        data = unreadable(self.source.name)
         try:
             if self._is_outdated or not self._reading.follows(study):
                 self._reading, self._is_outdated = self._reading.again(study), False
+            data = self._reading.profile
             if self._choices is None or self._choices.basis != (self._reading.hash, study):
                 self._choices, self.prepared = self._make_choices(identity, study), None
         except Exception:
             # The earlier summary no longer describes the data, so the steward must not be able to approve it.
             self._choices = self.prepared = None
-            self.update(phase="blocked", warnings=[], **_NO_SUMMARY)
+            self.update(phase="blocked", data=data, warnings=[], **_NO_SUMMARY)
             raise
         return self.choose(identity, self._approve)
 
@@ -160,7 +163,7 @@ class Preparation:
         is_doubtful = summary.column_labels is not None and any(
             m.annotations.doubtful_header for m in matrices
         )
-        columns = outcomes(matrices[0], summary, study) if len(matrices) == 1 else []
+        columns = outcomes(matrices, summary, study)
         return Prepared(kept, disclose(kept.content), is_doubtful, keeps_rows, columns)
 
     def _find(self, identity: Identity | None, study: StudySettings, keeps_rows: bool) -> Kept | None:

@@ -33,6 +33,12 @@ class Profile(BaseModel):
         return f"{min(max(share, 0.001), 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"
 
 
+def unreadable(name: str) -> Profile:
+    """Return the profile of data that can no longer be read, which has no matrices."""
+    counts = dict.fromkeys(("matrices", "observations", "empty_rows", "empty_columns"), 0)
+    return Profile(name=name, shape=(0, 0), observed=0, coverage=[], **counts)
+
+
 def profile(name: str, matrices: list[Observations]) -> Profile:
     height, width = (max(matrix.shape[axis] for matrix in matrices) for axis in (0, 1))
     blocks = min(height, _MAP_SIZE[0]), min(width, _MAP_SIZE[1])

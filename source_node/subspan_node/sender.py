@@ -9,7 +9,15 @@ from subspan.protocol.schemas import Delivery, Identity
 from subspan.source.summary import with_moments
 from subspan_node import compat
 from subspan_node.changes import compare, compare_outline
-from subspan_node.consent import Consent, PendingSummary, StandingApproval, decide, has_new_warning
+from subspan_node.consent import (
+    Consent,
+    PendingSummary,
+    StandingApproval,
+    decide,
+    has_new_warning,
+    reason_for_sending,
+)
+from subspan_node.history import describe_content
 from subspan_node.preparation import Preparation, Prepared
 from subspan_node.settings import NodeSettings
 from subspan_node.state import Kept
@@ -22,14 +30,13 @@ class Sender:
     """
 
     def __init__(self, preparation: Preparation, settings: NodeSettings, client: Client, token: str) -> None:
-        self._preparation, self._client, self._budget = preparation, client, settings.budget
+        self._preparation, self._client, self._budget = preparation, client, preparation.status.budget
         self._token_hash = hashlib.sha256(token.encode()).hexdigest()
         self._review = settings.review or settings.approve is not None
         self._refused: tuple[object, str] | None = None
         self._reaffirmed: object = None
-        self.standing = StandingApproval(
-            preparation.state, preparation.site, preparation.source, settings.budget
-        )
+        budget = None if preparation.site.policy.epsilon is None else self._budget
+        self.standing = StandingApproval(preparation.state, preparation.site, preparation.source, budget)
         self.approved = settings.approve
         self.resend: str | None = None
 
@@ -56,8 +63,11 @@ class Sender:
         pending = self._pending(identity, summary)
         if held is not None:
             self._preparation.state.mark_delivered(identity, self._token_hash, held.digest)
-        elif pending.has_delivered and not self.is_approved(digest) and self.resend != digest:
-            self.standing.set(identity, False)
+        elif pending.has_delivered:
+            reason = "It was withdrawn elsewhere, or the coordinator lost it. The node noticed at this time."
+            self._preparation.state.note_withdrawal(identity, reason, is_noticed=True)
+            if not self.is_approved(digest) and self.resend != digest:
+                self.standing.set(identity, False)
         stands = self.standing.holds(identity)
         consent = Consent(self.is_approved(digest), self.resend == digest, stands, self._review)
         phase, obstacles = decide(pending, consent)
@@ -72,19 +82,23 @@ class Sender:
         # The changes are shown before the summary is sent.
         self._preparation.update(changes=pending.changes, obstacles=obstacles, standing=stands)
         if phase == "sending":
-            self._note_delivery(identity, self._send(identity, study, summary))
+            reason = reason_for_sending(pending, consent)
+            self._note_delivery(identity, self._send(identity, study, summary, reason))
         else:
             self._judge_fit(study, summary)
             self._preparation.update(phase=phase, delivery=held, problem=None)
 
     def withdraw(self, identity: Identity, study: str) -> None:
+        """End every approval, and then withdraw. The approvals stay ended if the coordinator is away."""
         self.approved = self.resend = None
         self.standing.set(identity, False)
+        self._preparation.update(standing=False)
         # This is recorded first, so that a node that crashes here will not resend the summary by itself.
         self._preparation.state.mark_delivered(identity, self._token_hash)
         self._client.withdraw_summary(study, identity.name)
+        self._preparation.state.note_withdrawal(identity, "The steward withdrew it on the node's page.")
         phase = "withdrawn" if self._preparation.status.disclosure else self._preparation.status.phase
-        self._preparation.update(phase=phase, delivery=None, problem=None, standing=False, obstacles=[])
+        self._preparation.update(phase=phase, delivery=None, problem=None, obstacles=[])
 
     def _pending(self, identity: Identity, summary: Prepared) -> PendingSummary:
         state, held, new = self._preparation.state, identity.delivery, summary.kept
@@ -108,16 +122,27 @@ class Sender:
             new_warnings=earlier is not None and has_new_warning(new.warnings, earlier.warnings),
             only_moments_differ=bool(held and earlier and _differ_only_in_moments(earlier, new)),
             overspending=state.overspending(summary.disclosure, self._budget),
+            has_budget=self._budget is not None,
         )
 
-    def _send(self, identity: Identity, study: str, summary: Prepared) -> Delivery:
+    def _send(self, identity: Identity, study: str, summary: Prepared, reason: str) -> Delivery:
         state = self._preparation.state
         state.charge(summary.disclosure, study, self._budget)
         self._preparation.update(phase="sending", spending=state.spending())
         try:
-            return self._client.send_summary(study, identity.name, summary.kept.content)
+            return self._transmit(identity, study, summary, reason)
         except RefusedError as error:
             self._refused = (summary.disclosure.digest, identity.settings), f"It was refused. {error}"
+            raise
+
+    def _transmit(self, identity: Identity, study: str, summary: Prepared, reason: str) -> Delivery:
+        """Send a summary. Every summary leaves through here, so that the history is complete."""
+        state, digest = self._preparation.state, summary.disclosure.digest
+        state.note_sending(identity, digest, reason, describe_content(summary.disclosure))
+        try:
+            return self._client.send_summary(study, identity.name, summary.kept.content)
+        except RefusedError:
+            state.note_answer(identity, digest, "refused")
             raise
 
     def _refusal(self, identity: Identity, digest: str) -> str | None:
@@ -129,13 +154,15 @@ class Sender:
         occasion = held.digest, identity.settings
         if held.status != "stale" or not held.used or self._reaffirmed == occasion:
             return held
-        held = self._client.send_summary(study, identity.name, summary.kept.content)
+        reason = "The study's settings changed, so the same bytes were sent again to confirm them."
+        held = self._transmit(identity, study, summary, reason)
         self._reaffirmed = occasion
         return held
 
     def _note_delivery(self, identity: Identity, held: Delivery) -> None:
         state = self._preparation.state
         state.mark_delivered(identity, self._token_hash, held.digest)
+        state.note_answer(identity, held.digest or "", "delivered")
         self.approved = self.resend = None
         self._preparation.update(
             phase="delivered",

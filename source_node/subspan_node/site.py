@@ -26,7 +26,6 @@ from subspan.protocol.schemas import StudySettings
 from subspan.serving.workers import Workers
 from subspan.settings import SIDE_NAMES, Settings, Sides
 from subspan.source.policy import Policy, PolicyError, rows_stay_warning
-from subspan.wording import option
 from subspan_node.provenance import provenance, shaping_settings
 from subspan_node.state import Kept
 
@@ -75,7 +74,7 @@ class Site:
         if keeps_rows and study.sides == "rows":
             raise PolicyError(
                 "The study shares only its rows, but the rows here look like this site's own, as patients "
-                f"are. If they may leave, give {option('sides', 'rows')}. Otherwise stay out of the study."
+                "are, so they stay here. Ask the study's admin to have it share the columns instead."
             )
         with (
             Workers(scheduler=self.scheduler) if self.scheduler else nullcontext() as executor,

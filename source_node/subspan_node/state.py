@@ -19,9 +19,10 @@ from subspan.io.subspace_files import digest
 from subspan.protocol.schemas import Identity
 from subspan.source.policy import PolicyError
 from subspan.wording import option
+from subspan_node.history import Event, Outcome
 from subspan_node.provenance import Provenance
 
-FORMAT = 2
+FORMAT = 3
 
 # Step n holds the statements that bring the database from format n - 1 to format n.
 _STEPS = (
@@ -39,6 +40,14 @@ _STEPS = (
         # `digest` is the site's last summary in the study, and `standing` the terms of a standing approval.
         "CREATE TABLE memberships (study_id TEXT, site TEXT, digest TEXT, standing TEXT, "
         "PRIMARY KEY (study_id, site))",
+    ),
+    (
+        "CREATE TABLE budget (id INTEGER PRIMARY KEY CHECK (id = 1), epsilon REAL NOT NULL)",
+        "CREATE TABLE history (at TEXT NOT NULL, study TEXT, site TEXT, digest TEXT, outcome TEXT NOT NULL, "
+        "reason TEXT NOT NULL, content TEXT NOT NULL, study_id TEXT)",
+        "INSERT INTO history SELECT at, study, NULL, digest, 'unconfirmed', "
+        "'An earlier release of Subspan sent it, and recorded neither the reason nor the answer.', '', NULL "
+        "FROM releases ORDER BY at",
     ),
 )
 # A node may compute a summary every day, and needs old ones only for comparison.
@@ -201,7 +210,7 @@ class State:
     def charge(self, summary: Disclosure, study: str, budget: float | None) -> None:
         """Record a release before it is sent, or raise if it exceeds `budget`. A repeat costs nothing."""
         cost = (summary.privacy.epsilon, summary.privacy.delta) if summary.privacy else (None, None)
-        row = (summary.digest, *cost, study, datetime.now(UTC).isoformat(timespec="seconds"))
+        row = (summary.digest, *cost, study, _now())
         with self._transaction() as database:
             if fault := _overspending(database, summary, budget):
                 raise PolicyError(fault)
@@ -210,6 +219,44 @@ class State:
     def spending(self) -> Spending:
         with self._transaction() as database:
             return _spending(database)
+
+    def budget(self) -> float | None:
+        """Return the limit on the total epsilon that was last given, if any was."""
+        with self._transaction() as database:
+            found = database.execute("SELECT epsilon FROM budget").fetchone()
+        return found[0] if found else None
+
+    def set_budget(self, epsilon: float) -> None:
+        with self._transaction() as database:
+            database.execute("INSERT OR REPLACE INTO budget VALUES (1, ?)", (epsilon,))
+
+    def history(self) -> list[Event]:
+        """Return what has left from this state folder, in all studies, with the newest first."""
+        with self._transaction() as database:
+            rows = database.execute(
+                "SELECT at, study, site, digest, outcome, reason, content FROM history ORDER BY rowid DESC"
+            ).fetchall()
+        return [Event(datetime.fromisoformat(at), *rest) for at, *rest in rows]
+
+    def note_sending(self, identity: Identity, digest: str, reason: str, content: str) -> None:
+        """Enter a summary in the history before it is sent. Further attempts share that entry."""
+        with self._transaction() as database:
+            if _last_event(database, identity)[1:] != (digest, "unconfirmed"):
+                _add_event(database, identity, digest, "unconfirmed", reason, content)
+
+    def note_answer(self, identity: Identity, digest: str, outcome: Outcome) -> None:
+        """Record the coordinator's answer, if the history still waits for one about this summary."""
+        with self._transaction() as database:
+            row, *last = _last_event(database, identity)
+            if last == [digest, "unconfirmed"]:
+                database.execute("UPDATE history SET outcome = ? WHERE rowid = ?", (outcome, row))
+
+    def note_withdrawal(self, identity: Identity, reason: str, *, is_noticed: bool = False) -> None:
+        """Enter a withdrawal. One that the node only noticed is entered if it follows a delivery."""
+        digest = self.last_delivered(identity)
+        with self._transaction() as database:
+            if not is_noticed or _last_event(database, identity)[2] == "delivered":
+                _add_event(database, identity, digest, "withdrawn", reason, "")
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -229,6 +276,28 @@ class State:
             ) from None
 
 
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def _last_event(database: sqlite3.Connection, identity: Identity) -> tuple[object, ...]:
+    """Return the row, the digest and the outcome of a site's last entry in the history."""
+    query = "SELECT rowid, digest, outcome FROM history WHERE study_id = ? AND site = ? ORDER BY rowid DESC"
+    return database.execute(query, (identity.study_id, identity.name)).fetchone() or (None, None, None)
+
+
+def _add_event(
+    database: sqlite3.Connection,
+    identity: Identity,
+    digest: str | None,
+    outcome: Outcome,
+    reason: str,
+    content: str,
+) -> None:
+    row = (_now(), identity.study, identity.name, digest, outcome, reason, content, identity.study_id)
+    database.execute("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+
+
 def _has_released(database: sqlite3.Connection, digest: str) -> bool:
     return database.execute("SELECT 1 FROM releases WHERE digest = ?", (digest,)).fetchone() is not None
 
@@ -243,7 +312,7 @@ def _overspending(database: sqlite3.Connection, summary: Disclosure, budget: flo
         return None
     return (
         f"This release would bring the epsilon spent from {before:g} to {after:g}, past the budget of "
-        f"{budget:g}. Lower {option('epsilon')}, or raise {option('budget')}."
+        f"{budget:g}. Start the node with a lower {option('epsilon')} or a higher {option('budget')}."
     )
 
 

@@ -1,5 +1,6 @@
 """The node's status, which the command, the page and /v1/status all show."""
 
+import hashlib
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -59,6 +60,14 @@ class Status(BaseModel):
     state: str = Field(description="The node's folder.")
     spending: Spending
     budget: float | None
+    decisions: int = Field(0, exclude=True, description="How often the steward has acted since the start.")
+
+    @property
+    def version(self) -> str:
+        """Identify the state that a page shows. An action names it, and is refused if it has changed."""
+        digests = [one and one.digest for one in (self.disclosure, self.offer, self.delivery)]
+        facts = [self.phase, self.standing, self.decisions, *digests]
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
     @property
     def message(self) -> str:

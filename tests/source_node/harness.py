@@ -92,8 +92,10 @@ class NodeProcess(Process):
         return httpx.request(method, self.url + path, timeout=DEADLINE, trust_env=False, **content)
 
     def form(self):
-        """The hidden fields of its page."""
-        return dict(re.findall(r'name="(csrf|digest)" value="([^"]+)"', self.request("GET", "/").text))
+        """The hidden fields of its forms, as they are now."""
+        shown = re.search(r'shown(?:=|" value=")(\w+)', self.request("GET", "/").text)[1]
+        page = self.request("GET", "/confirm/approve", params={"shown": shown}).text
+        return dict(re.findall(r'name="(csrf|shown|digest)" value="([^"]+)"', page))
 
     def press(self, path, **fields):
         return self.request("POST", path, data=self.form() | fields)

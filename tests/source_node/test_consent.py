@@ -45,7 +45,7 @@ def test_a_dry_run_without_a_token_agrees_with_summarize_and_inspect(data, tmp_p
 def test_the_studys_settings_are_applied_and_the_sites_policy_overrides_them(coordinator, node):
     shown = node("--once", "--json", "--sides", "columns", to=coordinator.study(standardize=True)).json
     fields = {field["name"]: field["meaning"] for field in shown["disclosure"]["fields"]}
-    assert "standardize true" in fields["settings"]
+    assert "it is a table" in fields["settings"]
     assert fields.keys() & {"rows", "row_labels", "columns"} == {"columns"}
 
 
@@ -164,14 +164,15 @@ def test_state_of_each_format_opens_whole(tmp_path, format, has_standing):
     north = Identity.model_construct(study_id=study_id, name="north")
     assert State(state).has_delivered(north, "another")
     assert bool(State(state).standing(north)) == has_standing
+    assert [event.digest for event in State(state).history()] == [digest]
 
 
 def test_state_that_is_newer_or_damaged_is_refused_and_left_alone(node, study, tmp_path):
     file = State(tmp_path / "state").folder / "node.sqlite"
     assert file.stat().st_mode & 0o077 == 0
     with closing(sqlite3.connect(file)) as database:
-        database.execute("PRAGMA user_version = 3")
-    for content, message in ((file.read_bytes(), "format 3"), (b"damaged" * 99, "restore")):
+        database.execute("PRAGMA user_version = 4")
+    for content, message in ((file.read_bytes(), "format 4"), (b"damaged" * 99, "restore")):
         file.write_bytes(content)
         assert message in node("--once", "--state", file.parent, status=1).stderr
         assert (file.read_bytes(), held(study)) == (content, None)

@@ -51,7 +51,7 @@ def test_a_running_node_notices_new_days_and_a_broken_file_and_sends_only_when_a
 
         write(data, days(30))
         assert node.reaches("delivered")["problem"] is None
-        assert node.press("/approve", standing="yes").status_code == 303
+        assert node.press("/give-standing").status_code == 303
         write(data, days(60))
         wait_until(lambda: held(study) != first, "the grown summary")
         assert node.computations == 2

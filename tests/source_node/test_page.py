@@ -5,10 +5,11 @@ from playwright.sync_api import expect
 
 from subspan.io.subspace_files import digest
 from tests.source_node.harness import NodeProcess, access, answering, clinic, held, table, write
-from tests.support.browser import fits_its_window, watched_page
+from tests.support.browser import fits_its_window, press_by_keyboard, watched_page
 
 SITE = "<img src=x onerror=alert(1)>"
 LABEL = "</details><script>alert(2)</script>"
+FRAME = table(seen=0.9).rename(columns={"assay 3": LABEL})
 
 
 @pytest.fixture(scope="module")
@@ -18,8 +19,7 @@ def study(coordinator):
 
 @pytest.fixture(scope="module")
 def node(study, tmp_path_factory):
-    frame = table(seen=0.9).rename(columns={"assay 3": LABEL})
-    data = write(tmp_path_factory.mktemp("page") / "<i>ward.csv", frame)
+    data = write(tmp_path_factory.mktemp("page") / "<i>ward.csv", FRAME)
     with NodeProcess(data, access(study, SITE), "--review") as node:
         node.reaches("review")
         yield node
@@ -33,8 +33,11 @@ def test_it_shows_the_data_and_what_would_leave_with_markup_as_text(node, page):
     for text in ("<i>ward.csv", "30 × 20", f"{table(seen=0.9).isna().to_numpy().mean():.1%}"):
         expect(stays).to_contain_text(text)
     assert stays.locator(".kept rect").count() == table(seen=0.9).isna().to_numpy().sum()
+    columns = page.get_by_role("region", name="Column by column")
+    expect(columns.locator("tbody th")).to_have_text([*FRAME.columns, "The unnamed column"])
+    page.get_by_text("Every field of the summary").click()
     page.get_by_role("row", name="column_labels").get_by_text("Show them all").click()
-    expect(page.get_by_text(LABEL, exact=True)).to_be_visible()
+    expect(page.get_by_role("row", name="column_labels").get_by_text(LABEL, exact=True)).to_be_visible()
     with page.expect_download() as download:
         page.get_by_role("link", name="Download the summary").click()
     expect(page.get_by_text(digest(download.value.path().read_bytes()))).to_be_visible()
@@ -89,7 +92,7 @@ def test_a_name_that_was_pointed_at_loopback_gets_nothing(node, browser):
 
 def test_a_browser_that_sends_no_origin_still_needs_the_key_and_the_digest(node, study):
     form = node.form()
-    for path in ("/approve", "/withdraw", "/end-standing"):
+    for path in ("/approve", "/withdraw", "/give-standing", "/end-standing"):
         assert node.request("POST", path, data=form | {"csrf": "é"}).status_code == 403
         assert node.request("POST", path, data=form, headers={"Origin": "null"}).status_code == 403
     stale = node.request("POST", "/approve", data=form | {"digest": "0" * 64})
@@ -99,28 +102,22 @@ def test_a_browser_that_sends_no_origin_still_needs_the_key_and_the_digest(node,
 
 
 def test_the_steward_approves_and_withdraws_by_keyboard(node, study, page):
-    def press(name):
-        for _ in range(2):
-            page.keyboard.press("Tab")
-        expect(page.get_by_role("button", name=name)).to_be_focused()
-        page.keyboard.press("Enter")
-
     page.goto(node.url)
-    for _ in range(2):
-        press("Approve and send")
+    for presses in (["Approve and send"], ["Send it again…", "Send it"]):
+        press_by_keyboard(page, *presses)
         expect(page.get_by_role("status")).to_have_text("Delivered")
-        expect(page.get_by_text(held(study, SITE))).to_be_visible()
-        press("Withdraw")
+        expect(page.get_by_title(held(study, SITE)).first).to_be_visible()
+        press_by_keyboard(page, "Withdraw…", "Withdraw it")
         expect(page.get_by_role("status")).to_have_text("Withdrawn")
         assert held(study, SITE) is None
 
 
 def test_a_withdrawal_that_fails_says_so(node, study, page):
+    node.press("/approve")
+    node.reaches("delivered")
     page.goto(node.url)
-    page.get_by_role("button", name="Approve and send").click()
-    expect(page.get_by_role("status")).to_have_text("Delivered")
     study.coordinator.admin.revoke(study.name, SITE)
-    page.get_by_role("button", name="Withdraw").click()
+    press_by_keyboard(page, "Withdraw…", "Withdraw it")
     expect(page.get_by_role("alert")).to_contain_text("The summary is not withdrawn.")
     expect(page.get_by_role("status")).to_have_text("Delivered")
 
@@ -136,9 +133,9 @@ def test_a_clinics_steward_sees_each_column_and_what_changed_and_gives_a_standin
         columns = page.get_by_role("region", name="Column by column")
         expect(columns.get_by_role("row", name="pain")).to_contain_text("pain=typical")
         expect(columns.get_by_role("row", name="remark")).to_contain_text("All of it: free text")
-        expect(page.get_by_role("region", name="What stays here")).to_contain_text("every row's label")
-        page.get_by_role("button", name="Give a standing approval").click()
-        expect(page.get_by_role("button", name="End the standing approval")).to_be_visible()
+        expect(page.get_by_role("region", name="What has left")).to_contain_text("every row's label")
+        press_by_keyboard(page, "Give a standing approval…", "Give it")
+        expect(page.get_by_role("link", name="End the standing approval")).to_be_visible()
 
         first = held(study)
         write(data, frame.rename(columns={"height": LABEL}))

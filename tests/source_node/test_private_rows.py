@@ -40,7 +40,9 @@ def test_no_setting_of_the_study_releases_the_rows(coordinator, tmp_path, settin
 
 def test_a_study_of_rows_needs_the_sites_own_word_and_the_preview_then_shows_the_dates(coordinator, tmp_path):
     study, data = coordinator.study(sides="rows"), write(tmp_path / "ward.csv", admissions())
-    assert "--sides rows" in run("node", data, "--once", status=1, **access(study)).stderr
+    refusal = run("node", data, "--once", status=1, **access(study)).stderr
+    assert "share the columns instead" in refusal
+    assert "--sides rows" not in refusal
     assert held(study) is None
     summary, status = sent(coordinator.study(), data, "--sides", "both")
     (dates,) = [column for column in status["columns"] if column["name"] == "date"]

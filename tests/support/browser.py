@@ -48,3 +48,26 @@ def watched_page(browser, **options):
 
 def fits_its_window(page):
     return page.evaluate("document.documentElement.scrollWidth <= document.documentElement.clientWidth")
+
+
+def tab_to(page, control):
+    """Press Tab until a control has the focus, as someone without a mouse would."""
+    element = control.element_handle()
+    for _ in range(200):
+        if element.evaluate("element => element === document.activeElement"):
+            return
+        page.keyboard.press("Tab")
+    raise AssertionError(f"The keyboard cannot reach {control}.")
+
+
+def press_by_keyboard(page, *names):
+    """Follow the links or press the buttons that have these names, each on the page that the last loaded."""
+    for name in names:
+        tab_to(
+            page,
+            page.get_by_role("link", name=name, exact=True).or_(
+                page.get_by_role("button", name=name, exact=True)
+            ),
+        )
+        with page.expect_navigation():
+            page.keyboard.press("Enter")

@@ -18,6 +18,15 @@ from subspan.source.summary import Summary
 
 _TEXTS_SHOWN = 6
 _WIDTH = 100
+_SETTING_WORDS = {
+    ("transform", "none"): "the values are not transformed",
+    ("standardize", False): "all values are in one unit",
+    ("standardize", True): "it is a table, whose columns have their own units",
+    ("grid", "none"): "neither rows nor columns are evenly spaced positions",
+    ("grid", "rows"): "the rows are evenly spaced positions",
+    ("grid", "columns"): "the columns are evenly spaced positions",
+    ("grid", "both"): "rows and columns are evenly spaced positions",
+}
 
 
 class Disclosure(BaseModel):
@@ -162,10 +171,8 @@ def _describe_settings(settings: Settings) -> DisclosedField:
     plain = settings.model_dump(
         include=Settings.travelling() - {"columns", "detect_units"}, exclude_none=True
     )
-    values = ", ".join(f"{name} {value}".lower() for name, value in plain.items())
-    meaning = f"The study's settings: {values}."
-    if settings.standardize:
-        meaning += " It is a table, whose columns have their own units."
+    values = [_SETTING_WORDS.get((name, value), f"{name} {value}") for name, value in plain.items()]
+    meaning = f"The study's settings: {'; '.join(values)}."
     if not settings.columns:
         return DisclosedField(name="settings", meaning=meaning)
     entries = tuple(

@@ -1,9 +1,7 @@
 """The routes that render the steward's page and handle its buttons."""
 
 import secrets
-from collections.abc import Callable
-from functools import partial
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse
@@ -16,10 +14,17 @@ from subspan.protocol.schemas import FILE_MEDIA_TYPE
 from subspan.serving.bodies import parse_form, read_body
 from subspan.serving.pages import STYLESHEET
 from subspan_node.api import REFRESH_SECONDS, RunningNode
-from subspan_node.node import Node
-from subspan_node.status import Status
+from subspan_node.node import Action, Node
 
 _FORM_BYTES = 4096
+# The page allows this long for an answer before it says that the coordinator is silent.
+_PATIENCE_SECONDS = REFRESH_SECONDS / 2
+_FAILURES: dict[Action, str] = {
+    "approve": "Nothing was approved.",
+    "give-standing": "No standing approval was given.",
+    "end-standing": "The standing approval has not ended.",
+    "withdraw": "The summary is not withdrawn.",
+}
 
 router = APIRouter()
 
@@ -47,23 +52,37 @@ _Fields = Annotated[dict[str, str], Depends(_fields)]
 
 @router.get("/")
 def page(request: Request, node: RunningNode) -> Response:
-    return _render(request, node.refresh(REFRESH_SECONDS))
+    node.refresh(REFRESH_SECONDS)
+    return _render(request, node)
 
 
-@router.post("/approve")
-def approve(request: Request, node: RunningNode, fields: _Fields) -> Response:
-    action = partial(node.approve, fields.get("digest", ""), standing=bool(fields.get("standing")))
-    return _press(request, node, fields, action, "Nothing was approved.")
+@router.get("/confirm/{action}")
+def confirm(request: Request, node: RunningNode, action: str, shown: str = "") -> Response:
+    """Ask before an action. The link to it may appear under the second click of a double click."""
+    if action not in _FAILURES:
+        return RedirectResponse("/", 303)
+    try:
+        node.check_unchanged(shown)
+    except RefusedError as refusal:
+        return _render(request, node, "Nothing was done.", refusal)
+    return _render(request, node, template="confirm.html", action=action, shown=shown)
 
 
-@router.post("/end-standing")
-def end_standing(request: Request, node: RunningNode, fields: _Fields) -> Response:
-    return _press(request, node, fields, node.end_standing, "The standing approval has not ended.")
+def _add_button(action: Action) -> None:
+    @router.post(f"/{action}")
+    def press(request: Request, node: RunningNode, fields: _Fields) -> Response:
+        had_standing = node.status.standing
+        try:
+            _check_csrf_token(request, fields)
+            node.act(action, fields.get("shown", ""), fields.get("digest", ""))
+        except SubspanError as error:
+            ended = " The standing approval has ended." if had_standing and not node.status.standing else ""
+            return _render(request, node, _FAILURES[action] + ended, as_refusal(error))
+        return RedirectResponse("/", 303)
 
 
-@router.post("/withdraw")
-def withdraw(request: Request, node: RunningNode, fields: _Fields) -> Response:
-    return _press(request, node, fields, node.withdraw, "The summary is not withdrawn.")
+for _action in _FAILURES:
+    _add_button(_action)
 
 
 @router.get("/summary.safetensors")
@@ -76,17 +95,6 @@ def stylesheet() -> Response:
     return FileResponse(STYLESHEET)
 
 
-def _press(
-    request: Request, node: Node, fields: dict[str, str], action: Callable[[], None], failure: str
-) -> Response:
-    try:
-        _check_csrf_token(request, fields)
-        action()
-    except SubspanError as error:
-        return _render(request, node.status, failure, as_refusal(error))
-    return RedirectResponse("/", 303)
-
-
 def _check_csrf_token(request: Request, fields: dict[str, str]) -> None:
     """Check the form's token, which protects browsers that do not report where a request comes from."""
     if not secrets.compare_digest(fields.get("csrf", "").encode(), request.app.state.form_key.encode()):
@@ -96,9 +104,20 @@ def _check_csrf_token(request: Request, fields: dict[str, str]) -> None:
 
 
 def _render(
-    request: Request, status: Status, outcome: str = "", refusal: RefusedError | None = None
+    request: Request,
+    node: Node,
+    outcome: str = "",
+    refusal: RefusedError | None = None,
+    template: Literal["node.html", "confirm.html"] = "node.html",
+    **context: str,
 ) -> Response:
-    template = request.app.state.templates.get_template("node.html")
-    error = f"{outcome} {refusal}" if refusal else None
-    html = template.render(status=status, csrf=request.app.state.form_key, error=error)
+    html = request.app.state.templates.get_template(template).render(
+        status=node.status,
+        history=node.history(),
+        overspending=node.overspending,
+        is_unanswered=node.seconds_unanswered > _PATIENCE_SECONDS,
+        csrf=request.app.state.form_key,
+        error=f"{outcome} {refusal}" if refusal else None,
+        **context,
+    )
     return HTMLResponse(html, refusal.status if refusal else 200)
