@@ -155,8 +155,11 @@ def test_an_encoding_that_is_guessed_from_a_word_is_said(label, encoding, is_sha
 
 class Drawn(Numbered):
     def draw_results(self, count, seed):
-        for number in range(count):
-            yield Numbered(replace(self.observations, values=self.observations.values + seed + number))
+        values = [self.observations.values + seed + number for number in range(count)]
+        return [Numbered(replace(self.observations, values=own)) for own in values]
+
+    def report_html(self, draws, seed):
+        return "<!doctype html>"
 
 
 def test_draws_are_written_beside_the_result_or_in_one_archive(tmp_path):

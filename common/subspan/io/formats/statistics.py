@@ -89,8 +89,9 @@ def read(source: InputFile) -> Decoded:
     row_bytes = max(1, sum(metadata.variable_storage_width.values()))
     most = min(limits.values // max(1, width), limits.axis_length, limits.unpacked_bytes // row_bytes)
     limits.check("unpacked_bytes", (height or 0) * row_bytes)
+    dates = _dates(metadata)
     with parsing(source.format.title):
-        by_name, metadata, durations = _load_dates(dataset, metadata, row_limit=0 if height else most + 1)
+        by_name, metadata, durations = _load_dates(dataset, dates, row_limit=0 if height else most + 1)
     columns = list(by_name.values())
     height = max(map(len, columns), default=0)
     limits.check_array((height, width))
@@ -128,13 +129,13 @@ def _load(dataset: _StatisticsForm, **options: Any) -> tuple[dict[str, list[Any]
 
 
 def _load_dates(
-    dataset: _StatisticsForm, metadata: Any, **options: Any
+    dataset: _StatisticsForm, dates: dict[str, list[str]], **options: Any
 ) -> tuple[dict[str, list[Any]], Any, dict[str, int]]:
     """Load the variables, with dates and times of day as such, but durations as the numbers that are stored.
 
     The library would wrap a duration at 24 hours. The last result gives each duration's units in a second.
     """
-    by_name, metadata = _load(dataset, **_dates(metadata), **options)
+    by_name, metadata = _load(dataset, **dates, **options)
     times = [name for name, cells in by_name.items() if time in set(map(type, cells))]
     stored = _load(dataset, usecols=times, disable_datetime_conversion=True, **options)[0] if times else {}
     units = 1000 if dataset.format == "dta" else 1
@@ -271,7 +272,7 @@ def _revised(output: OutputFile, dataset: _StatisticsForm) -> _Contents:
     columns = revised_columns(output, list(by_name.values()))
     if len(columns[0]) > len(next(iter(by_name.values()))):
         # New lines hold real dates, so the whole column is loaded as dates for the library to convert.
-        columns = revised_columns(output, list(_load_dates(dataset, metadata)[0].values()))
+        columns = revised_columns(output, list(_load_dates(dataset, _dates(metadata))[0].values()))
     for field, (name, originals) in enumerate(by_name.items()):
         if codes := dataset.codes.get(field):
             # A filled cell holds a label, whereas an untouched cell still holds its code.
