@@ -16,8 +16,8 @@ Method = Literal["auto", "fast", "nora", "oracle"]
 PUBLISHED_METHODS = ("nora", "oracle")
 Share = Literal["subspaces", "moments"]
 ColumnKind = Literal["continuous", "binary", "ordinal", "category", "carried"]
-DeclaredKind = Literal[ColumnKind, "count"]
-NUMERIC_KINDS = ("continuous", "count")
+DeclaredKind = Literal[ColumnKind, "count", "angle", "cumulative", "intermittent"]
+NUMERIC_KINDS = ("continuous", "count", "angle", "cumulative", "intermittent")
 """The kinds that the models treat as continuous. Rules enforce the rest of what they mean."""
 SIDE_NAMES: tuple[SideName, SideName] = ("rows", "columns")
 
@@ -57,6 +57,7 @@ class Column(Options):
 
     Args:
         kind: "continuous", "count", "binary", "ordinal", "category", or "carried" for one to leave untouched.
+            A sensor may also be an "angle" in degrees, a "cumulative" meter or an "intermittent" amount.
         levels: The values that it can hold; from lowest to highest, if it is ordinal.
         lower: No fill or interval goes below this.
         upper: No fill or interval goes above this.
@@ -112,7 +113,7 @@ class Column(Options):
             raise ValueError("no count lies between lower and upper")
         if self.levels is not None:
             if self.kind in (*NUMERIC_KINDS, "carried"):
-                raise ValueError(f"a {self.kind} column has no levels")
+                raise ValueError(f"a{'n' * (self.kind[0] in 'ai')} {self.kind} column has no levels")
             if len({level.strip().casefold() for level in self.levels}) < max(len(self.levels), 2):
                 raise ValueError("give two or more levels, each of them once")
             if self.kind == "binary" and len(self.levels) != 2:

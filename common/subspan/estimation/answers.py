@@ -14,6 +14,7 @@ from subspan.data.blocks import Block
 from subspan.data.flags import Flag, FlagCodes
 from subspan.estimation.ensemble.mixture import IntervalKind
 from subspan.estimation.rules.censored import draw_censored
+from subspan.estimation.rules.recoded import Recoded
 from subspan.estimation.rules.worksheet import UNDECIDED, ObservedRows, Worksheet
 from subspan.threads import serial_blas
 
@@ -35,7 +36,7 @@ class RowAnswers:
         estimates = self._predictor.values(self._cells, expected=True)
         if not self._has_rules:
             return estimates
-        estimates = self._rules.expected(self._certain, estimates)
+        estimates = self._rules.expected(self._certain, self._restored(estimates))
         # No model knows a column that was never measured, but a formula can compute it from the fills.
         return (
             np.where(np.isnan(estimates), self._settled.values, estimates)
@@ -46,12 +47,17 @@ class RowAnswers:
     def filled(self) -> Floats:
         """Return the observed values and the fills. A censored cell, or one that stays blank, is NaN."""
         values = self._settled.values.copy() if self._has_rules else self._predictor.proposals(self._cells)
-        return self._predictor.with_observed(self.rows, values)
+        return self._predictor.with_faults(self.rows, self._predictor.with_observed(self.rows, values))
 
     def interval(self, level: float, kind: IntervalKind) -> tuple[Floats, Floats]:
         bounds = self._predictor.interval(self._cells, level, kind)
         if not self._has_rules:
             return bounds
+        for rule in self._recoded:
+            own = np.s_[:, rule.column]
+            bounds[0][own], bounds[1][own] = rule.restore_interval(
+                self._modelled[own], bounds[0][own], bounds[1][own], self._observed.values[own], level
+            )
         rounds = kind == "observation"
         return self._rules.interval(self._certain, self._settled.values, self.estimate, bounds, rounds=rounds)
 
@@ -61,7 +67,7 @@ class RowAnswers:
         return Block(int(self.rows[0]), self.filled(), lower, upper, self._has_rules)
 
     def flags(self) -> FlagCodes:
-        """Say what each cell is. Outliers are not marked, since only the fit knows them."""
+        """Say what each cell is. Faults are not marked, since only the fit knows them."""
         observed = self._observed
         flags = np.where(np.isnan(self.filled()), Flag.MISSING, Flag.FILLED).astype(np.uint8)
         if self._rules.relations:
@@ -92,17 +98,33 @@ class RowAnswers:
             )
             values = predictor.with_carried(cells, values)
             if not self._has_rules:
-                return predictor.with_observed(self.rows, values)
-            observed = self._observed
+                return predictor.with_faults(self.rows, predictor.with_observed(self.rows, values))
+            values, observed = self._restored(values), self._observed
             if len(observed.censored.rows):
                 values = np.where(np.isnan(observed.values), values, observed.values)
                 draw_censored(values, observed.censored, predictor.encoder.censored, rng)
         sheet = self._rules.apply(self._rules.worksheet(observed, values, rng), self._proposals)
-        return np.ascontiguousarray(sheet.values)
+        return predictor.with_faults(self.rows, np.ascontiguousarray(sheet.values))
+
+    def _restored(self, values: Floats) -> Floats:
+        """Convert the columns that the models see in another form, such as a meter's increments."""
+        values = values.copy() if self._recoded else values
+        for rule in self._recoded:
+            own = np.s_[:, rule.column]
+            values[own] = rule.restore(values[own], self._modelled[own], self._observed.values[own])
+        return values
+
+    @cached_property
+    def _recoded(self) -> list[Recoded]:
+        return [rule for rule in self._rules.relations if isinstance(rule, Recoded)]
+
+    @cached_property
+    def _modelled(self) -> Floats:
+        return self._predictor.proposals(self._cells)
 
     @cached_property
     def _proposals(self) -> Floats:
-        return self._predictor.proposals(self._cells)
+        return self._restored(self._modelled)
 
     @cached_property
     def _observed(self) -> ObservedRows:

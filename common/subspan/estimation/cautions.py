@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from subspan.data.axes import examples
+from subspan.data.flags import Flag
 from subspan.data.kinds import ColumnSchema
 from subspan.data.lookup import label_or_position
 from subspan.estimation.ensemble.gaps import GapKind
@@ -14,6 +15,7 @@ from subspan.estimation.report import Report
 from subspan.settings import PUBLISHED_METHODS
 from subspan.wording import option
 
+_MOST_STUCK = 3  # A warning names this many stuck columns.
 _FEW_GAPS = 25  # This many held-out gaps estimate an error only to within about a third.
 _FEW_VALUES = 10  # This many values estimate a column's spread only to within about a half.
 _INFORMATIVE = 0.9  # Fills are informative if their error is below this share of the means' error.
@@ -43,12 +45,19 @@ def model_cautions(predictor: Predictor, assessment: Assessment, report: Report)
 def cautions(predictor: Predictor, assessment: Assessment, report: Report, outlier_count: int) -> list[str]:
     """List the warnings about the fit and its training rows."""
     found = [*model_cautions(predictor, assessment, report), *_held_at_zero(predictor)]
+    fate = (
+        "They were replaced by fills."
+        if predictor.repairs
+        else (f"They stay in the filled matrix: check them, or replace them with {option('repair', True)}.")
+    )
+    if stuck := _stuck_sensors(predictor):
+        found.append(f"Readings of a stuck sensor were left out of the fit: {stuck}. {fate}")
     if report.outliers:
         first = report.outliers[0]
         found.append(
             f"Outliers were left out of the fit ({outlier_count:,} in all), such as "
             f"{first.value:g} in row {first.row!r}, column {first.column!r}, where about "
-            f"{first.expected:.3g} was expected. They stay in the filled matrix: check them."
+            f"{first.expected:.3g} was expected. {fate}"
         )
     if report.columns and not any(column.gaps for column in report.columns if column.kind != "carried"):
         found.append(
@@ -61,6 +70,19 @@ def cautions(predictor: Predictor, assessment: Assessment, report: Report, outli
             "too narrow."
         )
     return found
+
+
+def _stuck_sensors(predictor: Predictor) -> str:
+    """Say how many readings of each column are stuck, and where the first of them is."""
+    observations, stuck = predictor.observations, predictor.faults.where(predictor.faults.flags == Flag.STUCK)
+    columns, firsts, counts = np.unique(stuck.columns, return_index=True, return_counts=True)
+    parts = [
+        f"{counts[k]:,} from {observations.name_cell(stuck.rows[firsts[k]], columns[k])}"
+        for k in range(min(len(columns), _MOST_STUCK))
+    ]
+    return "; ".join(
+        parts + [f"and more in {len(columns) - len(parts):,} other columns"] * (len(columns) > len(parts))
+    )
 
 
 def _unobserved(report: Report, never: list[ColumnSchema], held_out: HeldOut | None) -> Iterator[str]:

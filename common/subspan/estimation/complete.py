@@ -4,10 +4,14 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, get_args
 
+import numpy as np
+
 from subspan.arguments import check_choice, check_kind, check_number, check_whole, per_side
 from subspan.arrays import Progress, unwatched
 from subspan.data.conversion import Data
+from subspan.data.faults.finding import Faults, without_faults
 from subspan.data.observations import Observations
+from subspan.data.times.rows import with_measurements
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
 from subspan.estimation.encoder import fit_encoder
@@ -33,6 +37,7 @@ def complete(
     settings: Settings | None = None,
     rank: int | None = None,
     delta: float | tuple[float | None, float | None] | None = None,
+    repair: bool = False,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Completion:
@@ -51,6 +56,8 @@ def complete(
         rank: For "nora" and "oracle": the rank of the target's own fit. By default chosen from the data.
         delta: For "nora": how many of the target's own directions the sites may lack and still be used. One
             number, or one for each side. By default half the rank.
+        repair: Whether to fill spikes, stuck readings and other outliers as if they were gaps. They are
+            left out of the fit in any case, and `flags` marks them.
         seed: Chooses the cells that are held out.
         progress: Called with the share of the work that is done.
 
@@ -76,6 +83,7 @@ def complete(
         settings=settings,
         rank=rank,
         delta=delta,
+        repair=repair,
         seed=seed,
         progress=progress,
     )
@@ -103,6 +111,7 @@ def fit_target(
     settings: Settings | None,
     rank: int | None = None,
     delta: float | tuple[float | None, float | None] | None = None,
+    repair: bool = False,
     seed: int,
     progress: Progress | None,
     row_wise: bool | None = None,
@@ -111,6 +120,7 @@ def fit_target(
     check_choice("method", method, get_args(Method))
     check_kind("representation", representation, Representation)
     check_kind("own", own, Summary)
+    check_kind("repair", repair, bool)
     settings = study_settings(check_kind("settings", settings, Settings), representation)
     seed = check_whole("seed", seed, least=0)
     left, right = (None if d is None else check_number("delta", d, least=0) for d in per_side("delta", delta))
@@ -128,19 +138,30 @@ def fit_target(
         representation = replace(representation, moments=None)  # The paper's estimators use subspaces only.
     observations = read_target(data, representation, settings)
     rank = _checked_rank(observations, method, rank, delta)
+    # The paper's estimates are given as they are, and an imputer never relates a row to its neighbours.
+    trusted, faults = observations, Faults.none()
+    if repair or not (row_wise or method in PUBLISHED_METHODS):
+        trusted, faults = without_faults(observations, settings)
 
     progress = progress or unwatched
     with serial_blas():
         row_wise = False if method in PUBLISHED_METHODS else row_wise
         # The paper's estimates are given as they are, unless the dictionary declares a rule.
         settings = settings.model_copy(update={"rules": False}) if method in PUBLISHED_METHODS else settings
-        encoder, training = fit_encoder(observations, representation, settings, row_wise=row_wise)
+        encoder, training = fit_encoder(trusted, representation, settings, row_wise=row_wise)
         if method not in PUBLISHED_METHODS:
             fit = fit_default(encoder, training, seed, progress, fast=method == "fast")
         else:
             estimator = PublishedEstimator(method == "oracle", rank, (left, right), encoder.zero, seed)
             fit = fit_published(encoder, training, estimator)
-    predictor = fit.model.apply(observations)
+    predictor = fit.model.apply(trusted)
+    if repair and len(outliers := predictor.outlier_positions(fit.outlying)):
+        faults = faults.joined(Faults.of(trusted, outliers))
+        predictor = fit.model.apply(
+            with_measurements(trusted, ~np.isin(np.arange(len(trusted.values)), outliers))
+        )
+        fit = fit._replace(outlying=np.zeros(0, bool))
+    predictor = predictor.beside(faults, None if repair else observations)
     context = ReportContext(
         representation, version, training.priors, method, notes + training.warnings, is_removed, seed
     )

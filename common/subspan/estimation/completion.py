@@ -13,7 +13,7 @@ from subspan.arguments import check_choice, check_level, check_whole
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.blocks import Block
 from subspan.data.conversion import flags_like, labelled_like
-from subspan.data.flags import Flag, FlagCodes
+from subspan.data.flags import FlagCodes
 from subspan.data.labels import quoted
 from subspan.data.lookup import locate
 from subspan.data.observations import Observations, as_floats
@@ -22,6 +22,7 @@ from subspan.estimation.answers import RowAnswers
 from subspan.estimation.ensemble.mixture import IntervalKind
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
+from subspan.estimation.rules.recoded import Recoded
 from subspan.presentation import notebook
 from subspan.presentation.diagnostics import Diagnostics, diagnose
 from subspan.settings import SIDE_NAMES
@@ -107,7 +108,7 @@ class Completion:
 
     @property
     def observations(self) -> Observations:
-        """The observed cells of the input."""
+        """The observed cells of the input, without any faults that were repaired."""
         return self._predictor.observations
 
     @cached_property
@@ -136,18 +137,18 @@ class Completion:
     def flags(self) -> Any:
         """What each cell of `filled` is, in a word.
 
-        The words are "observed", "filled", "censored", "outlier", "not applicable", and "missing" for a gap
-        that cannot be filled.
+        The words are "observed", "filled", "censored", "outlier", "stuck", "not applicable", and "missing"
+        for a gap that cannot be filled. A fault keeps its word when it is repaired.
         """
         return flags_like(self.observations, self.flag_codes())
 
     def flag_codes(self) -> FlagCodes:
         """Return the flags of the matrix's cells as numbers, which is the form that writers use."""
-        observations, codes = self.observations, np.empty(self.observations.shape, np.uint8)
+        codes = np.empty(self.observations.shape, np.uint8)
         for answers in self._predictor.answers():
             codes[answers.rows] = answers.flags()
-        outliers = self._predictor.outlier_positions(self._outlying)
-        codes[observations.rows[outliers], observations.columns[outliers]] = Flag.OUTLIER
+        faults = self._predictor.set_aside(self._outlying)
+        codes[faults.rows, faults.columns] = faults.flags
         return codes
 
     def interval(self, level: float = 0.95, kind: IntervalKind = "observation") -> tuple[Any, Any]:
@@ -325,6 +326,12 @@ def _contrast(predictor: Predictor, left: ArrayLike, right: ArrayLike, level: fl
     observations, variables = predictor.observations, predictor.encoder.variables
     u, v = _weights(observations, left, 0), _weights(observations, right, 1)
     by_variable, others = _by_variable(predictor, v)
+    for rule in predictor.encoder.rules.relations:
+        if isinstance(rule, Recoded) and v[rule.column]:
+            raise InputError(
+                f"{rule.sentence} The models give no weighted sum of such a column. Compute the sum in each "
+                'of `draws()`, or declare the column "continuous".'
+            )
     rows = np.flatnonzero(u) if u.any() else np.zeros(1, int)
     with serial_blas():
         mixture, places = predictor.mixture_for(rows)

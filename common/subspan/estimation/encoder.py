@@ -21,6 +21,7 @@ from subspan.estimation.models.rows import is_tall, sampled_rows
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.routing import suits_row_wise
 from subspan.estimation.rules.finding import find_rules
+from subspan.estimation.rules.quantities import find_quantities, opened_angles, with_quantities
 from subspan.estimation.rules.rule_set import RuleSet
 from subspan.estimation.study_columns import absent_columns, usable_moments, with_study_columns
 from subspan.estimation.study_prior import align_moments
@@ -76,9 +77,10 @@ class Encoder:
 
     def transformed(self, observations: Observations) -> Measurements:
         """Apply the study's transform, after appending a substitute value for each censored cell."""
-        return transformed_cells(
+        cells = transformed_cells(
             with_substitutes(observations, self.censored), self.settings, self.variables.coding
         )
+        return opened_angles(cells, self.rules.relations) if self.row_wise else cells
 
     def sample(self, measurements: Measurements, height: int) -> Sample:
         """Make a sample from measurements that are in working units and in the models' order."""
@@ -133,6 +135,10 @@ def fit_encoder(
     coding, is_table = Coding.of(schema) if schema.is_coded else None, schema.is_table or schema.has_category
     cells, count = transformed_cells(measured, settings, coding), len(coding.fields) if coding else width
     (left, right), warnings = _aligned_priors(observations, coding, representation, settings)
+    quantities = find_quantities(
+        observations, schema, settings, is_series=schema.rows_are_timed and not row_wise
+    )
+    cells, recoded = quantities.recode(cells), [rule.column for rule in quantities.recoded]
 
     if row_wise is None and left is None and schema.rows_are_exchangeable:
         row_wise = suits_row_wise(cells, observations.shape, count, is_table=is_table)
@@ -149,10 +155,14 @@ def fit_encoder(
         cells, height = ByRow(cells).of(chosen), len(chosen)
 
     # Fences judge each column separately and also hold for new rows. A plain matrix is judged as a whole.
-    fenced = bool(coding or row_wise)
+    fenced = bool(coding or row_wise or recoded)
     outlying = None if fenced else find_outliers(*cells, observations.shape, by_column=False)
     typical = cells if outlying is None else cells.where(~outlying)
     variables = Variables.of(typical, width, coding, settings, is_table=is_table, fenced=fenced)
+    if recoded and (fences := variables.fences):
+        # Fences are compared with the readings as they were given, so they cannot judge recoded ones.
+        unjudged = recoded if coding else slice(None)
+        fences.lower[unjudged], fences.upper[unjudged] = -np.inf, np.inf
     study_prior = None
     if moments and right:
         variables, study_prior, notes = align_moments(moments, variables, cells)
@@ -168,7 +178,11 @@ def fit_encoder(
     rules, notes = find_rules(
         observations, schema, settings, (bounds.lower[column_places], bounds.upper[column_places])
     )
-    warnings += notes
+    rules = with_quantities(rules, quantities, schema, settings)
+    for rule in quantities.recoded:
+        place = column_places[rule.column]
+        bounds.lower[place], bounds.upper[place], bounds.assumed[place] = rule.least, np.inf, False
+    warnings += notes + quantities.warnings
     exchangeable = bool(row_wise) or (is_table and schema.rows_are_exchangeable)
     texts = frozenset(observations.annotations.levels)
     return (

@@ -10,6 +10,7 @@ import numpy as np
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.annotations import CarryReason
 from subspan.data.coding import ByRow, Measurements
+from subspan.data.faults.finding import Faults
 from subspan.data.observations import Observations
 from subspan.estimation.answers import RowAnswers
 from subspan.estimation.decoding import Decoder
@@ -39,12 +40,19 @@ class PredictedCells(NamedTuple):
 
 
 class Predictor:
-    """Cells are given as two flat arrays, or as rows of shape (n, 1) and flat columns for all their pairs."""
+    """Cells are given as two flat arrays, or as rows of shape (n, 1) and flat columns for all their pairs.
+
+    Attributes:
+        trusted: The observations that the models and the rules are given.
+        faults: The readings that were taken out of those.
+        observations: What a result keeps. This includes the faults, unless they are repaired.
+    """
 
     def __init__(
         self, encoder: Encoder, ensemble: Ensemble, observations: Observations, sample: Sample | None
     ) -> None:
         self.encoder, self.decoder, self.observations = encoder, Decoder(encoder), observations
+        self.trusted, self.faults = observations, Faults.none()
         self._ensemble, self._sample = ensemble, sample
         self._is_tall = encoder.row_wise and is_tall(observations.shape[0], encoder.variables.width)
         # Levels and power transforms need the variances anyway, so they are then kept for the intervals.
@@ -54,10 +62,20 @@ class Predictor:
         self._is_tiny = observations.shape[0] == 1 and encoder.variables.width <= _NARROW
         self._only_block: dict[bool, PredictedCells] = {}
 
+    def beside(self, faults: Faults, given: Observations | None) -> "Predictor":
+        """Record the faults that were taken out. They stay in the result if the `given` input is passed."""
+        self.faults, self.observations = faults, given or self.trusted
+        return self
+
+    @property
+    def repairs(self) -> bool:
+        """Whether there are faults, and they are filled as gaps are."""
+        return bool(len(self.faults.values)) and self.observations is self.trusted
+
     @cached_property
     def cells(self) -> Measurements:
         """The observations under the study's transform, followed by substitutes for the censored cells."""
-        return self.encoder.transformed(self.observations)
+        return self.encoder.transformed(self.trusted)
 
     @cached_property
     def _cells_by_row(self) -> ByRow:
@@ -65,9 +83,7 @@ class Predictor:
 
     @cached_property
     def _observed_by_row(self) -> ByRow:
-        return ByRow(
-            Measurements(self.observations.rows, self.observations.columns, self.observations.values)
-        )
+        return ByRow(Measurements(self.trusted.rows, self.trusted.columns, self.trusted.values))
 
     @cached_property
     def _whole_mixture(self) -> Mixture:
@@ -170,11 +186,22 @@ class Predictor:
         values.ravel()[cells] = seen
         return values
 
+    def with_faults(self, block: Integers, values: Floats) -> Floats:
+        """Put the faulty readings back into sorted rows, unless they are repaired."""
+        if self.observations is not self.trusted:
+            rows, columns, faulty, _ = self.faults.where(np.isin(self.faults.rows, block))
+            values[np.searchsorted(block, rows), columns] = faulty
+        return values
+
+    def set_aside(self, outlying: Booleans | None) -> Faults:
+        """Collect all the readings that the fit left out: the faults, and the gross outliers."""
+        return self.faults.joined(Faults.of(self.trusted, self.outlier_positions(outlying)))
+
     def outlier_positions(self, outlying: Booleans | None) -> Integers:
-        """Find the observations that the fit leaves out, either by the encoder's fences or as `outlying`."""
+        """Find the trusted observations that the fit leaves out, by the encoder's fences or as `outlying`."""
         if (fences := self.encoder.variables.fences) is None:
             return np.empty(0, np.int64) if outlying is None else np.flatnonzero(outlying)
-        _, columns, values = self.cells.where(slice(len(self.observations.values)))
+        _, columns, values = self.cells.where(slice(len(self.trusted.values)))
         return np.flatnonzero(fences.outside(columns, values))
 
     def with_carried(self, cells: PredictedCells, values: Floats) -> Floats:

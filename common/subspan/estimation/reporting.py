@@ -6,6 +6,8 @@ import numpy as np
 
 from subspan.arrays import Floats, Integers
 from subspan.data.annotations import CarryReason
+from subspan.data.faults.finding import Faults
+from subspan.data.flags import Flag
 from subspan.data.kinds import ColumnSchema
 from subspan.data.labels import label_text
 from subspan.data.lookup import label_or_position
@@ -59,8 +61,9 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
     # The evidence was weighed in working units, and under a transform the data's own units can disagree.
     helped = assessment.helped and judged is not None and judged[0] < judged[1]
     unknown = [_unknown(predictor, context.priors[k] if assessment.used[k] else None, k) for k in (0, 1)]
-    outliers = predictor.outlier_positions(fit.outlying)
-    spread = _spread(observations.values, outliers)
+    faults = predictor.set_aside(fit.outlying)
+    outliers = faults.where(faults.flags == Flag.OUTLIER)
+    spread = _spread(predictor.trusted.values, predictor.outlier_positions(fit.outlying))
     coding = predictor.encoder.variables.coding
     has_unmeasured = any(
         column.is_in_study and not column.count for column in (coding.columns if coding else ())
@@ -89,14 +92,14 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
         sides=_sides(representation, assessment) if representation else {},
         unknown_rows=unknown[0],
         unknown_columns=unknown[1],
-        outliers=describe_outliers(predictor, outliers[:_MOST_OUTLIERS]),
+        outliers=describe_outliers(predictor, outliers.where(slice(_MOST_OUTLIERS))),
         columns=_column_reports(predictor, errors),
         rules=rule_reports(predictor),
         warnings=[],
     )
     warnings = [*context.warnings, *observations.annotations.notes]
     warnings += representation.explanations() if representation else ()
-    warnings += cautions(predictor, assessment, report, len(outliers))
+    warnings += cautions(predictor, assessment, report, len(outliers.values))
     is_suspect = any(assessment.used) and not context.is_without_own
     if not (representation and is_suspect and seems_member(observations, representation)):
         return report.model_copy(update={"warnings": warnings})
@@ -249,20 +252,22 @@ def _unknown(predictor: Predictor, prior: Prior | None, side: int) -> list[int |
     return [label_or_position(observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()]
 
 
-def describe_outliers(predictor: Predictor, positions: Integers) -> list[Outlier]:
-    if not len(positions):
+def describe_outliers(predictor: Predictor, outliers: Faults) -> list[Outlier]:
+    observations, (rows, columns, values, _) = predictor.observations, outliers
+    if not len(values):
         return []
-    observations = predictor.observations
-    rows, columns = observations.rows[positions], observations.columns[positions]
-    expected = predictor.values(predictor.predict(rows, columns), expected=True)
+    if predictor.encoder.rules.spans_rows:
+        expected = next(predictor.answers()).estimate[rows, columns]
+    else:
+        expected = predictor.values(predictor.predict(rows, columns), expected=True)
     return [
         Outlier(
             row=label_or_position(observations, "rows", rows[k]),
             column=label_or_position(observations, "columns", columns[k]),
-            value=observations.values[position],
+            value=values[k],
             expected=expected[k],
         )
-        for k, position in enumerate(positions)
+        for k in np.lexsort((columns, rows))
     ]
 
 
@@ -273,6 +278,8 @@ def _column_reports(predictor: Predictor, errors: _HeldOutErrors | None) -> list
     if width > _MOST_COLUMNS and coding is None:
         return []
     rows, columns, _ = predictor.cells
+    if observations is not predictor.trusted:  # A fault that is kept is no gap.
+        rows, columns = np.append(rows, predictor.faults.rows), np.append(columns, predictor.faults.columns)
     if ((cells := rows * width + columns)[1:] <= cells[:-1]).any():
         columns = np.unique(cells) % width  # A cell that was measured twice counts once.
     gaps, reports = height - np.bincount(columns, minlength=width), []

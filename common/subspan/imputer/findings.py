@@ -10,6 +10,7 @@ import numpy as np
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.annotations import CarryReason
 from subspan.data.axes import examples
+from subspan.data.faults.finding import Faults
 from subspan.data.labels import label_text, quoted
 from subspan.data.lookup import label_or_position
 from subspan.estimation.predictor import Predictor
@@ -117,7 +118,8 @@ class Findings:
 
         empty = np.flatnonzero(np.bincount(predictor.cells.rows, minlength=self.height) == 0).tolist()
         labels = (label_or_position(predictor.observations, "rows", k) for k in empty[:_MOST_LISTED])
-        outliers = describe_outliers(predictor, np.flatnonzero(_are_outliers(predictor))[:_MOST_LISTED])
+        positions = np.flatnonzero(_are_outliers(predictor))[:_MOST_LISTED]
+        outliers = describe_outliers(predictor, Faults.of(predictor.observations, positions))
         return replace(
             self,
             empty_row_count=len(empty),

@@ -41,6 +41,7 @@ from subspan.estimation.models.trees.regression import Regression, Spread
 from subspan.estimation.models.trees.terms import Terms
 from subspan.estimation.report import Report
 from subspan.estimation.routing import BASELINE, CANDIDATES, HIERARCHICAL, Plan
+from subspan.estimation.rules.angles import Angle, Course
 from subspan.estimation.rules.bands import Bands
 from subspan.estimation.rules.conditions import ForcedValue, OnlyIf
 from subspan.estimation.rules.identities import Identity
@@ -65,7 +66,7 @@ STORED_CLASSES: tuple[type, ...] = (
     *(FittedModel, Encoder, Bounds, CensoredColumn, Variables, Scaling, Fences),
     *(Coding, ColumnSchema, CarryReason),
     *(TreeModel, ColumnModel, Forest, Outcome, Regression, Spread, Terms),
-    *(RuleSet, Support, Formula, ForcedValue, OnlyIf, Identity, Order, Bands),
+    *(RuleSet, Support, Formula, ForcedValue, OnlyIf, Identity, Order, Bands, Angle, Course),
     *(Ensemble, EnsembleMember, Plan, PowerTransform, Strata, GapClassifier, GapKind, Calibration, Fallback),
     *(ColumnMeans, FactorModel, RowModel, Normal, Wishart),
     *(Reliance, HierarchicalModel, HierarchicalFit, MomentsPrior),

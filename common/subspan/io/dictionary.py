@@ -32,6 +32,9 @@ _KINDS = {
     "continuous": "continuous, numeric, numerical, number, float, real, double, decimal, integer, int, "
     "scale, quantitative",
     "count": "count, counts",
+    "angle": "angle, direction, circular",
+    "cumulative": "cumulative, meter",
+    "intermittent": "intermittent",
     "binary": "binary, boolean, bool, logical, yes no, yesno, dichotomous",
     "ordinal": "ordinal, ordered, ordered factor",
     "category": "category, categorical, nominal, factor",

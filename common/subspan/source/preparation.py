@@ -10,6 +10,7 @@ from subspan.data.axes import axes_of, declared_axes, require_fit
 from subspan.data.censoring import with_substitutes
 from subspan.data.coding import Coding
 from subspan.data.declared import as_declared, entries_for
+from subspan.data.faults.finding import without_faults
 from subspan.data.labels import match_labels
 from subspan.data.observations import Observations
 from subspan.data.schema import Schema, infer_schemas
@@ -49,7 +50,8 @@ def matrix_names(count: int) -> list[str]:
 
 def prepare_site(matrices: list[Observations], settings: Settings) -> PreparedSite:
     """Infer the schema of `matrices`, which are as they were read, and prepare each of them."""
-    matrices = [as_declared(matrix, settings) for matrix in matrices]
+    judged = [without_faults(as_declared(matrix, settings), settings) for matrix in matrices]
+    matrices = [trusted for trusted, _ in judged]
     schemas = infer_schemas(matrices, settings)
     settings = settings.model_copy(update={"standardize": schemas[0].is_table})
     prepared, count = [], 0
@@ -59,6 +61,8 @@ def prepare_site(matrices: list[Observations], settings: Settings) -> PreparedSi
         # A category's cell has become several values, and counts once.
         count += min(len(ready.values), len(matrix.values) + len(matrix.annotations.censored.rows))
     notes = list(dict.fromkeys(note for matrix in matrices for note in matrix.annotations.notes))
+    if faulty := sum(len(faults.values) for _, faults in judged):
+        notes.append(f"Spikes and stuck readings were left out of the summary ({faulty:,} in all).")
     moments = site_moments(matrices, settings) if settings.share == "moments" else None
     return PreparedSite(prepared, settings, count, schemas[0].private_rows is not None, notes, moments)
 

@@ -10,10 +10,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from subspan.arrays import Floats, Integers
+from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.column_types import names_an_identifier
 from subspan.data.labels import label_text
-from subspan.data.observations import Observations
+from subspan.data.observations import Observations, with_cells
 from subspan.data.times.timeline import Timeline, read_timeline
 
 _TIME_NAME = re.compile(
@@ -58,6 +58,13 @@ def timed_rows(observations: Observations) -> TimedRows | None:
     if observations not in _found:
         _found[observations] = _find(observations) if observations.shape[0] > 1 else None
     return _found[observations]
+
+
+def with_measurements(observations: Observations, keep: Booleans) -> Observations:
+    """Keep some of the measurements. The rows keep their times and units, which are not sought again."""
+    kept = with_cells(observations, keep)
+    _found[kept] = timed_rows(observations)
+    return kept
 
 
 def lag_correlations(

@@ -10,5 +10,7 @@ proposals obey the rules, in the same way for fills, intervals and imputations.
 - `support.py` has the rule about one column: which values it can hold.
 - `conditions.py`, `identities.py`, `bands.py`, `order.py` and `units.py` relate cells to each other.
   Each is a `Relation` (`relation.py`). To add a kind of rule, subclass it and add its search to `finding.py`.
+- `quantities.py` finds a sensor's kind of quantity. Its rules are in `intermittent.py`, `angles.py` and
+  `meters.py`. The models see the last two in another form, as `recoded.py` describes.
 - `censored.py` draws the values of cells such as "<0.5" for imputations.
 """

@@ -177,7 +177,7 @@ class LongLayout:
         if not verbatim:
             fields = [] if self.limited.any() else fields
             return Sheet(self._plain(lines), shape, True, fields, long=True, filled_fields=fields)
-        filled = fields if absent or np.isnan(self.values).any() else []
+        filled = fields if absent or self._gap_lines(result).any() else []
         return Sheet(lines, shape, self.header is not None, fields, True, 0, filled, self._edits(result))
 
     @property
@@ -192,8 +192,15 @@ class LongLayout:
             self._absent_lines(result), self._gaps(result), key=lambda edit: (edit.line, not edit.added)
         )
 
+    def _gap_lines(self, result: Completed) -> Booleans:
+        """Mark the lines without a value, and those whose faulty value the result has taken for a gap."""
+        observations, is_gap = result.observations, np.isnan(self.values)
+        if len(observations.values) < np.count_nonzero(~is_gap):
+            is_gap |= ~np.isin(self.cells, observations.rows * observations.shape[1] + observations.columns)
+        return is_gap
+
     def _gaps(self, result: Completed) -> Iterator[Edit]:
-        gaps = np.flatnonzero(np.isnan(self.values))
+        gaps = np.flatnonzero(self._gap_lines(result))
         values, order = np.full(len(gaps), np.nan), np.argsort(self.cells[gaps])
         cells = self.cells[gaps[order]]
         for block, held in rounded_blocks(result) if gaps.size else ():

@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from subspan.data.observations import Observations
 from subspan.data.private_rows import private_rows
 from subspan.data.units import are_places
 from subspan.errors import InputError
-from subspan.settings import Column, ColumnKind, Privacy, Settings
+from subspan.settings import NUMERIC_KINDS, Column, ColumnKind, Privacy, Settings
 from subspan.source.privacy.units import column_places, leniently_transformed
 from subspan.wording import option
 
@@ -105,7 +106,9 @@ def public_coding(columns: Axis, settings: Settings) -> Coding:
     for position, label in enumerate(names):
         name, declared = entries.get(position, (label, Column()))
         levels = declared.levels or ()
-        kind: ColumnKind = "continuous" if declared.kind == "count" else declared.kind or "category"
+        kind = cast(
+            ColumnKind, "continuous" if declared.kind in NUMERIC_KINDS else declared.kind or "category"
+        )
         if len(levels) == 2:
             kind = "binary"
         elif not levels and kind != "carried":
