@@ -10,6 +10,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 import subspan
 from subspan.estimation.models.trees import forest
+from subspan.estimation.models.trees.column import Trainer
 from subspan.estimation.models.trees.model import TreeModel
 from subspan.sklearn import TransferImputer
 
@@ -90,6 +91,24 @@ def test_no_tree_is_grown_for_a_linear_or_a_small_table(monkeypatch):
     gapped = (np.where(random.random(own.shape) < 0.2, np.nan, own) for own in (linear, skewed))
     for target in (*gapped, table(0, 200)[1]):
         assert "trees alone" not in subspan.complete(target).report.models
+
+
+def test_a_large_table_with_one_curve_gets_no_trees_for_most_of_its_linear_columns(monkeypatch):
+    tried, train = set(), Trainer.trained
+
+    def noted(trainer, column, values, **options):
+        tried.add(column.variables[0])
+        return train(trainer, column, values, **options)
+
+    monkeypatch.setattr(Trainer, "trained", noted)
+    random = np.random.default_rng(0)
+    truth = random.normal(size=(2600, 3)) @ random.normal(size=(3, 20)) + random.normal(size=(2600, 20))
+    truth[:, 19] = truth[:, 0] * truth[:, 1] / truth[:, :2].std(axis=0).prod() + random.normal(0, 0.3, 2600)
+    target = truth.copy()
+    target[:300, 19] = np.nan
+    errors = (subspan.complete(target).estimate - truth)[:300, 19]
+    assert errors.std() < 0.4
+    assert len(tried) <= 10
 
 
 def test_trees_that_were_fitted_without_gaps_fill_new_rows_and_hold_no_training_value():

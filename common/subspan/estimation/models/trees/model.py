@@ -4,6 +4,8 @@ To learn a column, it is hidden, the row model fills the whole row, and trees ar
 prediction leaves unexplained. A binary column or a category is learned in the same way, starting from the
 row model's class probabilities. Columns that gain nothing keep the row model's answer.
 
+A row with several gaps is predicted twice, so that each gap also gains from the trees' fills of the others.
+
 An imputation follows the chain rule: each column's gaps are drawn given the observed cells and the gaps
 that were drawn before. That is why the trees are also trained on copies of the rows with further gaps.
 """
@@ -19,7 +21,7 @@ from subspan.estimation.models.prior import Priors
 from subspan.estimation.models.rows import RowModel, RowPosterior
 from subspan.estimation.models.sample import Sample
 from subspan.estimation.models.trees.column import FEWEST_VALUES, ColumnModel, Trainer
-from subspan.estimation.models.trees.features import RowFiller
+from subspan.estimation.models.trees.features import Features, RowFiller
 from subspan.estimation.models.trees.outcomes import Outcome, find_outcomes
 from subspan.estimation.models.trees.regression import FOLDS
 
@@ -28,6 +30,8 @@ _PROMISING = 0.03  # Trees are grown only if terms explain this share of some co
 # With more cells than this, trees take many seconds. They must then promise twice as much, not counting up to
 # this share that a better transform would also give.
 _COSTLY, _MOST_OF_SCALE = 50_000, 0.4
+_PATIENCE = 4  # Such a table's unpromising columns are given up once this many in succession get no booster.
+_SECOND_SHARE = 0.5  # The second prediction's share in a gap's mean. From 0.4 to 0.8 the errors are alike.
 _BLOCKS = 40  # Ordered rows are dealt into folds in this many blocks, since neighbours are alike.
 
 
@@ -68,20 +72,22 @@ class TreeModel:
         )
         trainer = Trainer(model.filler, limits, _fields(sample), model.folds(np.arange(len(values))))
         some = values[np.random.default_rng(0).permutation(len(values))[:_SCREENED_ROWS]]
-        is_costly, curvatures = values.size > _COSTLY, (trainer.curvature(own, some) for own in columns)
-        if not any(
-            own.share - is_costly * min(own.of_scale, _MOST_OF_SCALE) > _PROMISING * (1 + is_costly)
-            for own in curvatures
-        ):
+        is_costly, curvatures = values.size > _COSTLY, [trainer.curvature(own, some) for own in columns]
+        promises = np.array([own.share - is_costly * min(own.of_scale, _MOST_OF_SCALE) for own in curvatures])
+        is_promising = promises > _PROMISING * (1 + is_costly)
+        if not is_promising.any():
             return None
-        trained = []
-        for number, column in enumerate(columns):
+        found, failures = {}, 0
+        for number, k in enumerate(np.argsort(-promises, kind="stable")):
             progress(number / len(columns))
-            if own := trainer.trained(column, values):
-                trained.append(own)
-        return replace(
-            model, columns=trained, outcomes=find_outcomes(trainer, columns, trained, values, some)
-        )
+            if is_costly and not is_promising[k] and failures >= _PATIENCE:
+                break
+            found[k] = own = trainer.trained(columns[k], values)
+            has_boosters = own is not None and any(each.boosters for each in own.regressions)
+            failures = 0 if has_boosters or is_promising[k] else failures + 1
+        trained = [(curvatures[k], own) for k in sorted(found) if (own := found[k])]
+        outcomes = find_outcomes(trainer, columns, trained, values, some)
+        return replace(model, columns=[own for _, own in trained], outcomes=outcomes)
 
     def refit(self, sample: Sample) -> "TreeModel":
         """Forget some of the training cells. No tree is grown again, since each row is out of one fold."""
@@ -143,26 +149,45 @@ class TreePosterior:
         """The means, variances and class probabilities. Observed cells keep the row model's."""
         model, (means, variances) = self.model, (part.copy() for part in self._base_moments)
         probabilities, features = np.full(means.shape, np.nan), model.filler.features(self.values)
-        for column in model.columns:
-            if not len(rows := np.flatnonzero(np.isnan(self.values[:, column.variables[0]]))):
-                continue
+        gapped = [(own, np.flatnonzero(np.isnan(self.values[:, own.variables[0]]))) for own in model.columns]
+        gapped, completed = [(own, rows) for own, rows in gapped if len(rows)], self.values.copy()
+        for column, rows in gapped:
             designs, cells = (
                 column.designs(features.where(rows), model.limits),
                 np.ix_(rows, column.variables),
             )
-            own = column.predict(designs, model.folds(rows) if model.is_out_of_fold else None)
+            means[cells] = own = column.predict(designs, self._folds(rows))
+            completed[cells] = np.clip(own, *model.limits[:, column.variables])
             if column.spread is not None:
-                means[cells] = own
                 unsure = column.regressions[0].terms.variances(designs[0].bases)
                 variances[cells] = (column.spread.variances(designs[0], own[:, 0]) + unsure)[:, None]
-            elif column.classes is not None:
-                probabilities[cells] = shares = column.probabilities(own)
-                step = column.classes[1] - column.classes[0]
-                means[cells], variances[cells] = (
-                    column.classes[0] + step * shares,
-                    step**2 * shares * (1 - shares),
-                )
+        counts = np.bincount(np.concatenate([np.empty(0, int), *(rows for _, rows in gapped)]))
+        for column, rows in gapped:
+            if len(again := rows[counts[rows] > 1]):
+                cells = np.ix_(again, column.variables)
+                second = self._predicted_again(column, again, features.where(again), completed[again])
+                means[cells] += _SECOND_SHARE * (second - means[cells])
+            if column.classes is not None:
+                cells, step = np.ix_(rows, column.variables), column.classes[1] - column.classes[0]
+                probabilities[cells] = shares = column.probabilities(means[cells])
+                means[cells] = column.classes[0] + step * shares
+                variances[cells] = step**2 * shares * (1 - shares)
         return means, variances, probabilities
+
+    def _predicted_again(
+        self, column: ColumnModel, rows: Integers, features: Features, completed: Floats
+    ) -> Floats:
+        """Predict a column from rows whose other gaps the trees have `completed`.
+
+        Those cells still count as gaps, with their variances. Taking them for observed values would turn the
+        mean of a curve into the curve at the mean.
+        """
+        hidden = np.isin(np.arange(completed.shape[1]), column.variables)
+        features = features._replace(filled=self.model.filler.without(completed, hidden).filled)
+        return column.predict(column.designs(features, self.model.limits), self._folds(rows))
+
+    def _folds(self, rows: Integers) -> Integers | None:
+        return self.model.folds(rows) if self.model.is_out_of_fold else None
 
     def mean(self, rows: Integers, columns: Integers) -> Floats:
         return self._moments[0][rows, columns]

@@ -67,10 +67,14 @@ class Outcome:
 
 
 def find_outcomes(
-    trainer: Trainer, columns: list[ColumnModel], trained: list[ColumnModel], values: Floats, some: Floats
+    trainer: Trainer,
+    columns: list[ColumnModel],
+    trained: list[tuple[Curvature, ColumnModel]],
+    values: Floats,
+    some: Floats,
 ) -> list[Outcome]:
     """Find and train the outcomes among the `trained` of all `columns`, by tests on `some` of the rows."""
-    curvatures = [(trainer.curvature(own, some), own) for own in trained if len(own.variables) == 1]
+    curvatures = [(curvature, own) for curvature, own in trained if len(own.variables) == 1]
     numbers = {int(own.variables[0]): own for own in columns if own.classes is None}
     outcomes, taken = list[Outcome](), set[int]()
     for curvature, column in sorted(curvatures, key=lambda pair: -pair[0].share)[:_MOST_TRIED]:
