@@ -1,6 +1,6 @@
 """Time and peak memory of the commands on tables of 30 columns that are read in batches. Needs Linux.
 
-The files are written to a temporary folder, a block at a time. Ten million rows take about 5 GB there.
+The files are written to a temporary folder, a block at a time. Ten million rows take about 2 GB there.
 """
 
 import argparse
@@ -65,7 +65,7 @@ def run(*arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    default = ["parquet:1", "parquet:10", "csv:0.5", "csv:2"]
+    default = ["parquet:1", "parquet:10", "csv:0.3", "csv:2"]
     parser.add_argument(
         "cases", nargs="*", default=default, help="Each is a format and the millions of rows."
     )

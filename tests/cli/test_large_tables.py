@@ -89,8 +89,12 @@ def test_a_line_of_totals_and_lines_of_separators_stay_as_they_are(tmp_path):
 def test_no_batch_waits_for_the_garbage_collector(folder, tmp_path):
     """The command seldom collects, so a reference cycle would make its memory grow with the rows."""
     gc.collect()
-    complete(folder, folder / "rows.csv", tmp_path / "filled.csv", "--flags", "--intervals", batch_rows=100)
-    assert sum(type(each) in (Dialect, subspan.Observations) for each in gc.get_objects(0)) < 4
+    gc.disable()
+    try:
+        complete(folder, folder / "rows.csv", tmp_path / "out.csv", "--flags", "--intervals", batch_rows=100)
+        assert sum(type(each) in (Dialect, subspan.Observations) for each in gc.get_objects(0)) < 4
+    finally:
+        gc.enable()
 
 
 def test_a_parquet_folder_keeps_its_files_and_types_and_gets_the_same_fills(folder, tmp_path):

@@ -132,7 +132,7 @@ class _Encoder:
         if isinstance(value, BaseModel):
             return self.encode(value.model_dump(exclude_unset=True))
         fields = {name: getattr(value, name) for name in field_types(kind)}
-        _check(kind, fields)  # What could not be loaded must not be saved.
+        _check(type(value), fields)  # What could not be loaded must not be saved.
         return {name: self.encode(item) for name, item in fields.items()}
 
     def _array(self, array: np.ndarray) -> list[Any]:
