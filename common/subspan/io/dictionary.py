@@ -11,6 +11,7 @@ from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
 from subspan.io.places import FilePath, content_of, locate
 from subspan.io.reading import blaming, decode
+from subspan.io.redcap import read_redcap
 from subspan.io.registry import split_extension
 from subspan.io.tables.table import Table
 from subspan.settings import Column, Settings
@@ -54,7 +55,7 @@ def read_dictionary(path: FilePath) -> dict[str, Column]:
     Args:
         path: A table with a row for each column of the data, under the headings name, kind, levels, lower,
             upper, typical, spread, aliases, formula and only_if. Only name is required.
-            Separate several values with "|".
+            Separate several values with "|". The data dictionary that REDCap exports is read too.
 
     Returns:
         A `Column` for each column, keyed by name.
@@ -76,6 +77,8 @@ def parse_dictionary(content: bytes, name: str) -> dict[str, Column]:
         found = decode(content, name, _options(content, name), Limits())[0].found
         if not isinstance(found, Table):
             raise InputError(f"It is not a table. Give one with the headings {_EXAMPLE}.")
+        if (from_redcap := read_redcap(found)) is not None:
+            return from_redcap
         entries = list(_entries(found))
         if not entries:
             raise InputError("It has headings but no lines. Add a line for each column.")

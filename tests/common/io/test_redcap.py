@@ -1,0 +1,85 @@
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import subspan
+from subspan import Column
+from subspan.io.dictionary import parse_dictionary
+
+DOWNLOAD = [
+    *("Variable / Field Name", "Form Name", "Field Type", "Choices, Calculations, OR Slider Labels"),
+    *("Text Validation Type OR Show Slider Number", "Text Validation Min", "Text Validation Max"),
+    *("Identifier?", "Branching Logic (Show field only if...)"),
+]
+API = [
+    *("field_name", "form_name", "field_type", "select_choices_or_calculations"),
+    *("text_validation_type_or_show_slider_number", "text_validation_min", "text_validation_max"),
+    *("identifier", "branching_logic"),
+]
+FIELDS = [
+    ("age", "text", "", "integer", "18", "99", "", ""),
+    ("chart", "text", "", "integer", "", "", "y", ""),
+    ("seen", "text", "", "date_ymd", "2020-01-01", "today", "", ""),
+    ("intro", "descriptive", "", "", "", "", "", ""),
+    ("smoker", "radio", "0, No | 1, Yes, daily", "", "", "", "", ""),
+    ("pain", "checkbox", "1, Head | -9, Other", "", "", "", "", ""),
+    ("packs", "text", "", "number", "0", "10", "", "[smoker] = '1' OR ([pain(-9)] <> \"0\" and [age]>60)"),
+    ("half", "calc", "round([age]/2, 1)", "", "", "", "", ""),
+]
+
+
+def dictionary(fields, headings=DOWNLOAD):
+    csv.writer(file := io.StringIO()).writerows(
+        [headings, *((name, "intake", *rest) for name, *rest in fields)]
+    )
+    return parse_dictionary(file.getvalue().encode("utf-8-sig"), "redcap.csv")
+
+
+@pytest.mark.parametrize("headings", [DOWNLOAD, API])
+def test_a_redcap_dictionary_gives_levels_bounds_identifiers_and_rules(headings):
+    carried, binary = Column(kind="carried"), Column(kind="binary", levels=["0", "1"])
+    condition = "smoker == 1 or pain____9 != 0 and age > 60"
+    assert dictionary(FIELDS, headings) == {
+        "age": Column(kind="count", lower=18, upper=99),
+        "chart": carried,
+        "seen": carried,
+        "smoker": Column(levels=["0", "1"]),
+        "pain___1": binary,
+        "pain____9": binary,
+        "packs": Column(kind="continuous", lower=0, upper=10, only_if=condition),
+        "half": Column(formula="round(age / 2, 1)"),
+        "intake_complete": carried,
+    }
+
+
+@pytest.mark.parametrize(
+    ("logic", "reason"),
+    [
+        ("datediff([seen], 'today', 'y')", "'datediff'"),
+        ("sum([age], [packs])", "'sum'"),
+        ("[baseline_arm_1][age] * 2", r"baseline_arm_1\]\[age"),
+        ("[age] <> ''", "blank"),
+        ("[chart] + 1", "chart"),
+        ("[age] +", "no equivalent"),
+        ("[odd] + 1", "depends on itself"),
+    ],
+)
+def test_logic_that_is_not_understood_is_named_and_left_out(logic, reason):
+    with pytest.warns(UserWarning, match=f"'odd': .*{reason}"):
+        columns = dictionary([*FIELDS, ("odd", "calc", logic, "", "", "", "", "")])
+    assert columns["odd"] == Column()
+    assert columns["half"].formula
+
+
+def test_fills_obey_the_branching_logic_and_the_calculations():
+    rng = np.random.default_rng(0)
+    age, smoker = rng.integers(20, 60, 40).astype(float), np.arange(40) % 2
+    packs = np.where(smoker, rng.uniform(1, 3, 40), np.nan)
+    table = pd.DataFrame({"age": age, "smoker": smoker, "pain____9": 0, "packs": packs, "half": age / 2})
+    table.loc[1, ["packs", "half"]] = np.nan
+    filled = subspan.complete(table, settings=subspan.Settings(columns=dictionary(FIELDS))).filled
+    assert list(filled.packs.notna()) == list(smoker == 1)
+    assert filled.half[1] == age[1] / 2
