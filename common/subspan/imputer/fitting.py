@@ -171,6 +171,9 @@ def _missing_texts(observations: Observations) -> tuple[str, ...]:
 def _for_new_rows(model: FittedModel, cells: Measurements) -> FittedModel:
     """Keep the rules within a row, make the levels storable, and add the outer fences."""
     encoder, variables = model.encoder, model.encoder.variables
+    # A study's own terms, in `StudySettings`, do not concern new rows.
+    kept = encoder.settings.model_dump(include=set(Settings.model_fields), exclude_defaults=True)
+    encoder = replace(encoder, settings=Settings(**kept | {"detect_units": encoder.settings.detect_units}))
     if variables.coding:
         columns = [
             replace(own, levels=tuple(map(plain_level, own.levels))) for own in variables.coding.columns

@@ -68,13 +68,9 @@ def test_every_class_that_an_imputer_can_hold_can_be_stored():
             waiting += kind.__subclasses__()
         if dataclasses.is_dataclass(kind) or issubclass(kind, tuple):
             waiting += [own for annotation in field_types(kind).values() for own in classes_in(annotation)]
-    concrete = {
-        kind
-        for kind in found
-        if not (
-            inspect.isabstract(kind) or kind.__subclasses__() or getattr(kind, "spans_rows", False) is True
-        )
-    }
+    # A base class is stored only as its subclasses, and an imputer drops the rules that relate rows.
+    bases = {kind for kind in found if inspect.isabstract(kind) or found & set(kind.__subclasses__())}
+    concrete = {kind for kind in found - bases if getattr(kind, "spans_rows", False) is not True}
     assert concrete == set(storage.STORED_CLASSES)
 
 
@@ -131,7 +127,9 @@ def test_levels_of_any_type_survive(tmp_path):
     table = clinics.patients(0, 100)[["age", "pressure"]]
     table = table.assign(band=pd.cut(table.age, [0, 50, 60, 120]), old=table.age > 55)
     rows = table.assign(band=table.band.mask(table.index < 50))
-    filled = reloaded(subspan.fit(table), tmp_path / "imputer").transform(rows)
+    filled = reloaded(subspan.fit(table, settings=subspan.StudySettings()), tmp_path / "imputer").transform(
+        rows
+    )
     assert filled.dtypes.equals(table.dtypes)
     assert (filled.band == table.band).mean() > 0.85
 
