@@ -2,11 +2,12 @@
 
 A residual r in column j, where the model has the mean m, the variance v and the noise σ², has the score
 
-    z = |r| / (√(a v + σ²) · exp(b m) · c_j).
+    z = |r| / (√(a v + σ²) · exp(b m) · c_j · exp(g' t)),
 
-The inflation a, the slope b and the columns' factors c are each estimated under a normal prior that leaves
-the model as it is. An interval is m ± the scores' quantile times that divisor, which is conformal prediction
-with normalised residuals (Lei and others, 2018, Journal of the American Statistical Association 113, 1094).
+where t measures the turbulence around the cell, in a series. The inflation a, the slopes b and g, and the
+columns' factors c are each estimated under a normal prior that leaves the model as it is. An interval is m ±
+the scores' quantile times that divisor, which is conformal prediction with
+normalised residuals (Lei and others, 2018, Journal of the American Statistical Association 113, 1094).
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ _NORMAL_SQUARES = 2.0  # This is the variance of the square of a standard normal
 _CUSHION = 0.25  # This share of the mean score is added before taking logarithms, to tame tiny residuals.
 _UNCUSHIONED = 1.4  # This undoes the cushion: it is d log(scale) / d E log(z + cushion) for normal residuals.
 _SPAN = (0.02, 0.98)  # The slope is trusted between these quantiles of the mean.
+_TURBULENT_SPAN = (0.02, 0.998)  # The slopes on turbulence are trusted between these quantiles of it.
+_SWEEPS = 30  # Coordinate descent finds those three slopes in far fewer sweeps than this.
 _FEWEST_EACH = 8  # Columns get their own factors only if they have this many residuals on average.
 _TAIL_CELLS = 4  # With this many scores beyond a confidence level, their own quantile gets half the weight.
 # The priors and the weights were also learned from the held-out cells, which makes a few dozen residuals too
@@ -42,6 +45,7 @@ class Calibration:
         factors: The factors c, or None if the columns are alike.
         count: The number of scores. `typical` is their root mean square, and `quantiles` their distribution.
         widening: The root mean square of the residuals, in the model's own uncorrected standard deviations.
+        turbulence: For a series, four rows: the slopes g, the range of t that they hold for, and t's mean.
     """
 
     inflation: float = 1.0
@@ -52,11 +56,19 @@ class Calibration:
     typical: float = 1.0
     quantiles: Floats | None = None
     widening: float = 1.0
+    turbulence: Floats | None = None
 
     @classmethod
     def of(
-        cls, residuals: Floats, moments: CellMoments, columns: Integers, gaps: Integers, width: int
+        cls,
+        residuals: Floats,
+        moments: CellMoments,
+        columns: Integers,
+        gaps: Integers,
+        width: int,
+        measures: Floats | None = None,
     ) -> "Calibration":
+        """Calibrate on held-out cells. In a series, `measures` gives each one's turbulence."""
         totals = moments.total + TINY
         squares, shares = residuals**2 / totals, moments.variance / totals
         # E[square] = 1 + (a − 1) share, which says little where the noise dwarfs the variance.
@@ -68,6 +80,9 @@ class Calibration:
         factors = _column_factors(scores, columns, gaps, width)
         scores = scores if factors is None else scores / factors[columns]
 
+        turbulence = None if measures is None else _turbulence(scores, measures, gaps)
+        scores = scores / cls(turbulence=turbulence).stretch(measures)
+
         # Counts and concentrations scatter more where they are large.
         lowest, highest = np.quantile(moments.mean, _SPAN).tolist()
         means = np.clip(moments.mean, lowest, highest) - (lowest + highest) / 2
@@ -77,7 +92,24 @@ class Calibration:
         scores = scores / np.exp(slope * means)
         typical, widening = float(np.sqrt(np.mean(scores**2))), float(np.sqrt(squares.mean()))
         quantiles = np.quantile(scores, _PROBABILITIES)
-        return cls(inflation, slope, (lowest, highest), factors, len(scores), typical, quantiles, widening)
+        return cls(
+            inflation,
+            slope,
+            (lowest, highest),
+            factors,
+            len(scores),
+            typical,
+            quantiles,
+            widening,
+            turbulence,
+        )
+
+    def stretch(self, measures: Floats | None) -> Floats:
+        """Return exp(g' t), by which turbulence widens an interval. It is about 1 on average."""
+        if self.turbulence is None or measures is None:
+            return np.ones(())
+        slopes, lowest, highest, centre = self.turbulence
+        return np.asarray(np.exp((np.clip(measures, lowest, highest) - centre) @ slopes))
 
     def mean_margin(self, level: float, variances: Floats) -> Floats:
         """Return half the width of the interval for a true entry."""
@@ -103,6 +135,20 @@ class Calibration:
 
 def _logs(scores: Floats) -> Floats:
     return np.asarray(np.log(scores + _CUSHION * scores.mean() + TINY))
+
+
+def _turbulence(scores: Floats, measures: Floats, gaps: Integers) -> Floats:
+    """Regress the log scores on the measures of turbulence, with slopes that are not negative."""
+    lowest, highest = np.quantile(measures, _TURBULENT_SPAN, axis=0)
+    measures, logs = np.clip(measures, lowest, highest), _logs(scores)
+    centre = measures.mean(axis=0)
+    # The cells of one gap count for more than one independent cell, and for less than their number.
+    ridge = (logs.var() + TINY) / _SLOPE_SPREAD**2 * np.sqrt(len(gaps) / len(np.unique(gaps)))
+    centred, size = measures - centre, len(centre)
+    gram, products, slopes = centred.T @ centred + ridge * np.eye(size), centred.T @ logs, np.zeros(size)
+    for k in list(range(size)) * _SWEEPS:
+        slopes[k] = max(slopes[k] + (products[k] - gram[k] @ slopes) / gram[k, k], 0)
+    return np.array([_UNCUSHIONED * slopes, lowest, highest, centre])
 
 
 def _column_factors(scores: Floats, columns: Integers, gaps: Integers, width: int) -> Floats | None:

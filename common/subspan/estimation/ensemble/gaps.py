@@ -178,7 +178,7 @@ class GapSurvey(NamedTuple):
 
 
 def _patterns(gaps: GapMap, sample: Sample) -> dict[GapKind, GapPattern]:
-    rows, columns = _some_gaps(sample)
+    rows, columns = some_gaps(sample)
     kinds, *extents = np.broadcast_arrays(*gaps.measure(rows, columns))
     patterns: dict[GapKind, GapPattern] = {}
     one = np.ones(1, int)
@@ -206,7 +206,7 @@ def _empty(sample: Sample, side: int) -> Booleans:
     return ~np.bincount(sample.positions(side), minlength=sample.shape[side]).astype(bool)
 
 
-def _some_gaps(sample: Sample) -> tuple[Integers, Integers]:
+def some_gaps(sample: Sample) -> tuple[Integers, Integers]:
     """Return the rows and columns of a random sample of the missing cells."""
     count, random = sample.shape[0] * sample.shape[1] - len(sample), np.random.default_rng(0)
     ranks = np.arange(count) if count <= _PROBES else np.sort(random.integers(count, size=_PROBES))

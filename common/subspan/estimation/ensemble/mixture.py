@@ -10,6 +10,7 @@ from subspan.arrays import TINY, Booleans, Floats, Integers
 from subspan.estimation.ensemble.calibration import Calibration
 from subspan.estimation.ensemble.fallback import Fallback
 from subspan.estimation.ensemble.gaps import GapClassifier, GapKind, GapMap
+from subspan.estimation.ensemble.turbulence import Turbulence
 from subspan.estimation.models.base import (
     CellMoments,
     HasContrasts,
@@ -208,6 +209,7 @@ class Ensemble:
         calibrations: The calibration of each kind of gap that was tested.
         column_weights: An array of shape (variables, members), which replaces `weights` in scattered gaps.
         fallback: The columns that are filled from their own values instead, if there are any.
+        time_side: For a series, the side that its time runs along.
     """
 
     members: list[EnsembleMember]
@@ -219,6 +221,7 @@ class Ensemble:
     reliance: Reliance = field(default_factory=Reliance)
     column_weights: Floats | None = None
     fallback: Fallback | None = None
+    time_side: int | None = None
 
     def imputing_weights(self) -> Floats:
         """Return how often each member makes an imputation in each stratum, up to a factor.
@@ -246,7 +249,10 @@ class Ensemble:
         """Condition on a sample, which must be the training sample unless every member is row-wise."""
         posteriors = [member.given(sample) for member in self.members]
         hierarchical = [member.given(sample) for member in self.reliance.members]
-        return Mixture(self, posteriors, self.strata.gaps.locate(sample), sample.shape, hierarchical)
+        turbulence = None if self.time_side is None else Turbulence(sample, self.time_side)
+        return Mixture(
+            self, posteriors, self.strata.gaps.locate(sample), sample.shape, hierarchical, turbulence
+        )
 
 
 @dataclass(frozen=True)
@@ -258,6 +264,7 @@ class Mixture:
     gaps: GapMap
     shape: tuple[int, int]
     hierarchical: list[MemberPosterior]
+    turbulence: Turbulence | None = None
 
     def _strata(self, rows: Integers, columns: Integers) -> Integers:
         return self.ensemble.strata.of(rows, columns, self.gaps.kinds(rows, columns))
@@ -281,10 +288,11 @@ class Mixture:
         self, rows: Integers, columns: Integers, moments: CellMoments, level: float, kind: IntervalKind
     ) -> Floats:
         """Return half the width of each cell's interval."""
+        measures = self.turbulence and self.turbulence.at(rows, columns)
 
         def margin(gap_kind: GapKind) -> Floats:
             calibration = self.ensemble.calibrations[gap_kind]
-            wide = calibration.observation_margin(level, moments, columns)
+            wide = calibration.observation_margin(level, moments, columns) * calibration.stretch(measures)
             if kind == "observation":
                 return wide
             return np.minimum(wide, calibration.mean_margin(level, moments.variance))

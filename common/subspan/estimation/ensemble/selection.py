@@ -11,7 +11,7 @@ from subspan.arrays import Floats, Integers, Progress
 from subspan.estimation.ensemble.calibration import Calibration
 from subspan.estimation.ensemble.fallback import find_fallback
 from subspan.estimation.ensemble.folds import Folds, held_out_folds, untested_share
-from subspan.estimation.ensemble.gaps import GapKind, GapSurvey
+from subspan.estimation.ensemble.gaps import GapKind, GapSurvey, some_gaps
 from subspan.estimation.ensemble.mixture import (
     Ensemble,
     EnsembleMember,
@@ -24,6 +24,7 @@ from subspan.estimation.ensemble.stacking import (
     evidence_of_gain,
 )
 from subspan.estimation.ensemble.trials import blended, cross_validated, run_trials
+from subspan.estimation.ensemble.turbulence import Turbulence
 from subspan.estimation.ensemble.weighting import FEWEST_CELLS, needed_trials, weigh, weigh_by_column
 from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.means import ColumnMeans
@@ -32,6 +33,7 @@ from subspan.estimation.models.sample import Sample
 from subspan.estimation.routing import BASELINE, Plan
 
 _FEWEST_TO_CALIBRATE = 40  # A kind of gap with fewer residuals is calibrated together with the others.
+_LEVEL = 0.95  # Intervals' widths are compared at this confidence level. Any other gives the same ratio.
 
 
 class HeldOut(NamedTuple):
@@ -144,11 +146,42 @@ def _checked(ensemble: Ensemble, sample: Sample, held: HeldOut) -> tuple[Ensembl
     if (fallback := find_fallback(sample, held.folds.cells, held.result.mean, fill)) is not None:
         result, alone = (fallback.applied(held.columns, own) for own in (held.result, held.alone))
         held = held._replace(result=result, alone=alone)
-    calibrations = _calibrations(sample, held)
+    side = Turbulence.side_of(sample)
+    measures = None if side is None else _turbulence(sample, held.folds, side)
+    calibrations = _calibrations(sample, held, measures)
     if ensemble.reliance.members and GapKind.EMPTY_COLUMN in calibrations:
         # A few other columns say less about a never-measured one than the variation between the sites does.
         calibrations[GapKind.EMPTY_COLUMN] = Calibration()
-    return replace(ensemble, calibrations=calibrations, fallback=fallback), held
+    ensemble = replace(ensemble, calibrations=calibrations, fallback=fallback, time_side=side)
+    return ensemble, held if side != 0 else _at_the_gaps(ensemble, sample, held, measures)
+
+
+def _at_the_gaps(ensemble: Ensemble, sample: Sample, held: HeldOut, measures: Floats | None) -> HeldOut:
+    """Scale the errors of a series' held-out runs to the conditions in which its own runs of gaps lie.
+
+    A few long gaps may fall in a calm spell or in a storm, whereas the held-out runs fall anywhere. The
+    factor is the ratio of the intervals' root mean square widths in the two, for each column.
+    """
+    is_run, width = held.folds.kinds == GapKind.DOWN, sample.shape[1]
+    if not is_run.any() or measures is None:
+        return held
+    mixture, calibration = ensemble.given(sample), ensemble.calibrations[GapKind.DOWN]
+    rows, columns = some_gaps(sample)
+    kept = np.broadcast_to(mixture.gaps.kinds(rows, columns) == GapKind.DOWN, rows.shape)
+    rows, columns = rows[kept], columns[kept]
+    real = mixture.margins(rows, columns, mixture.moments(rows, columns), _LEVEL, "observation")
+    tested = calibration.observation_margin(_LEVEL, held.result, held.columns) * calibration.stretch(measures)
+    real, tested = (
+        np.bincount(own, margins**2, width) / np.maximum(np.bincount(own, minlength=width), 1)
+        for own, margins in ((columns, real), (held.columns[is_run], tested[is_run]))
+    )
+    ratios = np.divide(real, tested, out=np.ones(width), where=(real > 0) & (tested > 0))
+    factors = np.where(is_run, np.sqrt(ratios)[held.columns], 1)
+    result, alone = (
+        own._replace(mean=held.values + factors * (own.mean - held.values))
+        for own in (held.result, held.alone)
+    )
+    return held._replace(result=result, alone=alone)
 
 
 def assess_plan(plan: Plan, sample: Sample, priors: Priors, used: tuple[bool, bool], seed: int) -> Assessment:
@@ -170,7 +203,16 @@ def _can_hold_out(sample: Sample) -> bool:
     return len(sample) >= FEWEST_CELLS * (1 + sample.symmetric)
 
 
-def _calibrations(sample: Sample, held_out: HeldOut) -> dict[GapKind, Calibration]:
+def _turbulence(sample: Sample, folds: Folds, side: int) -> Floats:
+    """Measure the turbulence around each held-out cell, from the cells that its fold left."""
+    parts = (
+        Turbulence(sample.where(~held), side).at(sample.rows[held], sample.columns[held])
+        for held in folds.masks
+    )
+    return np.concatenate(list(parts))
+
+
+def _calibrations(sample: Sample, held_out: HeldOut, measures: Floats | None) -> dict[GapKind, Calibration]:
     """Calibrate each kind of gap, using only continuous variables if there are enough of their cells."""
     folds, columns, residuals = held_out.folds, held_out.columns, held_out.values - held_out.result.mean
     usable = np.ones(len(columns), bool) if sample.discrete is None else ~sample.discrete[columns]
@@ -180,6 +222,11 @@ def _calibrations(sample: Sample, held_out: HeldOut) -> dict[GapKind, Calibratio
         own = usable & (folds.kinds == kind)
         own = own if own.sum() >= _FEWEST_TO_CALIBRATE else usable
         calibrations[kind] = Calibration.of(
-            residuals[own], held_out.result.where(own), columns[own], folds.gaps[own], sample.shape[1]
+            residuals[own],
+            held_out.result.where(own),
+            columns[own],
+            folds.gaps[own],
+            sample.shape[1],
+            None if measures is None else measures[own],
         )
     return calibrations
