@@ -37,6 +37,8 @@ def _obstacle(pipeline: Pipeline, job: Job, model: NewModel | SavedModel | None)
         return "--study, unless --local is given too"
     if isinstance(model, NewModel) and model.estimator.method in PUBLISHED_METHODS:
         return f"--method {model.estimator.method}"
+    if isinstance(model, NewModel) and model.horizon:
+        return "--horizon"
     others = pipeline.outputs.chosen.write_arguments().keys() - set(_EXTRAS)
     others |= {name for name, given in (("plot", job.plot), ("mask", pipeline.mask)) if given}
     if others:

@@ -30,6 +30,7 @@ class NewModel:
     own: Summary | None
     estimator: "EstimatorOptions"
     settings: Settings
+    horizon: int = 0
     columns = None
 
     @classmethod
@@ -39,9 +40,13 @@ class NewModel:
         estimator: "EstimatorOptions",
         connection: Connection,
         settings: Settings,
+        horizon: int = 0,
     ) -> "NewModel":
         return cls(
-            *load_sites(source.representation, source.study, source.own, connection), estimator, settings
+            *load_sites(source.representation, source.study, source.own, connection),
+            estimator,
+            settings,
+            horizon,
         )
 
     @property
@@ -59,6 +64,7 @@ class NewModel:
             rank=self.estimator.target_rank,
             delta=self.estimator.nora_delta,
             seed=self.estimator.seed,
+            horizon=self.horizon,
             progress=progress,
         )
 

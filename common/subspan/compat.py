@@ -144,6 +144,7 @@ class Feature(Enum):
     RULES = 3, "rules, such as a dictionary's formulas, conditions and counts"
     TREES = 3, "boosted trees"
     FLAGS = 3, "flags"
+    FORECASTS = 3, "forecasts"
     DIAGNOSTICS = 3, "the HTML report"
     ROW_NAME = 3, "the heading of a stored target's row labels"
     ANALYSES = 3, "analyses across sites"
@@ -156,6 +157,7 @@ FEATURES_OF_FIELDS = {
     "levels": Feature.TABLES,
     "dictionary": Feature.TABLES,
     "draws": Feature.IMPUTATIONS,
+    "horizon": Feature.FORECASTS,
     "replace": Feature.STORED_VALUES,
 }
 """The fields of a target's request that an older coordinator does not know."""

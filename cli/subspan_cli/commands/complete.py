@@ -35,6 +35,7 @@ Plot = Annotated[
     Path | None,
     typer.Option(help="Draw the values, the fills and their uncertainty in this PNG; or a folder."),
 ]
+Horizon = Annotated[int, typer.Option(min=0, help="For a series: the future steps to append and forecast.")]
 
 
 class RepresentationSource(BaseModel):
@@ -102,6 +103,7 @@ def complete(
     connection: AsMember,
     mask: Mask = None,
     plot: Plot = None,
+    horizon: Horizon = 0,
     batches: Batches = None,
     batch_rows: Annotated[
         int | None, typer.Option(min=1, help="The rows in a batch. Default: about half a million cells.")
@@ -119,19 +121,24 @@ def complete(
     from subspan_cli.models import NewModel, SavedModel
 
     _check_flags(source, estimator, settings, mask)
+    if source.model and horizon:
+        raise InputError("An imputer fills each row alone, so --model does not take --horizon. Leave it out.")
     place = locate(target)
     model: NewModel | SavedModel | None = None
     with stopping_cleanly(), ExitStack() as stack:
         if source.uploads:
             asked = chosen.client_arguments(plot=plot is not None)
-            asked |= {"dictionary": settings.columns, "rules": settings.rules}
+            asked |= {"dictionary": settings.columns, "rules": settings.rules, "horizon": horizon}
             solve, shared = _uploader(
                 str(source.study), estimator, stack.enter_context(connection.client()), asked
             )
         elif source.model:
             solve, shared = (model := SavedModel.load(source.model)), settings
         else:
-            solve, shared = (model := NewModel.of(source, estimator, connection, settings)), model.shared
+            solve, shared = (
+                (model := NewModel.of(source, estimator, connection, settings, horizon)),
+                model.shared,
+            )
         inputs, columns = (source.representation, source.own, source.model), model.columns if model else None
         outputs = Outputs(chosen, estimator.seed)
         pipeline = Pipeline(

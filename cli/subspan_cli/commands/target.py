@@ -8,7 +8,7 @@ import typer
 
 from subspan.settings import Method
 from subspan_cli import terminal
-from subspan_cli.commands.complete import Plot
+from subspan_cli.commands.complete import Horizon, Plot
 from subspan_cli.options import AsJson, AsMember, ChosenOutputs, Confirmed, Mask, Reading, Study, confirm
 
 if TYPE_CHECKING:
@@ -121,6 +121,7 @@ def complete(
         int | None, typer.Option(min=0, help="The seed for the folds and the imputations.")
     ] = None,
     rules: Annotated[bool, typer.Option(help="Discover rules that the observed rows obey.")] = True,
+    horizon: Horizon = 0,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -133,7 +134,7 @@ def complete(
     outputs.check(Observations([0], [0], [0], shape=(1, 1)), output, plot)
     with connection.client() as client, terminal.progress(f"Waiting for the completion of {name}"):
         asked = chosen.client_arguments(plot=bool(plot))
-        result = client.completion(study, name, method, seed=seed, rules=rules, **asked)
+        result = client.completion(study, name, method, seed=seed, horizon=horizon, rules=rules, **asked)
     print_report(result.report, outputs.write(result, output, plot), as_json)
 
 

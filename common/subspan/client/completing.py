@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import httpx
 from pydantic_core import to_json
 
+from subspan.arguments import check_whole
 from subspan.client.base import WORK_SECONDS, BaseClient, given, study_path
 from subspan.client.transport import retry_after
 from subspan.compat import FEATURES_OF_FIELDS, Feature, has_declared_rules
@@ -47,6 +48,7 @@ class CompletingClient(BaseClient):
         seed: int = 0,
         draws: int | None = None,
         dictionary: Mapping[str, Column] | None = None,
+        horizon: int = 0,
         rules: bool = True,
         flags: bool = False,
         diagnostics: bool = False,
@@ -67,6 +69,7 @@ class CompletingClient(BaseClient):
             seed: The seed of the cross-validation and the imputations.
             draws: The number of imputed data sets to fetch, for multiple imputation.
             dictionary: A `Column` for each name that the study's dictionary does not describe.
+            horizon: For a series or a panel: the number of future steps to append and forecast.
             rules: False to apply only the dictionary's rules, and to discover none.
             flags: Whether to fetch `flags`. Up to 250,000 cells, they come without it.
             diagnostics: Whether to fetch the figures that `report_html` needs.
@@ -85,13 +88,19 @@ class CompletingClient(BaseClient):
         from subspan.client.answers import RemoteCompletion, restore
         from subspan.data.conversion import as_observations
         from subspan.data.declared import as_declared
+        from subspan.data.times.future import with_future_rows
         from subspan.protocol.outgoing import Outgoing, as_key, completion_body, row_fields
 
         declared = self._upload_settings(study).columns or {}
         known = Settings(columns={**declared, **(dictionary or {})} or None)
         target = as_declared(as_observations(data, known), known)
-        outgoing = Outgoing.of(target, known, row_labels=self._needs_row_labels(study, target))
+        sends_labels = self._needs_row_labels(study, target)
+        outgoing = Outgoing.of(target, known, row_labels=sends_labels)
         body = completion_body(outgoing.sent)
+        if check_whole("horizon", horizon, least=0):
+            # The coordinator appends the same rows, which are labelled here as the caller's own are.
+            outgoing = Outgoing.of(with_future_rows(target, horizon)[0], known, row_labels=sends_labels)
+            body["horizon"] = int(horizon)
         body |= given(
             method=self._known_method(method), level=level, seed=seed, draws=draws, dictionary=dictionary
         )
@@ -123,7 +132,7 @@ class CompletingClient(BaseClient):
                 cell.model_copy(update={"row": as_key(row), "column": as_key(column)})
                 for cell, (row, column) in zip(response.cells, cells, strict=True)
             ]
-        return RemoteCompletion.of(response, target, level, seed)
+        return RemoteCompletion.of(response, outgoing.target, level, seed)
 
     def completion(
         self,
@@ -136,6 +145,7 @@ class CompletingClient(BaseClient):
         on_wait: Callable[[float], None] | None = None,
         seed: int | None = None,
         draws: int | None = None,
+        horizon: int = 0,
         rules: bool = True,
         flags: bool = False,
         diagnostics: bool = False,
@@ -151,6 +161,7 @@ class CompletingClient(BaseClient):
             on_wait: A function that is called with the elapsed seconds while the result is computed.
             seed: The seed of the cross-validation and the imputations.
             draws: The number of imputed data sets to fetch, for multiple imputation.
+            horizon: For a series or a panel: the number of future steps to append and forecast.
             rules: False to apply only the dictionary's rules, and to discover none.
             flags: Whether to fetch `flags`.
             diagnostics: Whether to fetch the figures that `report_html` needs.
@@ -170,6 +181,9 @@ class CompletingClient(BaseClient):
         path = study_path(study, "targets", target, "completion")
         question = given(method=self._known_method(method), level=level, seed=seed, draws=draws)
         question |= self._newer_fields(rules, flags, diagnostics)
+        if horizon:
+            self._require(Feature.FORECASTS)
+            question["horizon"] = horizon
         pairs = None if cells is None else [(label_text(row), label_text(column)) for row, column in cells]
         while (response := self._ask(path, question, pairs)).status_code == 202:
             pending = self._parse(Pending, response)

@@ -103,6 +103,7 @@ class Annotations:
         row_names: The name of each part of a row's label. A part without a name has an empty one.
         doubtful_header: Whether the column labels come from a guessed header that could be a record.
         gathered: Whether the labels were gathered from the measurements, as in a long file.
+        future_rows: How many of the last rows were appended for a forecast.
     """
 
     levels: Mapping[int, Levels] = field(default_factory=dict)
@@ -114,3 +115,4 @@ class Annotations:
     row_names: tuple[str, ...] = ()
     doubtful_header: bool = False
     gathered: bool = False
+    future_rows: int = 0

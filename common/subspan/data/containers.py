@@ -3,14 +3,17 @@
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 from subspan.data.declared import Rereadable
 from subspan.data.missing_codes import with_codes_as_values
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.settings import Settings
+
+if TYPE_CHECKING:
+    from subspan.data.times.future import FutureRows
 
 _Kind = Literal["series", "native frame", "native series", "xarray"]
 
@@ -75,6 +78,30 @@ class Container:
             native = native.with_columns(column)
         return (native[:, 0] if self.kind == "native series" else native).to_native()
 
+    def with_rows(self, frame: Any) -> "Container":
+        """Lengthen the caller's object to `frame`, whose further rows hold only their times and units."""
+        if self.kind == "series":
+            return self
+        if self.kind == "xarray":
+            name, count = self.data.dims[0], len(frame) - len(self.data)
+            longer = self.data.astype(float).pad({name: (0, count)})
+            return replace(
+                self, data=longer.assign_coords({name: frame.index}) if name in longer.coords else longer
+            )
+        import narwhals as nw
+        import pyarrow as pa
+
+        native = self._native()
+        schema = native.to_arrow().schema
+        later = frame.iloc[len(native) :]
+        arrays = [
+            pa.array(later.iloc[:, place].astype(object), from_pandas=True).cast(field.type)
+            for place, field in enumerate(schema)
+        ]
+        more = nw.from_arrow(pa.table(arrays, schema=schema), backend=native.implementation)
+        longer = nw.concat([native, more])
+        return replace(self, data=(longer[:, 0] if self.kind == "native series" else longer).to_native())
+
     def _native(self) -> Any:
         import narwhals as nw
 
@@ -121,6 +148,11 @@ class FrameOrigin(Rereadable):
         """Undo the search for missing-value codes if nothing may be guessed, since it compares rows."""
         was_searched = observations.annotations.notes
         return with_codes_as_values(observations) if was_searched and not guess else observations
+
+    def with_rows(self, future: "FutureRows", extended: Observations) -> "FrameOrigin":
+        from subspan.data.future_frames import longer_origin
+
+        return longer_origin(self, future, extended)
 
 
 def is_instance(data: object, package: str, name: str) -> bool:

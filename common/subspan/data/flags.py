@@ -19,6 +19,7 @@ class Flag(IntEnum):
     NOT_APPLICABLE = 4
     MISSING = 5  # A gap that cannot be filled, as in a column that was never measured.
     STUCK = 6  # A reading of a sensor that repeated one value, which the fit set aside.
+    FORECAST = 7  # A cell of a row that `horizon` appended.
 
     @property
     def word(self) -> str:

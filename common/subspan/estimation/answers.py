@@ -70,6 +70,9 @@ class RowAnswers:
         """Say what each cell is. Faults are not marked, since only the fit knows them."""
         observed = self._observed
         flags = np.where(np.isnan(self.filled()), Flag.MISSING, Flag.FILLED).astype(np.uint8)
+        observations = self._predictor.observations
+        is_future = self.rows[:, None] >= observations.shape[0] - observations.annotations.future_rows
+        flags[is_future & (flags == Flag.FILLED)] = Flag.FORECAST
         if self._rules.relations:
             flags[self._settled.blank] = Flag.NOT_APPLICABLE
         flags[observed.censored.rows, observed.censored.columns] = Flag.CENSORED

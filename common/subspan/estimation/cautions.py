@@ -144,7 +144,7 @@ def _testing(assessment: Assessment) -> Iterator[str]:
     if assessment.untested > _UNTESTED:
         yield (
             f"{assessment.untested:.0%} of the gaps are larger than any that could be held out. The error "
-            "there may be well above the reported one."
+            "there is a guess, and may be well above the reported one."
         )
 
 

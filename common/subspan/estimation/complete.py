@@ -11,11 +11,12 @@ from subspan.arrays import Progress, unwatched
 from subspan.data.conversion import Data
 from subspan.data.faults.finding import Faults, without_faults
 from subspan.data.observations import Observations
+from subspan.data.times.future import not_a_series, with_future_rows
 from subspan.data.times.rows import with_measurements
 from subspan.errors import InputError
 from subspan.estimation.completion import Completion
 from subspan.estimation.encoder import fit_encoder
-from subspan.estimation.fitting import FitOutcome, fit_default, fit_published
+from subspan.estimation.fitting import FitOutcome, fit_default, fit_published, with_forecast
 from subspan.estimation.models.published import PublishedEstimator
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.reporting import ReportContext, build_report
@@ -38,6 +39,7 @@ def complete(
     rank: int | None = None,
     delta: float | tuple[float | None, float | None] | None = None,
     repair: bool = False,
+    horizon: int = 0,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Completion:
@@ -58,6 +60,7 @@ def complete(
             number, or one for each side. By default half the rank.
         repair: Whether to fill spikes, stuck readings and other outliers as if they were gaps. They are
             left out of the fit in any case, and `flags` marks them.
+        horizon: For a series or a panel: the number of future steps to append and forecast.
         seed: Chooses the cells that are held out.
         progress: Called with the share of the work that is done.
 
@@ -84,6 +87,7 @@ def complete(
         rank=rank,
         delta=delta,
         repair=repair,
+        horizon=horizon,
         seed=seed,
         progress=progress,
     )
@@ -112,6 +116,7 @@ def fit_target(
     rank: int | None = None,
     delta: float | tuple[float | None, float | None] | None = None,
     repair: bool = False,
+    horizon: int = 0,
     seed: int,
     progress: Progress | None,
     row_wise: bool | None = None,
@@ -122,7 +127,7 @@ def fit_target(
     check_kind("own", own, Summary)
     check_kind("repair", repair, bool)
     settings = study_settings(check_kind("settings", settings, Settings), representation)
-    seed = check_whole("seed", seed, least=0)
+    seed, horizon = check_whole("seed", seed, least=0), check_whole("horizon", horizon, least=0)
     left, right = (None if d is None else check_number("delta", d, least=0) for d in per_side("delta", delta))
     if own is not None and representation is None:
         raise InputError(
@@ -142,23 +147,31 @@ def fit_target(
     trusted, faults = observations, Faults.none()
     if repair or not (row_wise or method in PUBLISHED_METHODS):
         trusted, faults = without_faults(observations, settings)
+    past, future = trusted, None
+    if horizon:
+        observations, future = with_future_rows(observations, horizon)
+        trusted = with_future_rows(past, horizon)[0] if len(faults.values) else observations
 
     progress = progress or unwatched
     with serial_blas():
-        row_wise = False if method in PUBLISHED_METHODS else row_wise
+        row_wise = False if method in PUBLISHED_METHODS or future else row_wise
         # The paper's estimates are given as they are, unless the dictionary declares a rule.
         settings = settings.model_copy(update={"rules": False}) if method in PUBLISHED_METHODS else settings
-        encoder, training = fit_encoder(trusted, representation, settings, row_wise=row_wise)
+        encoder, training = fit_encoder(past, representation, settings, row_wise=row_wise, answered=trusted)
+        if future and encoder.exchangeable:
+            raise not_a_series()
         if method not in PUBLISHED_METHODS:
             fit = fit_default(encoder, training, seed, progress, fast=method == "fast")
         else:
             estimator = PublishedEstimator(method == "oracle", rank, (left, right), encoder.zero, seed)
             fit = fit_published(encoder, training, estimator)
-    predictor = fit.model.apply(trusted)
+        if future:
+            fit = with_forecast(fit, future.parents[::horizon], horizon)
+    predictor = fit.model.apply(trusted, fit.overlays)
     if repair and len(outliers := predictor.outlier_positions(fit.outlying)):
         faults = faults.joined(Faults.of(trusted, outliers))
         predictor = fit.model.apply(
-            with_measurements(trusted, ~np.isin(np.arange(len(trusted.values)), outliers))
+            with_measurements(trusted, ~np.isin(np.arange(len(trusted.values)), outliers)), fit.overlays
         )
         fit = fit._replace(outlying=np.zeros(0, bool))
     predictor = predictor.beside(faults, None if repair else observations)

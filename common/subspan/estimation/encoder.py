@@ -118,8 +118,13 @@ def fit_encoder(
     settings: Settings,
     *,
     row_wise: bool | None = None,
+    answered: Observations | None = None,
 ) -> tuple[Encoder, TrainingData]:
-    """Fit an encoder, and encode the training data. Unless `row_wise` is given, the routing decides it."""
+    """Fit an encoder, and encode the training data. Unless `row_wise` is given, the routing decides it.
+
+    `answered` is the same data with any future rows appended. The rules cover those too.
+    """
+    answered = answered or observations
     censored, (height, width) = fit_censored(observations), observations.shape
     measured = with_substitutes(observations, censored)
     if not len(measured.values):
@@ -135,9 +140,7 @@ def fit_encoder(
     coding, is_table = Coding.of(schema) if schema.is_coded else None, schema.is_table or schema.has_category
     cells, count = transformed_cells(measured, settings, coding), len(coding.fields) if coding else width
     (left, right), warnings = _aligned_priors(observations, coding, representation, settings)
-    quantities = find_quantities(
-        observations, schema, settings, is_series=schema.rows_are_timed and not row_wise
-    )
+    quantities = find_quantities(answered, schema, settings, is_series=schema.rows_are_timed and not row_wise)
     cells, recoded = quantities.recode(cells), [rule.column for rule in quantities.recoded]
 
     if row_wise is None and left is None and schema.rows_are_exchangeable:
@@ -146,7 +149,7 @@ def fit_encoder(
     if not row_wise:
         by_column = Arrangement.plain(count) if coding else _arranged(observations, representation, "columns")
         axes = _arranged(observations, representation, "rows"), by_column
-        row_places = np.argsort(axes[0].order)
+        row_places = np.append(np.argsort(axes[0].order), np.arange(height, answered.shape[0]))
         column_places = column_places if coding else np.argsort(by_column.order)
         left, right = left and left.in_order(axes[0].order), right and right.in_order(by_column.order)
         cells = Measurements(row_places[cells.rows], column_places[cells.columns], cells.values)
@@ -176,7 +179,7 @@ def fit_encoder(
 
     bounds = _bounds(observations, settings, variables, column_places)
     rules, notes = find_rules(
-        observations, schema, settings, (bounds.lower[column_places], bounds.upper[column_places])
+        answered, schema, settings, (bounds.lower[column_places], bounds.upper[column_places])
     )
     rules = with_quantities(rules, quantities, schema, settings)
     for rule in quantities.recoded:

@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import Booleans, Progress
+from subspan.arrays import Booleans, Integers, Progress
 from subspan.data.observations import Observations
 from subspan.data.outliers import find_outliers
 from subspan.estimation.encoder import Encoder, TrainingData
 from subspan.estimation.ensemble.mixture import Ensemble, EnsembleMember
+from subspan.estimation.ensemble.new_stations import fill_new_stations
+from subspan.estimation.ensemble.overlay import OverlaidMixture, Overlay
 from subspan.estimation.ensemble.selection import Assessment, assess_plan, fit_ensemble
+from subspan.estimation.forecasting import Forecast, forecast
 from subspan.estimation.models.base import Candidate, Cost, Posterior
 from subspan.estimation.models.low_rank.model import LowRank
 from subspan.estimation.models.prior import NO_PRIORS, Priors
@@ -46,17 +49,22 @@ class FittedModel:
     ensemble: Ensemble
     sample: Sample | None
 
-    def apply(self, observations: Observations) -> Predictor:
+    def apply(self, observations: Observations, overlays: tuple[Overlay, ...] = ()) -> Predictor:
         """Apply the model to rows. Unless the fit is row-wise, they must be its training rows."""
-        return Predictor(self.encoder, self.ensemble, observations, self.sample)
+        return Predictor(self.encoder, self.ensemble, observations, self.sample, overlays)
 
 
 class FitOutcome(NamedTuple):
-    """A model, a function that gives its assessment, and which training measurements were left out of it."""
+    """A model, a function that gives its assessment, and which training measurements were left out of it.
+
+    The `overlays` replace the model's predictions in a new station's gaps, and in the `forecast`.
+    """
 
     model: FittedModel
     assess: Callable[[], Assessment]
     outlying: Booleans
+    overlays: tuple[Overlay, ...] = ()
+    forecast: Forecast | None = None
 
 
 def fit_default(
@@ -82,7 +90,8 @@ def fit_default(
             sample = _without(encoder, training, training.outlying | suspects)
             ensemble = ensemble.refit(sample)
     model = FittedModel(encoder, ensemble, None if encoder.row_wise else sample)
-    return FitOutcome(model, partial(Assessment, *assessment), training.outlying | suspects)
+    overlays, assessment = fill_new_stations(sample, ensemble, assessment)
+    return FitOutcome(model, partial(Assessment, *assessment), training.outlying | suspects, overlays)
 
 
 def fit_published(encoder: Encoder, training: TrainingData, estimator: PublishedEstimator) -> FitOutcome:
@@ -94,6 +103,17 @@ def fit_published(encoder: Encoder, training: TrainingData, estimator: Published
     model = FittedModel(encoder, Ensemble([EnsembleMember(plan, core)]), replace(sample, symmetric=False))
     assess = partial(assess_plan, plan, sample, training.priors, core.transferred, estimator.seed)
     return FitOutcome(model, assess, training.outlying)
+
+
+def with_forecast(fit: FitOutcome, lasts: Integers, horizon: int) -> FitOutcome:
+    """Add the forecast of `horizon` rows after each of the input's rows `lasts`."""
+    encoder, sample = fit.model.encoder, fit.model.sample
+    assert sample is not None
+    assert encoder.row_places is not None
+    mixture = fit.model.ensemble.given(sample)
+    past = OverlaidMixture(mixture, fit.overlays) if fit.overlays else mixture
+    found = forecast(sample, past, encoder.row_places[lasts], horizon)
+    return fit._replace(overlays=(*fit.overlays, found.overlay), forecast=found)
 
 
 def _without(encoder: Encoder, training: TrainingData, outlying: Booleans) -> Sample:

@@ -16,6 +16,7 @@ from subspan.estimation.answers import RowAnswers
 from subspan.estimation.decoding import Decoder
 from subspan.estimation.encoder import Encoder
 from subspan.estimation.ensemble.mixture import Ensemble, IntervalKind, Mixture
+from subspan.estimation.ensemble.overlay import OverlaidMixture, Overlay
 from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.rows import is_tall
 from subspan.estimation.models.sample import Sample
@@ -34,7 +35,7 @@ class PredictedCells(NamedTuple):
 
     rows: Integers
     columns: Integers
-    mixture: Mixture
+    mixture: Mixture | OverlaidMixture
     places: tuple[Integers, Integers]
     moments: CellMoments
 
@@ -49,11 +50,16 @@ class Predictor:
     """
 
     def __init__(
-        self, encoder: Encoder, ensemble: Ensemble, observations: Observations, sample: Sample | None
+        self,
+        encoder: Encoder,
+        ensemble: Ensemble,
+        observations: Observations,
+        sample: Sample | None,
+        overlays: tuple[Overlay, ...] = (),
     ) -> None:
         self.encoder, self.decoder, self.observations = encoder, Decoder(encoder), observations
         self.trusted, self.faults = observations, Faults.none()
-        self._ensemble, self._sample = ensemble, sample
+        self._ensemble, self._sample, self._overlays = ensemble, sample, overlays
         self._is_tall = encoder.row_wise and is_tall(observations.shape[0], encoder.variables.width)
         # Levels and power transforms need the variances anyway, so they are then kept for the intervals.
         is_transformed = any(member.plan.transform for member in ensemble.members)
@@ -86,15 +92,16 @@ class Predictor:
         return ByRow(Measurements(self.trusted.rows, self.trusted.columns, self.trusted.values))
 
     @cached_property
-    def _whole_mixture(self) -> Mixture:
+    def _whole_mixture(self) -> Mixture | OverlaidMixture:
         if self._sample is not None:
-            return self._ensemble.given(self._sample)
+            mixture = self._ensemble.given(self._sample)
+            return OverlaidMixture(mixture, self._overlays) if self._overlays else mixture
         return self._given(self.cells, self.observations.shape[0])
 
     def _given(self, cells: Measurements, height: int) -> Mixture:
         return self._ensemble.given(self.encoder.sample(self.encoder.variables.working(cells), height))
 
-    def mixture_for(self, rows: Integers) -> tuple[Mixture, Integers]:
+    def mixture_for(self, rows: Integers) -> tuple[Mixture | OverlaidMixture, Integers]:
         """Return a mixture for these rows, and their places in it. A tall table is never held whole."""
         if not self._is_tall:
             places = self.encoder.row_places

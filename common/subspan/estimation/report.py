@@ -7,6 +7,7 @@ from subspan.settings import ColumnKind, Method, SideName
 from subspan.wording import option
 
 _MOST_SHOWN = 40  # The printed report shows this many columns: those with the most gaps.
+_LEADS_SHOWN = 6  # It shows about this many of a forecast's lead times.
 
 
 class SideReport(BaseModel):
@@ -75,6 +76,16 @@ class RuleReport(BaseModel):
         return f"{self.sentence} {origin}; it decided {self.cells:,} cell{'s' * (self.cells != 1)}."
 
 
+class LeadReport(BaseModel):
+    """The root mean square error of forecasts that were made `lead` steps ahead, from earlier times."""
+
+    model_config = ConfigDict(frozen=True)
+
+    lead: int
+    error: float = Field(description="In the data's units, or for a table in columns' standard deviations.")
+    columns: dict[str, float] = Field(description="The error of each column of numbers, in its own unit.")
+
+
 class Report(BaseModel):
     """The report on one completion. `print(report)` gives it in plain words.
 
@@ -89,6 +100,7 @@ class Report(BaseModel):
         relative_error: In each column's standard deviations, for a table. So is `relative_error_alone`.
         columns: Each column's name, kind, gaps and errors. Empty for a matrix of more than 1,000.
         rules: The rules that the fills obey, each with its sentence and the number of cells that it decided.
+        forecast: With a `horizon`, the error at a range of lead times.
 
     Example:
         >>> import numpy as np, subspan
@@ -121,6 +133,14 @@ class Report(BaseModel):
     seed: int | None = Field(None, description="The seed of the fit.")
     columns: list[ColumnReport] = Field([], description="Each column's kind, gaps and errors.", repr=False)
     rules: list[RuleReport] = Field([], description="The rules that the fills obey.", repr=False)
+    forecast: list[LeadReport] = Field([], description="A forecast's error by lead time.", repr=False)
+
+    def forecast_line(self) -> str:
+        """Give the forecast's error at a few lead times, in a sentence."""
+        unit = "" if self.relative_error is None else ", in each column's standard deviations"
+        shown = self.forecast[:-1][:: len(self.forecast) // _LEADS_SHOWN + 1] + self.forecast[-1:]
+        errors = "; ".join(f"{each.lead:,} ahead, {each.error:.3g}" for each in shown)
+        return f"The error of forecasts from earlier times, by steps ahead{unit}: {errors}."
 
     def rule_lines(self, off: str | None = None) -> list[str]:
         """List the rules, and how to turn them off. A page passes its own words as `off`."""
@@ -135,7 +155,7 @@ class Report(BaseModel):
         return lines
 
     def __str__(self) -> str:
-        lines = [self.verdict]
+        lines = [self.verdict, self.forecast_line()] if self.forecast else [self.verdict]
         for name, side in self.sides.items():
             left_out = f"; left out: {', '.join(side.left_out)}" if side.left_out else ""
             unused = " (withheld)" if side.withheld else "" if side.used else " (not used)"
@@ -152,6 +172,8 @@ class Report(BaseModel):
     def _html_parts(self) -> list[notebook.Html]:
         """Render the verdict, each column's errors, the sites and the warnings. A result shows them too."""
         parts = [notebook.tag("p", self.verdict)]
+        if self.forecast:
+            parts.append(notebook.tag("p", self.forecast_line()))
         if self.relative_error is not None:
             header, *rows = (row[:-1] for row in self._rows(self.columns))
             parts.append(notebook.table(header, rows))

@@ -16,6 +16,7 @@ from subspan.estimation.decoding import Decoder
 from subspan.estimation.ensemble.gaps import GapKind
 from subspan.estimation.ensemble.selection import Assessment, HeldOut
 from subspan.estimation.fitting import FitOutcome
+from subspan.estimation.lead_reports import forecast_cautions, lead_reports
 from subspan.estimation.models.base import CellMoments
 from subspan.estimation.models.prior import Prior, Priors
 from subspan.estimation.predictor import Predictor
@@ -95,11 +96,13 @@ def build_report(context: ReportContext, predictor: Predictor, fit: FitOutcome) 
         outliers=describe_outliers(predictor, outliers.where(slice(_MOST_OUTLIERS))),
         columns=_column_reports(predictor, errors),
         rules=rule_reports(predictor),
+        forecast=lead_reports(predictor, fit.forecast) if fit.forecast else [],
         warnings=[],
     )
     warnings = [*context.warnings, *observations.annotations.notes]
     warnings += representation.explanations() if representation else ()
     warnings += cautions(predictor, assessment, report, len(outliers.values))
+    warnings += forecast_cautions(predictor, fit.forecast)
     is_suspect = any(assessment.used) and not context.is_without_own
     if not (representation and is_suspect and seems_member(observations, representation)):
         return report.model_copy(update={"warnings": warnings})
@@ -243,12 +246,15 @@ def _unknown(predictor: Predictor, prior: Prior | None, side: int) -> list[int |
         predictor.encoder.variables.coding,
     )
     known = np.bincount(predictor.cells[side], minlength=observations.shape[side]) > 0
+    if not side:
+        known[len(known) - observations.annotations.future_rows :] = True
     if side and coding:
         known |= [column.kind == "carried" or column.is_in_study for column in coding.columns]
         known |= [column.declared.formula is not None for column in coding.columns]
         known[coding.fields[prior.known] if prior else []] = True
     elif prior:
-        known |= prior.known[encoder.column_places if side else encoder.row_places]
+        places = encoder.column_places if side or encoder.row_places is None else encoder.row_places
+        known |= prior.known.take(places, mode="clip")
     return [label_or_position(observations, SIDE_NAMES[side], k) for k in np.flatnonzero(~known).tolist()]
 
 

@@ -23,6 +23,7 @@ from subspan.data.flags import Flag, FlagCodes, flag_words
 from subspan.data.labels import label_text, quoted
 from subspan.data.missing_codes import CodeAdvice, without_missing_codes
 from subspan.data.observations import Observations
+from subspan.data.times.future import FutureRows
 from subspan.errors import InputError
 from subspan.protocol.completion_schemas import ColumnLevels, Rows, Value
 from subspan.settings import Column
@@ -45,6 +46,15 @@ class JsonOrigin:
     frame: Observations
     kept: Integers
     verbatim: Mapping[tuple[int, int], Value]
+
+    def with_rows(self, future: FutureRows, extended: Observations) -> "JsonOrigin":
+        height, width = self.frame.shape
+        verbatim = dict(self.verbatim)
+        for column in np.setdiff1d(np.arange(width), self.kept).tolist():
+            cells = future.continued([self.verbatim.get((row, column)) for row in range(height)])
+            verbatim |= {(row, column): cell for row, cell in enumerate(cells, height) if cell is not None}
+        frame = replace(self.frame, shape=(extended.shape[0], width), row_labels=extended.row_labels)
+        return JsonOrigin(frame, self.kept, verbatim)
 
 
 def is_text(value: object) -> bool:

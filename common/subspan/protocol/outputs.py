@@ -227,6 +227,9 @@ class CompletionOptions(_OutputFields):
     level: Level | None = Field(None, description="Add intervals at this confidence level, such as 0.95.")
     seed: int = Field(0, ge=0, lt=2**32, description="The seed of the cross-validation and the imputations.")
     rules: bool = Field(True, description="Whether to discover rules. The dictionary's rules always apply.")
+    horizon: int = Field(
+        0, ge=0, lt=2**31, description="For a series: the future steps to append and forecast."
+    )
     diagnostics: bool = Field(False, description="Add the HTML report, or in JSON the figures behind it.")
     stacked: Stacking | None = Field(None, description=STACKED_DESCRIPTION)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from subspan.data.observations import Observations
+from subspan.data.times.future import with_future_rows
 from subspan.errors import InputError, LimitError
 from subspan.estimation.complete import complete
 from subspan.estimation.completion import Completion
@@ -84,11 +85,12 @@ def _dictionary(shared: Representation, question: Question) -> Dictionary:
 
 def _complete(target: Observations, shared: Representation, question: Question) -> Completion:
     """Complete a target, after checking that the question can be answered within the size limit."""
-    height, width = target.shape
+    whole = with_future_rows(target, question.horizon)[0] if question.horizon else target
+    height, width = whole.shape
     matrices = sum(output.matrix_count(question) for output in question.outputs())
     matrices += 2 * len(question.intervals) + question.estimate
     if question.cells is not None:
-        cell_positions(target, question.cells)  # Report a misspelt label before the fit, not after it.
+        cell_positions(whole, question.cells)  # Report a misspelt label before the fit, not after it.
     elif matrices * height * width * _BYTES_PER_NUMBER > Limits().bytes:
         many = [output for output in question.separate_outputs() if output.matrix_count(question) > 1]
         less = next((f"fewer `{output.field}`" for output in many), "chosen `cells`")
@@ -97,4 +99,6 @@ def _complete(target: Observations, shared: Representation, question: Question) 
             "`subspan complete --local`, or have SUBSPAN_MAX_BYTES raised."
         )
     settings = Settings(columns=question.dictionary or None, rules=question.rules)
-    return complete(target, shared, question.method, settings=settings, seed=question.seed)
+    return complete(
+        target, shared, question.method, settings=settings, seed=question.seed, horizon=question.horizon
+    )

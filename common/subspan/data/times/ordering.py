@@ -70,7 +70,7 @@ def _along(timeline: Timeline, units: Integers | None, *, timed: bool) -> Arrang
     owners = np.zeros(len(timeline.times), int) if units is None else units
     order = np.lexsort((timeline.times, owners))
     distances = np.diff(timeline.times[order])[np.diff(owners[order]) == 0]
-    step = _usual_step(distances[distances > 0], timeline.periods)
+    step = usual_step(distances[distances > 0], timeline.periods)
     times, clock = ((values[order] - values.min()) / step for values in (timeline.times, timeline.clock))
     if np.abs(times - times.round()).max() < _JITTER:
         times, clock = times.round(), clock.round()
@@ -78,7 +78,7 @@ def _along(timeline: Timeline, units: Integers | None, *, timed: bool) -> Arrang
     return Arrangement(order, times, clock, periods, None if units is None else units[order], timed)
 
 
-def _usual_step(distances: Floats, periods: tuple[float, ...]) -> float:
+def usual_step(distances: Floats, periods: tuple[float, ...]) -> float:
     """Take the median distance, or the shortest one if many times are absent from a grid of that step."""
     if not len(distances):
         return 1.0

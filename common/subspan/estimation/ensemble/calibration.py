@@ -25,6 +25,9 @@ _CUSHION = 0.25  # This share of the mean score is added before taking logarithm
 _UNCUSHIONED = 1.4  # This undoes the cushion: it is d log(scale) / d E log(z + cushion) for normal residuals.
 _SPAN = (0.02, 0.98)  # The slope is trusted between these quantiles of the mean.
 _TURBULENT_SPAN = (0.02, 0.998)  # The slopes on turbulence are trusted between these quantiles of it.
+_TURBULENT_SPREAD = (
+    0.7  # The prior's standard deviation for g. An error in proportion to the steps has g = 1.
+)
 _SWEEPS = 30  # Coordinate descent finds those three slopes in far fewer sweeps than this.
 _FEWEST_EACH = 8  # Columns get their own factors only if they have this many residuals on average.
 _TAIL_CELLS = 4  # With this many scores beyond a confidence level, their own quantile gets half the weight.
@@ -143,7 +146,7 @@ def _turbulence(scores: Floats, measures: Floats, gaps: Integers) -> Floats:
     measures, logs = np.clip(measures, lowest, highest), _logs(scores)
     centre = measures.mean(axis=0)
     # The cells of one gap count for more than one independent cell, and for less than their number.
-    ridge = (logs.var() + TINY) / _SLOPE_SPREAD**2 * np.sqrt(len(gaps) / len(np.unique(gaps)))
+    ridge = (logs.var() + TINY) / _TURBULENT_SPREAD**2 * np.sqrt(len(gaps) / len(np.unique(gaps)))
     centred, size = measures - centre, len(centre)
     gram, products, slopes = centred.T @ centred + ridge * np.eye(size), centred.T @ logs, np.zeros(size)
     for k in list(range(size)) * _SWEEPS:

@@ -16,7 +16,7 @@ _MOST = 20_000  # A fold has at most about this many cells.
 # column of a table. Those estimate an error to within about 3%, 7% and 7%.
 _ENOUGH, _ENOUGH_GAPS, _ENOUGH_EACH = 500, 100, 100
 _FOLDS_BY_SHARE = 25  # A kind of gap gets one fold, and at most one more for each 4% of the gaps that it has.
-_LONGEST = 0.2  # Holding out more than this share of a side would leave too little to learn from.
+LONGEST = 0.2  # Holding out more than this share of a side would leave too little to learn from.
 _NARROW = 100  # Up to this many columns, each column's cells are weighted by its own share of the gaps.
 _LEAST_APART = 1 / 3  # Blocks that touch a real gap are avoided if this share of the cells remains.
 
@@ -145,7 +145,7 @@ def _blocks(
 def _cut(extents: Integers, size: int, random: np.random.Generator) -> Integers:
     """Cut twice the length of a side into pieces as long as the gaps, and number each position's piece."""
     # The extents were sampled by cell, which favours long gaps, so they are drawn in inverse proportion.
-    lengths, counts = np.unique(np.minimum(extents, max(1, int(_LONGEST * size))), return_counts=True)
+    lengths, counts = np.unique(np.minimum(extents, max(1, int(LONGEST * size))), return_counts=True)
     pieces = random.choice(lengths, 2 * size // lengths[0] + 1, p=counts / lengths / (counts / lengths).sum())
     return np.searchsorted(np.cumsum(pieces), np.arange(2 * size), side="right")
 
@@ -213,9 +213,9 @@ def untested_share(sample: Sample, gaps: GapSurvey, folds: Folds) -> float:
     share = 0.0
     for kind, pattern in gaps.patterns.items():
         # An empty row or column is held out whole, however long it is.
-        is_too_tall = (pattern.heights > max(1, 2 * _LONGEST * sample.shape[0])) & (
+        is_too_tall = (pattern.heights > max(1, 2 * LONGEST * sample.shape[0])) & (
             kind != GapKind.EMPTY_COLUMN
         )
-        is_too_wide = (pattern.widths > max(1, 2 * _LONGEST * sample.shape[1])) & (kind != GapKind.EMPTY_ROW)
+        is_too_wide = (pattern.widths > max(1, 2 * LONGEST * sample.shape[1])) & (kind != GapKind.EMPTY_ROW)
         share += pattern.share * (float(np.mean(is_too_tall | is_too_wide)) if kind in folds.kinds else 1.0)
     return share

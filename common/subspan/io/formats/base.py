@@ -16,6 +16,7 @@ from subspan.io.registry import FORMATS, Format
 from subspan.settings import Settings
 
 if TYPE_CHECKING:
+    from subspan.data.times.future import FutureRows
     from subspan.io.tables.interpret import Layout, TableSource
     from subspan.io.tables.sheet import Sheet
 
@@ -57,6 +58,15 @@ class FileOrigin(Rereadable):
     def reread(self, observations: Observations, settings: Settings, *, guess: bool) -> Observations:
         again = self.source.reread(observations, settings, guess=guess) if self.source else None
         return observations if again is None else self.attach(*again)
+
+    def with_rows(self, future: "FutureRows", extended: Observations) -> "FileOrigin":
+        """Add lines to a wide table. Any other file is then written as a plain table or array."""
+        from subspan.io.tables.future_lines import with_future_lines
+
+        layout = self.layout and with_future_lines(self.layout, future, extended)
+        return (
+            replace(self, layout=layout, source=None) if layout else FileOrigin(self.format, self.extension)
+        )
 
 
 @dataclass(frozen=True, repr=False)

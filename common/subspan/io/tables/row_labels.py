@@ -58,12 +58,13 @@ class AbsentRow(NamedTuple):
 
 
 class RowLabels(NamedTuple):
-    """The label of each line, the name of each part of a label, and the rows to add."""
+    """The label of each line, the name of each part of a label, the rows to add, and the time's fields."""
 
     labels: list[Hashable]
     names: tuple[str, ...]
     absent: list[AbsentRow]
     notes: list[str]
+    stamp: Stamp | None = None
 
 
 def read_row_labels(fields: Fields, key: list[int], limits: Limits) -> RowLabels:
@@ -81,7 +82,7 @@ def read_row_labels(fields: Fields, key: list[int], limits: Limits) -> RowLabels
         absent = _absent_rows(fields, series, parts, limits, notes)
     labels: list[Hashable] = list(parts[0] if len(parts) == 1 else zip(*parts, strict=True))
     _check_distinct(fields, key, label_texts(labels))
-    return RowLabels(labels, names, absent, notes)
+    return RowLabels(labels, names, absent, notes, stamp)
 
 
 def _with_placeholders(fields: Fields, field: int) -> RowLabels:

@@ -35,6 +35,7 @@ from subspan.io.tables.sheet import (
     wide_sheet,
 )
 from subspan.io.tables.table import Table
+from subspan.io.tables.timestamps import Stamp
 from subspan.wording import option
 
 
@@ -88,7 +89,17 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, "WideLayout
     carried = [field for field in candidates if field not in is_column]
     decimal = read.decimal or usual_mark(table)
     return observations, WideLayout(
-        table, extent.header, places, read.fields, key, carried, found.names, added, decimal, total
+        table,
+        extent.header,
+        places,
+        read.fields,
+        key,
+        carried,
+        found.names,
+        added,
+        decimal,
+        total,
+        found.stamp,
     )
 
 
@@ -221,6 +232,7 @@ class WideLayout:
         row_names: The name of each part of a row's label.
         added: The known cells of each row that the file lacked. Such a row is inserted before its line.
         total: The line that adds up the columns, if there is one.
+        stamp: The fields of the key that make up a timestamp.
     """
 
     table: Table
@@ -233,6 +245,7 @@ class WideLayout:
     added: dict[int, dict[int, Any]]
     decimal: str
     total: int | None
+    stamp: Stamp | None = None
 
     @property
     def names(self) -> dict[int, str]:

@@ -53,7 +53,7 @@ class TimeGrid:
     @classmethod
     def of(cls, axis: Arrangement, columns: int) -> "TimeGrid":
         width = columns
-        times, clock, periods = _while_open(axis)
+        times, clock, periods = open_times(axis)
         rows, channels, units = np.arange(len(times)), np.zeros(len(times), int), axis.units
         if units is not None:
             shared, first, places = np.unique(times.round(), return_index=True, return_inverse=True)
@@ -96,7 +96,7 @@ def _longest_step(steps: Floats, rows: int) -> float:
     return float(max(too_long[0] - 1, 1)) if len(too_long) else _LONGEST_BREAK
 
 
-def _while_open(axis: Arrangement) -> tuple[Floats, Floats, tuple[float, ...]]:
+def open_times(axis: Arrangement) -> tuple[Floats, Floats, tuple[float, ...]]:
     """Return the times, clock and periods without the phases that never have a row, such as weekends."""
     times, periods = axis.positions, axis.periods
     clock = times if axis.clock is None else axis.clock

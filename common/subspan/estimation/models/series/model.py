@@ -33,6 +33,7 @@ from subspan.estimation.models.series.mean import MeanDesign, SiteSeries, find_p
 _LEFT, _MOST_ROUNDS = 0.05, 8
 _FULL_ROUNDS = 2  # Only the last rounds use all the lags and cycles. The others cost far less.
 _LONG, _AMPLE = 8000, 50  # A series is long if it has this many slots in all, and for each regressor.
+_FEW_HIDDEN = 0.45  # A fold hides less than this share of any channel. The test of a new station hides more.
 _MOST_DRAWS, _DRAWN_CELLS = 64, 400_000  # These measure the spread of the draws to within a few percent.
 _ROUGH = 0.2  # The tolerance of a solve that the next round will continue.
 
@@ -190,9 +191,10 @@ class ChannelGroup:
         Parameters that had seen the held-out cells would make the error look a tenth too low, so they are
         learned afresh. Only a long series keeps its process, because a few cells cannot change it much.
         """
-        if len(values) < max(_LONG, _AMPLE * len(self.process.coefficients[-1])):
-            return self.fit(self.design, self.process.lags, values)
         missing = np.isnan(values)
+        is_few = (missing & ~self.missing).mean(axis=0).max() < _FEW_HIDDEN
+        if len(values) < max(_LONG, _AMPLE * len(self.process.coefficients[-1])) or not is_few:
+            return self.fit(self.design, self.process.lags, values)
         values = np.where(missing, np.where(self.missing, self.values, self.mean), values)
         mean = self.design.short().fit(values, missing, values - self.mean)
         # The mean needs only a rough guess at the new gaps, and the short lags give one at little cost.
