@@ -11,7 +11,9 @@ from tests.support.federation import problem
 
 @pytest.fixture(scope="module")
 def study(coordinator):
-    return coordinator.study([subspan.summarize(hourly(4, seed)) for seed in (5, 6, 7)], sides="columns")
+    return coordinator.study(
+        [subspan.summarize(hourly(4, seed), sides="columns") for seed in (5, 6, 7)], sides="columns"
+    )
 
 
 def test_the_client_gets_a_series_with_its_own_times(study):
