@@ -69,7 +69,8 @@ class ColumnModel:
             return np.asarray(means + shift + self.spread.draw(designs[0], means[:, 0], rng)[:, None])
         assert self.classes is not None
         is_below = rng.random((len(means), 1)) < self.probabilities(means + shift).cumsum(axis=1)
-        return np.where(is_below & (is_below.cumsum(axis=1) == 1), self.classes[1], self.classes[0])
+        is_chosen = is_below & (is_below.cumsum(axis=1) == 1)
+        return np.asarray(np.where(is_chosen, self.classes[1], self.classes[0]))
 
     def log_likelihoods(self, designs: list[Design], values: Floats) -> Floats:
         """Return the log likelihood of a column of one variable, taking a number's errors to be normal."""
