@@ -15,7 +15,7 @@ from subspan_node.settings import SHORTEST_DIGEST, NodeSettings
 if TYPE_CHECKING:
     from subspan.estimation.report import Report
     from subspan.protocol.schemas import Fit
-    from subspan_node.changes import Changes
+    from subspan.serving.changes import Changes
     from subspan_node.status import Status
 _MOST_OUTLIERS, _MOST_COLUMNS = 10, 20
 

@@ -25,12 +25,14 @@ _Labels = Annotated[tuple[str, ...], Field(min_length=1)]
 _Size = Annotated[int, Field(ge=1, le=2**31 - 1)]
 
 
+_SPOKEN = {"Column": "column's entry"}
+"""What an error calls a class whose name would puzzle the user of a page."""
+
+
 def explain(error: ValidationError) -> str:
     """Say what is wrong with each field, without repeating the input."""
-    return "; ".join(
-        f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" if fault["loc"] else fault["msg"]
-        for fault in error.errors()[:5]
-    )
+    faults = ((fault["loc"], fault["msg"].removeprefix("Value error, ")) for fault in error.errors()[:5])
+    return "; ".join(f"{'.'.join(map(str, place))}: {text}" if place else text for place, text in faults)
 
 
 class Options(BaseModel):
@@ -42,7 +44,8 @@ class Options(BaseModel):
         try:
             super().__init__(**fields)
         except ValidationError as error:
-            raise InputError(f"Correct the {type(self).__name__}: {explain(error)}.") from None
+            name = type(self).__name__
+            raise InputError(f"Correct the {_SPOKEN.get(name, name)}: {explain(error)}.") from None
 
     # Without this mark pydantic routes nested validation through the constructor and loses field locations.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]

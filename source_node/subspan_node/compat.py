@@ -9,8 +9,9 @@ import json
 from subspan.data.conversion import as_matrices
 from subspan.io.reading import Matrices
 from subspan.protocol.schemas import Identity, StudySettings
+from subspan.serving.provenance import Kept
 from subspan_node.site import Site, matrix_bytes
-from subspan_node.state import Kept, State
+from subspan_node.state import State
 
 _RELEASE_1_SETTINGS = {
     *("sides", "transform", "standardize", "lower", "upper", "grid"),

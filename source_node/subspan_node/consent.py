@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 
 from subspan.errors import InputError
 from subspan.protocol.schemas import Identity
+from subspan.serving.changes import Changes
 from subspan.source.policy import ROWS_STAY, Policy
 from subspan.source.summary import Summary, summary_objections
 from subspan.wording import option
-from subspan_node.changes import Changes
 from subspan_node.site import Site
 from subspan_node.source import DataSource
 from subspan_node.state import State

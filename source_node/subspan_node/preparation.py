@@ -10,6 +10,7 @@ from subspan.errors import InputError
 from subspan.io.disclosure import Disclosure, disclose
 from subspan.io.subspace_files import decode_summary
 from subspan.protocol.schemas import Identity, StudySettings
+from subspan.serving.provenance import Kept
 from subspan.wording import option
 from subspan_node import compat
 from subspan_node.columns import ColumnOutcome, outcomes
@@ -19,7 +20,7 @@ from subspan_node.settings import NodeSettings
 from subspan_node.sharing import explain_sharing
 from subspan_node.site import Site, recipe
 from subspan_node.source import Reading
-from subspan_node.state import Kept, State, default_folder
+from subspan_node.state import State, default_folder
 from subspan_node.status import Status
 
 

@@ -6,9 +6,10 @@ from subspan.client.client import Client
 from subspan.io.subspace_files import decode_summary, encode
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Delivery, Identity
+from subspan.serving.changes import compare, compare_outline
+from subspan.serving.provenance import Kept
 from subspan.source.summary import with_moments
 from subspan_node import compat
-from subspan_node.changes import compare, compare_outline
 from subspan_node.consent import (
     Consent,
     PendingSummary,
@@ -20,7 +21,6 @@ from subspan_node.consent import (
 from subspan_node.history import describe_content
 from subspan_node.preparation import Preparation, Prepared
 from subspan_node.settings import NodeSettings
-from subspan_node.state import Kept
 
 
 class Sender:

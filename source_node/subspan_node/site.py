@@ -23,11 +23,10 @@ from subspan.data.schema import infer_schemas
 from subspan.io.reading import Matrices
 from subspan.io.subspace_files import encode
 from subspan.protocol.schemas import StudySettings
+from subspan.serving.provenance import Kept, provenance, shaping_settings
 from subspan.serving.workers import Workers
 from subspan.settings import SIDE_NAMES, Settings, Sides
 from subspan.source.policy import Policy, PolicyError, rows_stay_warning
-from subspan_node.provenance import provenance, shaping_settings
-from subspan_node.state import Kept
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,17 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from pydantic import BaseModel, Field
 
 from subspan.errors import InputError, SubspanError
 from subspan.io.disclosure import Disclosure
-from subspan.io.subspace_files import digest
 from subspan.protocol.schemas import Identity
+from subspan.serving.provenance import Kept, Provenance
 from subspan.source.policy import PolicyError
 from subspan.wording import option
 from subspan_node.history import Event, Outcome
-from subspan_node.provenance import Provenance
 
 FORMAT = 3
 
@@ -65,18 +64,6 @@ def upgrade(database: sqlite3.Connection, version: int) -> None:
 
 class NodeStateError(SubspanError):
     """The node's state cannot be used."""
-
-
-class Kept(NamedTuple):
-    """A stored summary with its warnings and provenance. Summaries from release 1 have no provenance."""
-
-    content: bytes
-    warnings: list[str]
-    provenance: Provenance | None = None
-
-    @property
-    def digest(self) -> str:
-        return digest(self.content)
 
 
 class Spending(BaseModel):

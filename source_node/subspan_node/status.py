@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from subspan.io.disclosure import Disclosure
 from subspan.protocol.schemas import Delivery, Fit
-from subspan_node.changes import Changes
+from subspan.serving.changes import Changes
 from subspan_node.columns import ColumnOutcome
 from subspan_node.profile import Profile
 from subspan_node.state import Spending

@@ -69,6 +69,9 @@ def test_a_study_s_page_shows_the_selection_and_markup_stays_text(page, coordina
     sign_in(page, coordinator)
     page.get_by_role("link", name=study.name).click()
     shown = coordinator.admin.study(study.name)
+    expect(page.locator("main > .card").first).to_contain_text(re.compile("is ready.*Left out.*<img", re.S))
+    expect(page.locator("#rows")).to_be_hidden()
+    page.get_by_text("How well the sites agree").click()
     for name, side in shown.representation.sides.items():
         card = page.locator(f"#{name}")
         expect(card).to_contain_text("5 of 6 sites kept")
@@ -86,6 +89,8 @@ def test_a_study_s_page_shows_the_selection_and_markup_stays_text(page, coordina
 def test_a_member_sees_nothing_of_the_admin_s(page, coordinator, study):
     sign_in(page, coordinator, study.token(MARKUP))
     assert page.locator("#audit, #invite").count() == 0
+    expect(page.locator("#own h2")).to_contain_text("delivered, but left out")
+    assert page.locator("#own .badge.good").count() == 0
     assert coordinator.admin.study(study.name).sites[1].digest[:12] not in page.content()
 
 

@@ -11,13 +11,13 @@ from subspan.io import subspace_documents, subspace_files
 from subspan.io.disclosure import disclose
 from subspan.io.subspace_files import decode, encode, format_of
 from subspan.protocol.schemas import Delivery
+from subspan.serving.changes import compare, compare_outline
+from subspan.serving.provenance import Kept
 from subspan.source import enforcement
 from subspan.source.parts import DisclosedField, Part
 from subspan.source.policy import Policy, PolicyError
 from subspan.source.summary import PART_KINDS, summary_from_parts, summary_objections
-from subspan_node.changes import compare, compare_outline
 from subspan_node.consent import Consent, PendingSummary, decide
-from subspan_node.state import Kept
 
 PLAIN = subspan.Summary(None, np.eye(3, 1), count=90, column_labels=("age", "height", "weight"))
 # `Means` takes a floor on the observations as the site's permission, since no option exists for it.

@@ -26,8 +26,8 @@ def send(
     from subspan.io.limits import Limits
     from subspan.io.places import content_of, locate
     from subspan.io.subspace_files import decode_summary, encode
+    from subspan.serving.changes import compare_outline
     from subspan.source.summary import with_moments
-    from subspan_node.changes import compare_outline
     from subspan_node.identity import site_identity
 
     content = content_of(place := locate(file), Limits())

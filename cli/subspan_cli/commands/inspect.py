@@ -10,6 +10,7 @@ from subspan.errors import InputError
 from subspan.settings import Settings
 from subspan_cli import terminal
 from subspan_cli.options import AsJson, Mask, Reading
+from subspan_cli.paths import check_destination
 
 if TYPE_CHECKING:
     from subspan.io.tables.description import ColumnDescription, Description
@@ -26,6 +27,9 @@ def inspect(
     dictionary: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A table that declares the columns' kinds and levels.")
     ] = None,
+    draft: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a draft of the data's dictionary, as CSV.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show how a data file is read, or every field of a summary, a representation or an imputer."""
@@ -33,15 +37,24 @@ def inspect(
     from subspan.io.places import content_of, locate
 
     place, limits = locate(file), Limits()
+    if draft:
+        check_destination(draft)
+        if draft.exists():
+            raise InputError(f"{draft} exists, and may hold your edits. Name another file, or delete it.")
     content = None if place.url or place.is_folder else content_of(place, limits)
     # A safetensors file starts with the length of its header, in eight bytes, and then the header.
-    if content is not None and content[4:9] == b"\0\0\0\0{":
+    is_subspaces = content is not None and content[4:9] == b"\0\0\0\0{"
+    is_answer = content is not None and re.match(rb'\{\s*"kind":\s*"answer",\s*"format"', content)
+    if draft and (is_subspaces or is_answer):
+        raise InputError(f"{place} is not data, so no dictionary can be drafted from it. Leave out --draft.")
+    if content is not None and is_subspaces:
         return _show_subspaces(content, str(place), as_json)
-    if content is not None and re.match(rb'\{\s*"kind":\s*"answer",\s*"format"', content):
+    if content is not None and is_answer:
         return _show_answer(content, as_json)
 
     from subspan.data.conversion import as_matrices
     from subspan.io.dictionary import read_dictionary
+    from subspan.io.dictionary_drafts import draft_dictionary, encode_dictionary
     from subspan.io.reading import read, read_bytes
     from subspan.io.tables.description import describe
 
@@ -54,6 +67,9 @@ def inspect(
         hidden = None if mask is None else content_of(locate(mask), limits)
         found = read_bytes(content, place.name, reading, mask=hidden, settings=settings)
     matrices = as_matrices(found)
+    if draft:
+        draft.write_bytes(encode_dictionary(draft_dictionary(matrices[0], settings)))
+        terminal.note(f"Wrote {draft}. Every member sees a study's dictionary, so check the levels it names.")
     if as_json:
         descriptions = [describe(matrix, settings) for matrix in matrices]
         return terminal.print_json(descriptions if isinstance(found, list) else descriptions[0])

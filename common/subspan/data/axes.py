@@ -141,10 +141,11 @@ def require_fit(own: Axes, common: Axes, name: str, others: str) -> None:
 
 
 def mismatch_fix(side: SideName) -> str:
-    return (
-        f"Give them the same labels, or the same size if they have none. If each site has {side} of its "
-        f"own, share the {OTHER_SIDE[side]} alone ({option('sides', OTHER_SIDE[side])})."
-    )
+    """Advise on axes that differ. Sharing the rows alone is never advised, since they may be patients."""
+    fix = "Give them the same labels, or the same size if they have none."
+    if side == "columns":
+        return f"{fix} Check that it is the right file."
+    return f"{fix} If each site has rows of its own, share the columns alone ({option('sides', 'columns')})."
 
 
 def gathered(members: Mapping[str, Axes]) -> tuple[dict[SideName, Axis], list[str]]:

@@ -55,10 +55,10 @@ def check_summary(summary: Outlined, settings: Settings) -> None:
     sides = settings.study_terms().sides
     for side in summary_axes(summary):
         if sides not in ("both", side):
-            raise InputError(
-                f"The study shares only its {sides}, but the summary holds the {side}. "
-                f"Make it again with {option('sides', sides)}."
-            )
+            fix = f"Make it again with {option('sides', sides)}."
+            if sides == "rows" and (summary.settings.standardize or "rows" not in summary_axes(summary)):
+                fix = "Its rows may be people, so ask the study's admin to share the columns instead."
+            raise InputError(f"The study shares only its {sides}, but the summary holds the {side}. {fix}")
     _check_preparation(summary, settings, "the summary")
     declared = declared_axes(_with_levels(settings, [summary]))
     require_fit(_axes_under(summary, settings), declared, "the summary", "the study")

@@ -103,6 +103,9 @@ def _transposed(own: Axes) -> str:
 def _unlike(side: SideName, own: Axis, size: int) -> str:
     return (
         f"The {side} of the summary ({own}) do not match the other sites' {size:,}. Give them the same "
-        f"labels, or the same size if they have none. If each site has {side} of its own, have the study "
-        f"share the {OTHER_SIDE[side]} alone."
+        "labels, or the same size if they have none. "
+    ) + (
+        "If each site has rows of its own, have the study share the columns alone."
+        if side == "rows"
+        else "Check that it is the right file for this study."
     )

@@ -73,6 +73,8 @@ def summarizing(settings: StudySettings) -> Step:
             else:
                 words += [flag, name.upper()]
                 remark += f" {name.upper()} are those of the study's settings, separated by commas."
+    if settings.sides == "rows":
+        remark += " This study shares each row's label. If your rows are people, do not run this command."
     if settings.share == "moments":
         remark += " The study asks for moments: add --share moments if this site agrees to share them."
     return Step("Make the summary where the data is", _commands(words), remark)

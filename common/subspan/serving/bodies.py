@@ -78,14 +78,14 @@ def is_multipart(content_type: str) -> bool:
     return content_type.lower().startswith("multipart/form-data")
 
 
-def parse_form(body: bytes, content_type: str) -> Form:
+def parse_form(body: bytes, content_type: str, most_parts: int = _MOST_PARTS) -> Form:
     """Parse a form without the temporary files that a web framework would make. Empty fields are dropped."""
     form = Form({}, {})
     try:
         if is_multipart(content_type):
-            parts = _parts(body, content_type)
+            parts = _parts(body, content_type, most_parts)
         else:
-            parts = list(parse_qsl(body.decode(), max_num_fields=_MOST_PARTS))
+            parts = list(parse_qsl(body.decode(), max_num_fields=most_parts))
     except ValueError:
         raise InputError("The form is damaged. Send it as `curl -F file=@target.csv` does.") from None
     for name, part in parts:
@@ -99,13 +99,13 @@ def parse_form(body: bytes, content_type: str) -> Form:
     return form
 
 
-def _parts(body: bytes, content_type: str) -> list[tuple[str, str | Upload]]:
+def _parts(body: bytes, content_type: str, most_parts: int) -> list[tuple[str, str | Upload]]:
     parts: list[tuple[str, str | Upload]] = []
     ended: list[bool] = []
 
     def add(name: bytes | None, part: str | Upload) -> None:
         parts.append((_text(name), part))
-        if len(parts) > _MOST_PARTS:
+        if len(parts) > most_parts:
             raise ValueError
 
     def add_file(file: Any) -> None:

@@ -9,7 +9,7 @@ from urllib.parse import quote
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
 from subspan.errors import SubspanError
 from subspan.protocol.descriptions import short
@@ -82,8 +82,16 @@ def _short_digests(text: str) -> str:
 
 
 def _commands(text: str) -> Markup:
-    """Escape a message, and mark each `subspan ...` command in it as code."""
-    return Markup(re.sub(r"`(subspan [\w -]+)`", r"<code>\1</code>", escape(text)))
+    """Escape a message, and mark each `subspan ...` command in it as code.
+
+    No page has a field called tau, so advice about it is pointed at the study's settings.
+    """
+    text = re.sub(
+        r'raise (--tau|tau=|the field "tau")', "have the administrator loosen the study's settings", text
+    )
+    # The pattern's group puts the commands at the odd positions.
+    pieces = enumerate(re.split(r"`(subspan [^`]+)`", text))
+    return Markup().join(Markup("<code>{}</code>").format(piece) if at % 2 else piece for at, piece in pieces)
 
 
 @cache

@@ -1,8 +1,10 @@
 """The page that completes an uploaded file, and the upload form that the targets' pages share with it.
 
-The downloads are embedded in the result page, so the coordinator stores nothing.
+The downloads, and the upload itself for running it again, are embedded in the result page, so the coordinator
+stores nothing.
 """
 
+import re
 import shlex
 from base64 import b64encode
 from typing import Any, NamedTuple
@@ -10,7 +12,7 @@ from typing import Any, NamedTuple
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.errors import SubspanError
+from subspan.errors import InputError, SubspanError
 from subspan.io.options import ReadOptions
 from subspan.io.registry import format_titles
 from subspan.protocol.completion_schemas import FILE_FIELDS
@@ -19,15 +21,29 @@ from subspan.protocol.problems import RefusedError, as_refusal
 from subspan.serving.bodies import Form
 from subspan.serving.hangups import while_connected
 from subspan.wording import addressing, option
+from subspan_coordinator.pages.carried_files import hidden_fields, restored
 from subspan_coordinator.pages.rendering import render
 from subspan_coordinator.pages.visitors import Visiting, checked_form
 from subspan_coordinator.service import Visit
 from subspan_coordinator.web.access import read_data
-from subspan_coordinator.work import tasks
+from subspan_coordinator.work import dictionary_tasks, tasks
 
 _ANSWERS = {True: "Yes", False: "No"}
 # `query` applies only to databases, and `guess` only to sites that use differential privacy.
 _NOT_FOR_UPLOADS = ("query", "guess")
+_KINDS = {
+    "continuous": "Numbers",
+    "count": "Counts",
+    "angle": "Angles",
+    "cumulative": "Running totals",
+    "intermittent": "Often zero, as rain is",
+    "binary": "Two values",
+    "ordinal": "Ordered categories",
+    "category": "Categories",
+    "carried": "Left as it is",
+}
+# A larger upload would make the result page slow to load, so it must be chosen again.
+_MOST_CARRIED_BYTES = 2**22
 
 
 class Control(NamedTuple):
@@ -44,6 +60,13 @@ class Control(NamedTuple):
     @property
     def takes_file(self) -> bool:
         return self.name in FILE_FIELDS
+
+
+class Correction(NamedTuple):
+    """What the form that runs an upload again holds: its hidden fields, and the files to choose again."""
+
+    fields: dict[str, str]
+    too_large: list[str]
 
 
 def reading_controls(*files: str) -> list[Control]:
@@ -69,12 +92,15 @@ def in_page_words(message: str) -> str:
     'Read it with “Label column” set to “No”.'
     """
     with addressing("form"):
-        for name in (*ReadOptions.model_fields, *FILE_FIELDS, "replace"):
+        for name in (*ReadOptions.model_fields, *FILE_FIELDS, "replace", "rules", "method"):
             label = f"“{Control(name, '').label}”"
             for value, words in _ANSWERS.items():
                 message = message.replace(option(name, value), f"{label} set to “{words}”")
             message = message.replace(option(name), label)
-    return message
+    # No page has the other fields.
+    return re.sub(
+        r'the field "(\w+)"', lambda match: f"the command's --{match[1].replace('_', '-')}", message
+    )
 
 
 async def read_upload(request: Request) -> Form:
@@ -96,6 +122,7 @@ def render_upload(
         fix_fields=error.options if error else (),
         formats=format_titles(),
         outputs=OPTIONAL_OUTPUTS,
+        kinds=_KINDS,
         in_page_words=in_page_words,
         base64=lambda content: b64encode(content).decode(),
         **context,
@@ -112,20 +139,38 @@ def completion_page(request: Request, visit: Visiting) -> Response:
 
 @router.post("/studies/{study}/complete")
 async def complete_upload(request: Request, visit: Visiting) -> Response:
-    jobs, fields = visit.service.jobs, {}
+    jobs, fields, correction = visit.service.jobs, {}, None
     try:
         visit.check_uploads()
         with jobs.place():
-            form = await read_upload(request)
-            fields = form.fields
+            form = restored(await read_upload(request))
+            fields = dict(form.fields)
+            names = [name for name in fields if name.startswith("correct.")]
+            if change := {name.removeprefix("correct."): form.fields.pop(name) for name in names}:
+                # If the change fails, it can be tried again on the upload as it was.
+                correction = _correction(visit, form)
+                if not {"name", "kind"} <= change.keys():
+                    raise InputError("Choose the column to correct, and what it holds.")
+                earlier = form.files.get("dictionary"), visit.settings.columns or {}
+                form.files["dictionary"] = await jobs.run(
+                    "dictionary", dictionary_tasks.with_kind, *earlier, change
+                )
             work = visit.derive(
                 "target.completed",
                 lambda current: jobs.run("completion", tasks.show_upload, form, current.content),
             )
             shown = await while_connected(request.receive, work)
     except SubspanError as error:
-        return await run_in_threadpool(_page, request, visit, fields, error)
-    return await run_in_threadpool(_page, request, visit, fields, None, shown)
+        return await run_in_threadpool(_page, request, visit, fields, error, None, correction)
+    correction = _correction(visit, form) if shown.report.columns and shown.preview.has_names else None
+    return await run_in_threadpool(_page, request, visit, form.fields, None, shown, correction)
+
+
+def _correction(visit: Visit, form: Form) -> Correction:
+    # Base 64 takes a third more room, and the next request must still be within the limit.
+    most = min(_MOST_CARRIED_BYTES, visit.service.limits.bytes // 4)
+    small = {name: file for name, file in form.files.items() if len(file.content) <= most}
+    return Correction(form.fields | hidden_fields(small), [name for name in form.files if name not in small])
 
 
 def _page(
@@ -134,6 +179,7 @@ def _page(
     fields: dict[str, str],
     error: SubspanError | None = None,
     shown: tasks.Shown | None = None,
+    correction: Correction | None = None,
 ) -> Response:
     return render_upload(
         request,
@@ -144,4 +190,5 @@ def _page(
         controls=reading_controls("dictionary", "mask"),
         form=fields,
         shown=shown,
+        correction=correction,
     )

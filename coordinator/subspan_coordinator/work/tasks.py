@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from subspan.data.axes import Axes
 from subspan.estimation.report import Report
 from subspan.io.subspace_files import decode_representation, decode_summary, encode
+from subspan.presentation.preview import Preview, preview
 from subspan.protocol.completion_schemas import (
     Answer,
     BatchOptions,
@@ -38,6 +39,7 @@ class Shown(NamedTuple):
 
     report: Report
     files: dict[str, Answer]
+    preview: Preview
     picture: bytes
 
 
@@ -92,7 +94,8 @@ def _shown(result: "Completion", name: str, options: CompletionOptions) -> Shown
     from subspan.serving.answers import file_answer
 
     files = {output.title: file_answer(result, name, output, options) for output in options.outputs()}
-    return Shown(result.report, files, plot_result(result, options.level or DEFAULT_LEVEL))
+    picture = plot_result(result, options.level or DEFAULT_LEVEL)
+    return Shown(result.report, files, preview(result, result.flag_codes()), picture)
 
 
 def integrate_study(

@@ -9,11 +9,10 @@ from subspan.data.labels import label_keys, quoted
 from subspan.io.subspace_files import decode_summary
 from subspan.protocol.descriptions import spoken
 from subspan.protocol.schemas import Delivery
+from subspan.serving.provenance import Kept, Provenance, moments, noun
 from subspan.settings import SIDE_NAMES, SideName
 from subspan.source.parts import Part, Subspace
 from subspan.source.summary import Summary
-from subspan_node.provenance import Provenance, moments, noun
-from subspan_node.state import Kept
 
 # Removing a few wrong values is routine. A file that was cut short loses a larger share than this.
 _TOLERATED_LOSS = 0.01

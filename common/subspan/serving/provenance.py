@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from datetime import datetime, time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, Field
 
 from subspan.data.observations import Observations
 from subspan.data.times.dates import date_order, parse_moment
+from subspan.io.subspace_files import digest
 from subspan.protocol.schemas import StudySettings
 from subspan.settings import SIDE_NAMES, SideName
 
@@ -36,6 +37,18 @@ def shaping_settings(study: StudySettings) -> dict[str, Any]:
     return study.model_dump(
         mode="json", include=names - {"standardize", "detect_units"}, exclude_defaults=True
     )
+
+
+class Kept(NamedTuple):
+    """A stored summary with its warnings and provenance. Summaries from release 1 have no provenance."""
+
+    content: bytes
+    warnings: list[str]
+    provenance: Provenance | None = None
+
+    @property
+    def digest(self) -> str:
+        return digest(self.content)
 
 
 def provenance(matrices: list[Observations], study: StudySettings) -> Provenance:
