@@ -1,11 +1,12 @@
 """The interface through which writers and plots read a result, a few rows at a time, to save memory."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from subspan.arrays import Floats
+from subspan.data.flags import FlagCodes
 from subspan.data.observations import Observations
 
 _DIGITS = 10  # An estimate is this short by chance only about once in a million.
@@ -39,6 +40,13 @@ class Completed(Protocol):
 
         It may be called more than once.
         """
+
+
+@runtime_checkable
+class Flagged(Protocol):
+    """A result that knows what each of its cells is."""
+
+    def flag_codes(self) -> FlagCodes: ...
 
 
 def shortened(values: Floats) -> Floats:

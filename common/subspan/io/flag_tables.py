@@ -3,26 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from subspan.data.annotations import Censored, Levels
-from subspan.data.blocks import Block, Completed
-from subspan.data.flags import FLAG_WORDS, FlagCodes
+from subspan.data.blocks import Block, Completed, Flagged
+from subspan.data.flags import FLAG_WORDS
 from subspan.data.observations import Observations
 from subspan.errors import InputError
 from subspan.io.formats.base import origin_of
 from subspan.io.tables.wide import WideLayout
 
 _BLOCK_CELLS = 1_000_000  # This many cells are spelled at a time, to bound the memory.
-
-
-@runtime_checkable
-class _Flagged(Protocol):
-    """A result that knows what each of its cells is."""
-
-    def flag_codes(self) -> FlagCodes: ...
 
 
 @dataclass(frozen=True)
@@ -46,7 +38,7 @@ class FlagTable:
         )
 
     def blocks(self, level: float | None = None) -> Iterator[Block]:
-        if not isinstance(self.result, _Flagged):
+        if not isinstance(self.result, Flagged):
             raise InputError("This result has no flags. Give what subspan.complete returned.")
         codes = self.result.flag_codes()
         step = max(1, _BLOCK_CELLS // codes.shape[1])
