@@ -37,4 +37,9 @@ def test_the_sites_help(printed_by, tmp_path, name):
     alone, helped = map(float, re.findall(r"RMSE .*: (\S+)", printed))
     assert "The sites helped" in printed
     assert helped < 0.7 * alone
+    if name == "sensor_network":
+        assert re.findall(r"(\d+) readings were flagged as (\w+)", printed) == [
+            ("3", "outlier"),
+            ("40", "stuck"),
+        ]
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")

@@ -1,4 +1,4 @@
-"""Recognise angles, cumulative meters and percentages, from a column's name and its values."""
+"""Recognise angles, cumulative meters, intermittent amounts and percentages, from a column's name and its values."""
 
 import re
 
@@ -13,6 +13,7 @@ _PERCENTAGE = re.compile(r"%|\b(humidity|humid|hum|rh|relhum|percent|pct|soc)\b"
 _FEWEST = 20  # Fewer values than this show nothing.
 _FEWEST_RISES = 100  # Without a meter's name, a column must rise this often and never fall but to reset.
 _MOST_RESETS = 0.05  # This share of the steps allows an hourly total to be reset every day.
+_ZEROS = 0.15  # An intermittent amount is zero in at least this share of its readings.
 _RESET = 0.5  # A reset takes a meter below this share of its last reading.
 
 
@@ -41,6 +42,11 @@ def is_cumulative(name: str, series: list[Floats]) -> bool:
         rises += int(np.count_nonzero(values[1:] > values[:-1]))
     fewest = _FEWEST if _METER.search(_words(name)) else _FEWEST_RISES
     return rises >= fewest and resets <= _MOST_RESETS * steps and 5 * resets <= rises
+
+
+def is_often_zero(values: Floats) -> bool:
+    """Tell whether an amount is never negative, and is zero in many of its readings but not in all."""
+    return bool(values.min() == 0 and _ZEROS <= np.mean(values == 0) < 1)
 
 
 def is_percentage(name: str, values: Floats) -> bool:

@@ -97,10 +97,10 @@ def evenly(size: int, limit: int) -> Integers:
     return np.linspace(0, size - 1, min(size, limit)).round().astype(np.int64)
 
 
-def columns_to_show(observations: Observations, limit: int) -> Integers:
-    """Choose up to `limit` columns: those with the most gaps, or the first ones if none has a gap."""
+def columns_to_show(observations: Observations, limit: int, faults: Integers | int = 0) -> Integers:
+    """Choose up to `limit` columns: those with the most gaps and `faults`, or else the first ones."""
     height, width = observations.shape
-    counts = np.bincount(observations.columns, minlength=width)
+    counts = np.bincount(observations.columns, minlength=width) - faults
     if (counts >= height).all():
         return np.arange(min(width, limit))
     # A column with no observation comes last, since it usually stays empty.

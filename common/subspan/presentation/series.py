@@ -1,6 +1,7 @@
-"""Plots a series as one line for each column against time, with the fills and their intervals marked."""
+"""Plots a series as one line for each column against time, and marks its fills, intervals and faults."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from subspan.arrays import Floats, Integers
-from subspan.data.blocks import Completed
+from subspan.data.blocks import Completed, Flagged
+from subspan.data.flags import Flag, FlagCodes
 from subspan.data.labels import label_text
 from subspan.data.observations import Observations
 from subspan.data.times.rows import TimedRows
+from subspan.errors import InputError
 from subspan.presentation.canvas import (
     FILLED,
     OBSERVED,
@@ -30,14 +33,24 @@ _MOST_COLUMNS, _MOST_UNITS, _MOST_TICKS = 8, 3, 7  # These fit in one figure.
 _MOST_TIMES = 600  # This leaves about two pixels for each time, so that a short gap is visible.
 _BREAK = 10  # A jump in time of more than this many usual steps is shortened, and the axis is broken there.
 _BAND = 0.25  # The opacity of the intervals.
+_MARKS: dict[Flag, dict[str, Any]] = {
+    Flag.OUTLIER: {"marker": "x", "markersize": 6, "color": "#7b1fa2"},
+    Flag.STUCK: {"marker": "|", "markersize": 7, "color": "#00796b", "alpha": 0.6},
+}
 
 
 def series_figure(result: Completed, timed: TimedRows, level: float) -> Figure:
     """Plot the columns down the page and a panel's units across it, preferring those with most gaps."""
     observations, times = result.observations, timed.timeline.times
     height, width = observations.shape
-    columns = columns_to_show(observations, _MOST_COLUMNS)
+    flags = _flags(result)
+    is_fault = np.isin(flags, list(_MARKS))
+    is_kept = is_fault[observations.rows, observations.columns]  # A repaired fault counts as a gap already.
+    columns = columns_to_show(
+        observations, _MOST_COLUMNS, np.bincount(observations.columns[is_kept], None, width)
+    )
     gaps = len(columns) - np.bincount(observations.rows[np.isin(observations.columns, columns)], None, height)
+    gaps += is_fault[:, columns].sum(axis=1)
     units = np.zeros(height, int) if timed.units is None else timed.units
     chosen = np.sort(np.argsort(-np.bincount(units, gaps), kind="stable")[:_MOST_UNITS])
     stretches = [
@@ -49,10 +62,12 @@ def series_figure(result: Completed, timed: TimedRows, level: float) -> Figure:
     figure = new_figure(12, max(1.25 * len(columns), 2.4) + 0.8)
     plots = figure.subplots(len(columns), len(chosen), sharex="col", sharey="row", squeeze=False)
     time_names, unit_names = _names(observations, times), _names(observations, units)
+    marks: dict[str, Any] = {}
     for stack, rows, part in zip(plots.T, stretches, parts, strict=True):
         places, breaks = _axis(times[rows])
         for column, plot in enumerate(stack):
             _line(plot, places, breaks, ResultExcerpt(*part[:, :, column]))
+            marks |= _mark_faults(plot, places, part[0, :, column], flags[rows, columns[column]])
         if timed.units is not None:
             unit = label_text(unit_names[rows[0]]) if unit_names else f"unit {units[rows[0]] + 1}"
             stack[0].set_title(short(unit, 30), fontsize=10, loc="left", parse_math=False)
@@ -68,12 +83,32 @@ def series_figure(result: Completed, timed: TimedRows, level: float) -> Figure:
         "observed": Line2D([], [], color=OBSERVED),
         "filled": Line2D([], [], color=FILLED, marker="o", markersize=3),
         f"{100 * level:g}% interval": Patch(color=FILLED, alpha=_BAND, linewidth=0),
+        **marks,
     }
     counts = {"rows": (len(whole.filled), height), "columns": (len(columns), width)}
     if shown := [f"{some:,} of {total:,} {name}" for name, (some, total) in counts.items() if some < total]:
         keys[f"Shown: {' and '.join(shown)}, where the gaps are"] = Patch(visible=False)
-    figure.legend(keys.values(), keys, loc="outside upper left", ncols=4, frameon=False, fontsize=9)
+    figure.legend(keys.values(), keys, loc="outside upper left", ncols=6, frameon=False, fontsize=9)
     return figure
+
+
+def _flags(result: Completed) -> FlagCodes:
+    """Return the result's flags. An imputation has none, nor has an answer that did not ask for them."""
+    with suppress(InputError):
+        if isinstance(result, Flagged):
+            return result.flag_codes()
+    return np.zeros(result.observations.shape, np.uint8)
+
+
+def _mark_faults(plot: Any, times: Floats, values: Floats, flags: FlagCodes) -> dict[str, Any]:
+    """Mark the faulty readings, or the fills that replaced them, and return the legend's entries."""
+    return {
+        flag.word: plot.plot(
+            times[flags == flag], values[flags == flag], linestyle="none", zorder=1, **style
+        )[0]
+        for flag, style in _MARKS.items()
+        if (flags == flag).any()
+    }
 
 
 def _stretch(rows: Integers, times: Floats, gaps: Integers, limit: int) -> Integers:

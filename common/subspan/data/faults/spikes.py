@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from subspan.arrays import Booleans, Floats, Integers
+from subspan.data.quantities import is_often_zero
 from subspan.data.times.sensors import Sensor
 
 _LONGEST = 3  # A burst has up to this many readings. A longer one is taken for a real event.
 _ENOUGH = 20_000  # Quantiles are estimated from about this many steps.
 _FEWEST_STEPS = 20  # Fewer changes than this give no scale.
 _RESTING = 0.65  # A sensor that repeats this share of its readings, as a rain gauge does, has real bursts.
+_SHOWERY = 0.6  # So has one that is often zero, and whose median step is this share of its median amount.
 _LOOSE = 5  # The steps into and out of a height of this many median steps are left out of the scale.
 _FAINT = 0.15  # Other sensors are asked about heights above this share of the limit, but at most 3% of them.
 _MARGIN = 1.6  # With normal steps, the limit is about 6 of their standard deviations.
@@ -57,7 +59,9 @@ def find_suspects(sensor: Sensor, periods: tuple[float, ...]) -> Suspects:
     distances = np.maximum(distances / (np.median(distances[some]) or 1), 1)
     steps = np.abs(np.diff(values)) / np.sqrt(distances)  # This is how a random walk spreads.
     moving = steps[some][steps[some] > 0]
-    if len(moving) < max(_FEWEST_STEPS, (1 - _RESTING) * len(steps[some])):
+    if len(moving) < max(_FEWEST_STEPS, (1 - _RESTING) * len(steps[some])) or _is_showery(
+        values[some], moving
+    ):
         return Suspects.none(_MARGIN * float(np.quantile(moving, 0.9)) if len(moving) else np.inf)
     loose = _LOOSE * float(np.median(moving))
     heights = _heights(values, distances, loose / 2)
@@ -73,6 +77,11 @@ def find_suspects(sensor: Sensor, periods: tuple[float, ...]) -> Suspects:
     is_clear[is_clear] = heights[indices[is_clear]] > _TURBULENT * np.quantile(calm, 0.75, axis=1)
     is_clear[is_clear] = ~_recurs(sensor, indices[is_clear], sizes[is_clear], periods)
     return Suspects(indices, is_clear, limit)
+
+
+def _is_showery(values: Floats, steps: Floats) -> bool:
+    """Tell whether an amount is often zero, and otherwise changes by about its own size, as rain does."""
+    return bool(is_often_zero(values) and np.median(steps) > _SHOWERY * np.median(values[values > 0]))
 
 
 def _heights(values: Floats, distances: Floats, least: float) -> Floats:

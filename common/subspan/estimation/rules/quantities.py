@@ -13,7 +13,7 @@ from subspan.arrays import Floats
 from subspan.data.coding import Measurements
 from subspan.data.labels import quoted
 from subspan.data.observations import Observations
-from subspan.data.quantities import is_angle, is_cumulative, is_percentage
+from subspan.data.quantities import is_angle, is_cumulative, is_often_zero, is_percentage
 from subspan.data.schema import Schema
 from subspan.data.times.ordering import Arrangement, arrange
 from subspan.data.times.sensors import Sensor, sensors_of
@@ -29,7 +29,7 @@ from subspan.settings import Column, Settings
 from subspan.wording import option
 
 _FEWEST_TIMES = 24  # A shorter series shows no kind.
-_ZEROS, _FEWEST_AMOUNTS = 0.15, 4  # An intermittent amount has this share of zeros, and this many sizes.
+_FEWEST_AMOUNTS = 4  # A column with no more distinct values than this holds states, and not amounts.
 _FEWEST_PILED = 5  # A ceiling or a floor is tested only if this many readings lie on it.
 _MOST_DECIMALS = 4  # Readings with more decimals than this are taken as exact.
 
@@ -120,8 +120,7 @@ def _discovered(name: str, values: Floats, sensors: list[Sensor], *, may_recode:
         return "angle" if may_recode else None
     if is_cumulative(name, [sensor.values for sensor in sensors]):
         return "cumulative" if may_recode else None
-    has_zeros = values.min() == 0 and np.mean(values == 0) >= _ZEROS
-    return "intermittent" if has_zeros and len(np.unique(values)) > _FEWEST_AMOUNTS else None
+    return "intermittent" if is_often_zero(values) and len(np.unique(values)) > _FEWEST_AMOUNTS else None
 
 
 def _decimals(values: Floats) -> int | None:
