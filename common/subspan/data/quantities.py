@@ -1,4 +1,4 @@
-"""Recognise angles, cumulative meters, intermittent amounts and percentages, from a column's name and its values."""
+"""Recognise angles, cumulative meters, intermittent amounts and percentages, by name and by value."""
 
 import re
 

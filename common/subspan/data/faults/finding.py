@@ -85,4 +85,9 @@ def _flags(observations: Observations, settings: Settings) -> FlagCodes:
 
 def _may_rest(sensor: Sensor, name: str, kind: str | None) -> bool:
     """Tell whether a sensor is a meter, which stands still while nothing is used."""
-    return kind == "cumulative" or (kind is None and is_cumulative(name, [sensor.values]))
+    if kind is not None:
+        return kind == "cumulative"
+    from scipy.ndimage import median_filter
+
+    # A running median removes the meter's spikes, which would otherwise count as falls.
+    return is_cumulative(name, [median_filter(sensor.values, 7, mode="nearest")])
