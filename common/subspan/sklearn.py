@@ -82,6 +82,7 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
         imputer = fit(rows, self.representation, self.method, settings=settings, seed=self._seed)
         # A pipeline's next step takes no gap, so even a cell that does not apply is filled.
         self.imputer_ = without_blanks(imputer)
+        self._medians = _medians(rows)
         self.indicator_features_ = np.flatnonzero(_gaps(rows).any(axis=0) if self.add_indicator else [])
         ensemble = self.imputer_.model.ensemble
         self.site_weight_ = sum(
@@ -96,6 +97,7 @@ class TransferImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  #
         check_is_fitted(self)
         rows = self._checked(X, reset=False)
         filled = self.imputer_._transform(rows, self._draw_seed(rows) if self.sample_posterior else None)
+        filled = _with_medians(filled, self._medians)
         marks = _gaps(rows)[:, self.indicator_features_] if len(self.indicator_features_) else None
         output = (
             getattr(self, "_sklearn_output_config", {}).get("transform") or get_config()["transform_output"]
@@ -146,6 +148,35 @@ def _as_pandas(rows: Any) -> Any:
 
 def _gaps(rows: Any) -> Any:
     return np.isnan(rows) if isinstance(rows, np.ndarray) else _as_pandas(rows).isna().to_numpy()
+
+
+def _medians(rows: Any) -> dict[int, Any]:
+    """Return the median of each numeric column, by its position. It is a value of the column's own type."""
+    columns = [column.dropna() for _, column in _as_pandas(rows).items()]
+    return {
+        position: column.quantile(0.5, interpolation="lower").item()
+        for position, column in enumerate(columns)
+        if column.dtype.kind in "fiu" and len(column)
+    }
+
+
+def _with_medians(rows: Any, medians: dict[int, Any]) -> Any:
+    """Fill the numeric columns that no model describes, such as identifiers and row numbers."""
+    import narwhals as nw
+
+    left = {k: medians[k] for k in np.flatnonzero(_gaps(rows).any(axis=0)).tolist() if k in medians}
+    if not left:
+        return rows
+    if isinstance(rows, np.ndarray):
+        return pd.DataFrame(rows).fillna(left).to_numpy(copy=True)
+    if isinstance(rows, pd.DataFrame):
+        return rows.fillna({rows.columns[k]: median for k, median in left.items()})
+    native = nw.from_native(rows)
+    columns = [(native[native.columns[k]], median) for k, median in left.items()]
+    return native.with_columns(
+        (column.fill_nan(None) if column.dtype.is_float() else column).fill_null(median)
+        for column, median in columns
+    ).to_native()
 
 
 def _as_array(rows: Any) -> Any:

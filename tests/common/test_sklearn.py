@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -143,3 +145,12 @@ def test_settings_apply_and_the_posterior_can_be_sampled():
     assert np.array_equal(first[~gaps], best[~gaps])
     # Two draws are as far from each other as each is from the truth.
     assert np.std((first - second)[gaps]) == pytest.approx(np.std((first - truth.to_numpy())[gaps]), rel=0.25)
+
+
+@pytest.mark.parametrize("container", [np.array, pd.DataFrame, pl.from_pandas])
+def test_a_numeric_column_that_is_not_modelled_gets_its_median(container):
+    training = clinics.patients(0, 41)[clinics.NUMBERS].assign(row=np.arange(1.0, 42))
+    new = training[:2].assign(row=[np.nan, 7])
+    with warnings.catch_warnings(action="ignore"):
+        filled = TransferImputer().fit(container(training)).transform(container(new))
+    np.testing.assert_array_equal(filled, new.fillna(21))

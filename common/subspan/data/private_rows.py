@@ -21,6 +21,7 @@ from subspan.data.units import are_places
 # These words, in English and a few other languages, name an event in one person's life or care.
 _PERSONAL_EVENT = re.compile(
     r"birth|born|\bdo[abd]\b|\badm|discharg|death|died|deceased|onset|diagnos|enrol|randomi[sz]|consent"
+    r"|\bvisit\b|\bseen\b|appointm|consult|encounter|\bexam|screen|interview|inclusion|\bindex date"
     r"|surgery|referr|geburt|geboorte|aufnahme|naissance|nacimiento|nascita|ingreso"
 )
 _JITTER = 0.1  # A logger's steps may differ from the usual step by this share of it.

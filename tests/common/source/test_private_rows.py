@@ -112,3 +112,10 @@ def test_an_uploaded_table_keeps_its_patients_dates_but_an_irregular_series_send
     times = drawn_dates("admissions", np.random.default_rng(0))
     assert may_name_people(as_observations(patients(0, ROWS).set_axis(times)))
     assert not may_name_people(as_observations(readings(times)))
+
+
+@pytest.mark.parametrize("name", ["visit_date", "SeenOn", "appointment", "date of examination"])
+def test_the_dates_of_visits_stay_even_if_there_is_one_on_every_day(name):
+    visits = patients(0, 60)[NUMBERS].set_axis(pd.date_range("2024", periods=60, name=name))
+    with pytest.warns(UserWarning, match="no row's label leaves"):
+        assert subspan.summarize(visits).row_labels is None
