@@ -3,8 +3,10 @@ BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) --constraint constraints.txt
 PYTEST := --numprocesses 2 --dist loadfile --no-loadscope-reorder -p no:schemathesis
-# Each of these starts whole federations. With them, `make test` would exceed five minutes on two slow cores.
-WALKTHROUGHS := tests/docs/test_examples.py tests/cli/test_demo.py tests/deployment/test_compose.py
+# These run whole federations, earlier releases or the API's fuzzer. With them, `make test` would exceed five
+# minutes on two slow cores.
+WALKTHROUGHS := tests/docs/test_examples.py tests/docs/test_scripts.py tests/cli/test_demo.py tests/deployment \
+	tests/coordinator/test_openapi.py
 
 # The tests start Python many times, and each would otherwise compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
