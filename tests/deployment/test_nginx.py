@@ -1,4 +1,4 @@
-"""A whole federation under a path, through a real nginx with TLS, configured as docs/deploying.md says."""
+"""A federation on PostgreSQL, under a path, through a real nginx with TLS as docs/deploying.md sets it up."""
 
 import itertools
 import ssl
@@ -12,7 +12,7 @@ from playwright.sync_api import expect
 
 from subspan.client.client import Client
 from tests.source_node.harness import days, write
-from tests.support.browser import watched_page
+from tests.support.browser import press_by_keyboard, tab_to, watched_page
 from tests.support.commands import run, table
 from tests.support.coordinator import Coordinator, bearer
 from tests.support.nginx import running_nginx
@@ -23,12 +23,15 @@ TARGET = TRUTH.mask(np.random.default_rng(0).random(TRUTH.shape) < 0.5)
 
 
 @pytest.fixture(scope="module")
-def front(tmp_path_factory):
+def front(tmp_path_factory, postgres):
     """Three nodes have delivered through it. With no patience, all long work is answered by a `Location`."""
+    database = postgres.new_database()
     folder, port = tmp_path_factory.mktemp("nginx"), free_port()
     url, ca = f"https://127.0.0.1:{port}/subspan", folder / "ca.pem"
     with (
-        Coordinator(folder / "state", public_url=url, workers=1, patience=0) as coordinator,
+        Coordinator(
+            folder / "state", database_url=database, public_url=url, workers=1, patience=0
+        ) as coordinator,
         running_nginx(folder, port, coordinator.url) as nginx,
     ):
         reach = {"url": url, "ca": ca}
@@ -78,22 +81,37 @@ def test_a_large_body_reaches_the_coordinator_without_touching_the_proxys_disk(f
     assert "temporary file" not in front.nginx.stderr
 
 
-def test_the_pages_keep_to_the_path(front, browser):
+def test_the_pages_keep_to_the_path_and_work_by_keyboard_alone(front, browser):
     addresses = "[...document.querySelectorAll('[href], [src], form')].map(e => e.href || e.src || e.action)"
     with watched_page(browser, ignore_https_errors=True) as page:
         failed, seen = [], set()
         page.on("response", lambda answer: answer.status >= 400 and failed.append(answer.url))
         page.goto(front.url)
         seen.update(page.evaluate(addresses))
-        page.get_by_label("Token").fill(front.coordinator.admin_token)
-        page.get_by_role("button", name="Sign in").click()
-        page.get_by_role("link", name=STUDY).click()
+        tab_to(page, page.get_by_label("Token"))
+        page.keyboard.type(front.coordinator.admin_token)
+        press_by_keyboard(page, "Sign in", STUDY)
         expect(page.get_by_role("heading", level=1)).to_contain_text(STUDY)
         seen.update(page.evaluate(addresses))
+        press_by_keyboard(page, "Draft or edit a dictionary", "Add more lines")
+        seen.update(page.evaluate(addresses))
+        press_by_keyboard(page, f"← {STUDY}", "Complete a file")
+        tab_to(page, page.locator("[name=file]"))
+        with page.expect_file_chooser() as chooser:
+            page.keyboard.press("Space")
+        chooser.value.set_files(front.folder / "target.csv")
+        tab_to(page, page.get_by_label("Method"))
+        page.keyboard.press("End")
+        press_by_keyboard(page, "Complete")
+        seen.update(page.evaluate(addresses))
+        tab_to(page, page.get_by_role("link", name="Download the result"))
+        with page.expect_download() as download:
+            page.keyboard.press("Enter")
+        assert np.std((table(download.value.path()) - TRUTH).to_numpy()) < 0.5
         assert {(cookie["secure"], cookie["path"].rstrip("/")) for cookie in page.context.cookies()} == {
             (True, "/subspan")
         }
-        page.get_by_role("button", name="Sign out").click()
+        press_by_keyboard(page, "Sign out")
         expect(page.get_by_label("Token")).to_be_visible()
         assert 'src="/subspan/static/' in page.request.get(f"{front.url}/docs").text()
     assert failed == []
