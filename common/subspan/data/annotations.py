@@ -21,6 +21,7 @@ class CarryReason(StrEnum):
     FREE_TEXT = "free text"
     MANY_LEVELS = "text with more than 30 levels"
     CODES = "codes"
+    QUALITY_FLAGS = "quality flags"
     DATES = "dates"
     TIMES = "times"
     CONSTANT = "a constant"

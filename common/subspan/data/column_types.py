@@ -32,10 +32,19 @@ _FEWEST_CODES, _LEAST_CODE_SHARE = 10, 0.1
 _AFFIRMATIVE = {"yes", "y", "true", "t", "ja", "oui", "si", "sí", "positive", "pos", "present", "1"}
 _IDENTIFIER = re.compile(
     r"(?:.*[ _.-])?(?:id|uuid|guid|mrn|ssn|seqn|identifier|name|surname|initials|email|phone|address)"
-    r"|(?:patient|subject|participant|person|record|sample|case|row|pat|subj|u)[ _.-]?(?:id|no|nr|num|number)"
+    r"|(?:patient(?:en)?|subject|participant|person|record|sample|case|row|pat|pt|u?subj|u|chart|nhs|hospital"
+    r"|medical[ _.-]?record)\.?[ _.-]?(?:id|no|nr|num|number|nummer|#)\.?"
     r"|(?:id|uuid)[ _.-].*|patient|subject|participant|person|record|rownames|zip|postcode"
 )
 _REMARK = re.compile(r"(?:.*[ _.-])?(?:notes?|comments?|remarks?|description)")
+# The name of a column of quality flags: the name of what it qualifies, if any, and then one of these words.
+_FLAGS = re.compile(
+    r"(.*?) ?\b(?:(?:quality |data |qc |qa |[qms])?flags?|qc|qa|qf|qualifiers?|attributes"
+    r"|data quality|quality code)"
+)
+_LONGEST_FLAG = 2  # Flags are marks or letters, such as "E", "*" or "<=".
+_SHORTEST_LONG_CODE = 4  # Shorter padded numbers are often quantities, such as a wind direction of 090.
+_GAP_MARKS = (".", "?", "na", "n/a", "#n/a", "null")  # Statistics packages export a missing number like this.
 _LIMIT = re.compile(r"(<=?|>=?|≤|≥) ?(.+)")
 _QUANTITY = re.compile(r"(?P<money>[-+]?[$€£¥~≈] ?)?[-+]?\d[\d.,']*(?P<unit> ?[%‰€]| ?[^\W\d][^\d]{0,9})?")
 # A step of a scale whose other steps are plain numbers: "3+", "2b", "3-5" or "4 or more".
@@ -132,6 +141,11 @@ def type_column(
         return None
     if declared is not None and (declared.kind or declared.levels):
         return code_levels(cells)
+    if are_padded_codes(cells) and (declared is None or (declared.lower, declared.upper) == (None, None)):
+        if why_carried(name, cells) is None:
+            return code_levels(cells)
+        if max(len(label_text(cell)) for cell in cells.spellings) >= _SHORTEST_LONG_CODE:
+            return Carried(name, CarryReason.CODES, cells.by_row())
     if not (cells.forms == CellForm.WORD).any():
         # Limits on both sides with no number between them are bands, such as "<65" and ">=65".
         are_bands = set(cells.forms.tolist()) - {CellForm.GAP_OR_WORD} == {CellForm.BELOW, CellForm.ABOVE}
@@ -162,6 +176,20 @@ def type_text(name: str, cells: ColumnCells) -> Coded | Carried:
     return code_levels(cells) if reason is None else Carried(name, reason, cells.by_row())
 
 
+def are_padded_codes(cells: ColumnCells) -> bool:
+    """Tell whether a column holds digits whose leading zeros matter, such as postcodes or genotypes.
+
+    >>> [are_padded_codes(ColumnCells.of(cells)) for cells in (["0389", "25000"], ["0", "10"], ["07", "7"])]
+    [True, False, False]
+    """
+    if not all(isinstance(cell, str) and cell.isdecimal() for cell in cells.spellings):
+        return False
+    texts = list(map(str, cells.spellings))
+    width = min((len(text) for text in texts if text.startswith("0")), default=0)
+    is_padded = 1 < width <= min(map(len, texts))
+    return is_padded and (max(map(len, texts)) >= _SHORTEST_LONG_CODE or len(texts) <= _MOST_STEPS)
+
+
 def _are_quantities(words: list[str]) -> bool:
     """Tell whether most of the first 200 words are numbers with one and the same unit."""
     some = [_QUANTITY.fullmatch(text) for text in words[:200]]
@@ -179,6 +207,11 @@ def why_carried(name: str, cells: ColumnCells) -> CarryReason | None:
         return CarryReason.TIMES
     if names_an_identifier(name):
         return CarryReason.IDENTIFIERS
+    are_marks = max(map(len, levels), default=0) <= _LONGEST_FLAG and _AFFIRMATIVE.isdisjoint(
+        set(levels) - {"t"}
+    )
+    if are_marks and _FLAGS.fullmatch(_words(name)):
+        return CarryReason.QUALITY_FLAGS
     if len(levels) < 2:
         return CarryReason.CONSTANT
     if _REMARK.fullmatch(tidy(name).casefold()) or max(map(len, levels)) > _LONGEST_LEVEL:
@@ -226,7 +259,8 @@ def parse_cell(cell: Any) -> tuple[float, CellForm]:
     try:
         number = float(limit[2] if limit else cell)
     except (TypeError, ValueError, OverflowError):
-        return np.nan, CellForm.WORD
+        is_mark = isinstance(cell, str) and cell.strip().lower() in _GAP_MARKS
+        return np.nan, CellForm.GAP_OR_WORD if is_mark else CellForm.WORD
     if isinstance(cell, str) and not math.isfinite(number):
         return np.nan, CellForm.GAP_OR_WORD if math.isnan(number) and not limit else CellForm.WORD
     if limit is None:
@@ -245,6 +279,23 @@ def identifier_positions(names: Sequence[str]) -> list[int]:
     stems = {k: re.sub(r"\d+", "", name) for k, name in enumerate(names) if names_an_identifier(name)}
     counts = Counter(stems.values())
     return [position for position, stem in stems.items() if counts[stem] < _FEWEST_IN_A_RUN]
+
+
+def flag_positions(names: Sequence[str]) -> list[int]:
+    """Find the columns that are named as the quality flags of another. A blank in one means "no remark".
+
+    >>> flag_positions(["Max Temp (°C)", "Max Temp Flag", "TA", "TA_QC", "diabetes_flag"])
+    [1, 3]
+    """
+    suspects = [at for at, name in enumerate(names) if re.search(r"(?i)flag|q[acfu]|attributes", name)]
+    known = set(map(_words, names)) - {""} if suspects else set()
+    return [at for at in suspects if (match := _FLAGS.fullmatch(_words(names[at]))) and match[1] in known]
+
+
+def _words(name: str) -> str:
+    """Reduce a column's name to its words in lower case, without any unit in brackets."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[(\[][^()\[\]]*[)\]]", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def level_key(level: Hashable) -> str:

@@ -13,6 +13,7 @@ from subspan.data.column_types import (
     CellForm,
     Coded,
     ColumnCells,
+    flag_positions,
     identifier_positions,
     type_column,
 )
@@ -22,6 +23,7 @@ from subspan.data.flags import Flag, flag_words
 from subspan.data.labels import label_text, quoted
 from subspan.data.missing_codes import CodeAdvice, without_missing_codes
 from subspan.data.observations import Observations, from_dense, not_a_number
+from subspan.data.stray_levels import stray_level_notes
 from subspan.errors import InputError
 from subspan.settings import Column
 
@@ -64,7 +66,7 @@ def from_frame(
             "the measurements, and make any labels the index with set_index."
         )
     values: Floats = np.empty((len(frame), len(places))) if found else _numbers(frame)
-    levels, limits = {}, []
+    levels, limits, notes = {}, [], []
     for column, place in enumerate(places if found else ()):
         read = found.get(place)
         values[:, column] = (
@@ -72,6 +74,7 @@ def from_frame(
         )
         if isinstance(read, Coded):
             levels[column] = read.levels
+            notes += stray_level_notes(names[place], read)
         elif isinstance(read, NumberColumn):
             limits += [(row, column, limit, below) for row, limit, below in read.limits]
     row_names = tuple("" if name is None else str(name) for name in frame.index.names)
@@ -89,6 +92,7 @@ def from_frame(
             levels,
             (*carried.values(), *index_parts),
             Censored.of(limits),
+            tuple(notes),
             field_names=tuple(names),
             row_names=row_names,
         ),
@@ -124,17 +128,23 @@ def column_cells(column: Any) -> ColumnCells:
 def _read_columns(
     frame: Any, names: list[str], declared: Mapping[int, Column]
 ) -> dict[int, NumberColumn | Coded | Carried]:
-    """Read each column whose type is not numeric."""
+    """Read each column whose type is not numeric, and set aside the columns of quality flags."""
     places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiu"]
     identifiers = identifier_positions(names) if places else []
+    flags = {
+        place: Carried(names[place], CarryReason.QUALITY_FLAGS)
+        for place in flag_positions(names)
+        if place not in declared
+    }
     return {
-        place: _read_column(
+        place: flags.get(place)
+        or _read_column(
             frame.iloc[:, place],
             names[place],
             declared.get(place, Column()),
             is_identifier=place in identifiers,
         )
-        for place in places
+        for place in sorted({*places, *flags})
     }
 
 

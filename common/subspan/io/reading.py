@@ -237,11 +237,17 @@ def _as_matrices(
         limits.check_shape(*values.shape[-2:])
     if mask is not None and mask.shape not in (values.shape, values.shape[-2:]):
         raise InputError(f"The mask has shape {mask.shape} and the data {values.shape}. Make them the same.")
-    values = np.where(is_missing_code(values, options) | (False if mask is None else mask), np.nan, values)
+    is_gap, padding = is_missing_code(values, options), None
+    if decoded.is_padding is not None:
+        # A user who names the padding's value as missing asks for it to be filled.
+        padding = np.where(decoded.is_padding & ~is_gap, values, np.nan)
+        is_gap |= decoded.is_padding
+    values = np.where(is_gap | (False if mask is None else mask), np.nan, values)
     (rows, columns), grid = decoded.labels, FORMATS[origin.format].holds == "image"
 
     def matrix(array: Floats, page: int | None) -> Observations:
-        page_origin = replace(origin, page=page, stack_dimension=decoded.stack_dimension)
+        own = padding if padding is None or page is None else padding[page]
+        page_origin = replace(origin, page=page, stack_dimension=decoded.stack_dimension, padding=own)
         return _with_notes(
             from_dense(array, row_labels=rows, column_labels=columns, grid=grid, origin=page_origin), decoded
         )

@@ -53,7 +53,7 @@ def check_numbers(output: OutputFile) -> None:
 def number_blocks(output: OutputFile) -> Iterator[Block]:
     """Yield the result in blocks of rows, with each level's code replaced by its numeric value."""
     levels, known = _level_numbers(output), output.observations
-    for block in output.result.blocks(output.level):
+    for block in output.values.blocks(output.level):
         filled = block.filled
         if np.isnan(filled).any():
             filled = filled.copy()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
+from subspan.arrays import Floats
 from subspan.data.blocks import Completed
 from subspan.data.declared import Rereadable
 from subspan.data.labels import quoted
@@ -12,6 +13,7 @@ from subspan.data.observations import Observations
 from subspan.io.formats.libraries import needing
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
+from subspan.io.padding import WithPadding
 from subspan.io.registry import FORMATS, Format
 from subspan.settings import Settings
 
@@ -40,6 +42,7 @@ class FileOrigin(Rereadable):
         member: The file's name inside its zip archive.
         page: The position of this matrix in a stack of matrices, counted from 0.
         stack_dimension: The name of the dimension along which the matrices are stacked, if it has one.
+        padding: The values of the matrix's cells that are only padding, with NaN in the others.
     """
 
     format: str
@@ -50,6 +53,7 @@ class FileOrigin(Rereadable):
     member: str | None = None
     page: int | None = None
     stack_dimension: str | None = None
+    padding: Floats | None = None
 
     def attach(self, observations: Observations, layout: "Layout", source: "TableSource") -> Observations:
         """Make this the origin of a table that has just been interpreted."""
@@ -95,6 +99,7 @@ class Decoded(NamedTuple):
         labels: The labels of an array's rows and of its columns.
         notes: Warnings to show in the report.
         stack_dimension: The name of a three-dimensional array's first dimension, if it has one.
+        is_padding: Marks the cells of an array that are neither measurements nor gaps.
     """
 
     found: Any
@@ -102,6 +107,7 @@ class Decoded(NamedTuple):
     labels: Sequence[Sequence[Any] | None] = (None, None)
     notes: Sequence[str] = ()
     stack_dimension: str | None = None
+    is_padding: Any = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,6 +128,12 @@ class OutputFile:
         return origin_of(self.observations)
 
     @property
+    def values(self) -> Completed:
+        """Return the result as it is written, with the input's padding in place of any fills there."""
+        padding = self.origin.padding
+        return self.result if padding is None else WithPadding(self.result, padding)
+
+    @property
     def form(self) -> Any:
         """Return the input's form if this file is the completed input in the same format, or else None."""
         input_format = FORMATS.get(self.origin.format)
@@ -135,9 +147,9 @@ class OutputFile:
         from subspan.io.tables.sheet import interval_sheet, wide_sheet
 
         if not self.matrix and self.level is not None:
-            return interval_sheet(self.result, self.level)
+            return interval_sheet(self.values, self.level)
         if (layout := self.origin.layout) is None:
-            return wide_sheet(self.result)
+            return wide_sheet(self.values)
         return layout.sheet(self.result, verbatim=self.form is not None)
 
 

@@ -43,7 +43,8 @@ _CHUNK = 2**20
 _STARTS_FORMULA = re.compile(_FORMULA).match
 # These look like formulas but are harmless: "---", "-1.5e-3", "-6.3 b", "+44 20 7946", "-ve", "- see above".
 _IS_HARMLESS = re.compile(
-    r"[-+]+|[-+] ?(?:[0-9.,' ]+(?:[eE][+-]?[0-9]+)?(?: [a-z]{1,3}| ?\*+|%)?|[^\W\d_]+(?:[ ,.]+[^\W\d_]*)*+)"
+    r"[-+]+|[-+] ?(?:[0-9.,' ]+(?:[eE][+-]?[0-9]+)?(?: [a-z]{1,3}| ?[*#†‡]+|%)?"
+    r"|[^\W\d_]+(?:[ ,.]+[^\W\d_]*)*+)"
 ).fullmatch
 _FORMULA_IN_TITLE = re.compile(r'(?:^|(?<=[,;\t]))(?=[\s"]*(?:[=@]|[+-](?![-+\s]*$)))')
 

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+from itertools import takewhile
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pydicom.pixels.decoders.base import get_decoder
 from pydicom.pixels.utils import pixel_array
 
 from subspan.errors import InputError
-from subspan.io.formats.arrays import as_stored, number_matrix, smallest_exact_type
+from subspan.io.formats.arrays import as_stored, gap_mask, number_matrix, smallest_exact_type
 from subspan.io.formats.base import Codec, Decoded, InputFile, OutputFile
 from subspan.io.formats.images import IN_COLOUR, Depth
 from subspan.io.formats.libraries import parsing, silenced
@@ -25,16 +26,24 @@ _GEOMETRY = (
     *("WindowCenter", "WindowWidth"),
 )
 _PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+_PADDING = ("PixelPaddingValue", "PixelPaddingRangeLimit")
 _DEPTHS = ("uint8", "int8", "uint16", "int16")
 
 
 class _DicomDetails(NamedTuple):
-    """The attributes that a result keeps. A pixel's value is slope × stored number + intercept."""
+    """The attributes that a result keeps. A pixel's value is slope × stored number + intercept.
+
+    `padding` has the stored numbers PixelPaddingValue and, if the padding is a range, PixelPaddingRangeLimit.
+    """
 
     slope: float = 1.0
     intercept: float = 0.0
     photometric: str = "MONOCHROME2"
     geometry: tuple[tuple[str, list[float]], ...] = ()
+    padding: tuple[float, ...] = ()
+
+    def is_padding(self, stored: Any) -> Any:
+        return (stored >= min(self.padding, default=np.inf)) & (stored <= max(self.padding, default=-np.inf))
 
 
 def read(source: InputFile) -> Decoded:
@@ -55,10 +64,17 @@ def read(source: InputFile) -> Decoded:
             stored, details = _stored(image), _details(image)
     with np.errstate(invalid="ignore", over="ignore"):
         pixels = stored.astype(np.float64) * details.slope + details.intercept
-    if (details.slope, details.intercept) == (1, 0):
-        return Decoded(pixels, Depth(stored.dtype.name, details))
-    # Rescaled values may not fit the stored type, so other image formats write them as floats.
-    return Decoded(pixels, Depth("float64", details, stored.dtype.name))
+    depth = Depth(stored.dtype.name, details)
+    if (details.slope, details.intercept) != (1, 0):
+        # Rescaled values may not fit the stored type, so other image formats write them as floats.
+        depth = Depth("float64", details, stored.dtype.name)
+    if not (is_padding := details.is_padding(stored)).any():
+        return Decoded(pixels, depth)
+    note = (
+        f"The file marks {is_padding.sum():,} pixels as padding. They count among the gaps and are not "
+        "fitted, and a written result keeps them as they were."
+    )
+    return Decoded(pixels, depth, notes=[note], is_padding=is_padding)
 
 
 def write(output: OutputFile, file: IO[bytes]) -> None:
@@ -77,6 +93,17 @@ def write(output: OutputFile, file: IO[bytes]) -> None:
     for name, values in numbers:
         setattr(image, name, [pydicom.valuerep.DSfloat(value, auto_format=True) for value in values])
     stored = as_stored((number_matrix(output) - details.intercept) / details.slope, dtype)
+    # A fill must not read as padding, so it takes the nearest number on the side of the image's own values.
+    is_stray = details.is_padding(stored) & gap_mask(output)
+    if (padding := output.origin.padding) is not None:
+        is_stray &= np.isnan(padding)
+    if is_stray.any():
+        middle = (np.median(output.observations.values) - details.intercept) / details.slope
+        stored[is_stray] = (
+            max(details.padding) + 1 if middle > max(details.padding) else min(details.padding) - 1
+        )
+    for name, number in zip(_PADDING, details.padding, strict=False):
+        image.add_new(name, "SS" if stored.dtype.kind == "i" else "US", int(number))
     image.set_pixel_data(stored, details.photometric, 8 * stored.itemsize)
     image.save_as(whole := io.BytesIO(), enforce_file_format=True)
     file.write(whole.getbuffer())
@@ -140,7 +167,19 @@ def _details(image: Any) -> _DicomDetails:
             if np.isfinite(values := np.array(getattr(image, name), float).ravel()).all():
                 geometry.append((name, values.tolist()))
     photometric = "MONOCHROME1" if image.PhotometricInterpretation == "MONOCHROME1" else "MONOCHROME2"
-    return _DicomDetails(*scales.pop(), photometric, tuple(geometry))
+    return _DicomDetails(*scales.pop(), photometric, tuple(geometry), _padding(image))
+
+
+def _padding(image: Any) -> tuple[float, ...]:
+    prefix = next(name for name in _PIXELS if name in image).removesuffix("PixelData")
+    numbers = list(
+        takewhile(lambda number: number is not None, (image.get(prefix + name) for name in _PADDING))
+    )
+    if prefix:
+        return tuple(map(float, numbers))
+    # Scanners store the 16 bits as signed or unsigned, whichever the pixels are.
+    bits = [int.from_bytes(number, "little") if isinstance(number, bytes) else number for number in numbers]
+    return tuple(np.array(bits, np.int64).astype("int16" if image.PixelRepresentation else "uint16").tolist())
 
 
 def _storage(output: OutputFile) -> tuple[str, _DicomDetails]:
@@ -148,8 +187,14 @@ def _storage(output: OutputFile) -> tuple[str, _DicomDetails]:
     form = output.form
     if form is not None and (form.stored or form.dtype) in _DEPTHS:
         return form.stored or form.dtype, form.details
-    if (dtype := smallest_exact_type(output, _DEPTHS)) and max(output.observations.shape) < 2**16:
-        return dtype, _DicomDetails() if form is None else form.details._replace(slope=1.0, intercept=0.0)
+    if (
+        output.origin.padding is None
+        and (dtype := smallest_exact_type(output, _DEPTHS))
+        and max(output.observations.shape) < 2**16
+    ):
+        return dtype, _DicomDetails() if form is None else form.details._replace(
+            slope=1.0, intercept=0.0, padding=()
+        )
     raise InputError(
         "A DICOM image holds 16-bit whole numbers, and the observed values do not fit those. "
         "Write a .nii or .tif file instead."

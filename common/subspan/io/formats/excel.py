@@ -30,7 +30,9 @@ from subspan.wording import option
 
 _LARGEST_SHEET = (1_048_576, 16_384)
 _FORMULA = re.compile(rb"<c\b([^<>]*+)><f\b[^<>]*?(?:/>|>[^<]*+</f>)(?:<v ?/>|<v>([^<]*+)</v>)?</c>")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,7}):([A-Z]{1,3})(\d{1,7})["']""")
 _LAST_DAY = 2_958_465 - 1462  # This is 31 December 9999 in a workbook that counts days from 1904.
+_XLS_BLANKS = bytes([0, 6])  # These are xlrd's cell types XL_CELL_EMPTY and XL_CELL_BLANK.
 _FEWEST_NUMBERS = 4  # A title sheet may have a few numbers, such as a year and a version.
 
 
@@ -73,9 +75,23 @@ def _read_xlsx(source: InputFile) -> Decoded:
         title = str(mark).rpartition("!")[0].removeprefix("'").removesuffix("'").replace("''", "'")
         tab = _choose_sheet([tab for tab in tabs if tab.title == title] or tabs, options)
         part = book[tab.title]._worksheet_path
-        _refuse_uncomputed(archive, part)
+        with parsing("Excel"):
+            xml = archive.read(part)
+        _refuse_uncomputed(archive, xml)
+        merged = _merged_ranges(xml)
+        del xml
         builder.add_lines(tab.lines(), typed=True)
-    return Decoded(builder.finish(source="sheet"), _WorkbookForm(tab.title, content, part))
+    return Decoded(builder.finish(source="sheet", merged=merged), _WorkbookForm(tab.title, content, part))
+
+
+def _merged_ranges(sheet: bytes) -> list[tuple[int, int, int, int]]:
+    """Find a sheet's merged ranges in its XML, because openpyxl omits them when it streams a sheet."""
+    from openpyxl.utils import column_index_from_string as number
+
+    return [
+        (int(top) - 1, int(bottom), number(left.decode()) - 1, number(right.decode()))
+        for left, top, right, bottom in (_MERGED.findall(sheet) if b"mergeCell" in sheet else ())
+    ]
 
 
 def _xlsx_lines(sheet: Any, limits: Limits) -> Iterator[tuple[Any, ...]]:
@@ -88,13 +104,12 @@ def _xlsx_lines(sheet: Any, limits: Limits) -> Iterator[tuple[Any, ...]]:
         yield line
 
 
-def _refuse_uncomputed(archive: zipfile.ZipFile, part: str) -> None:
+def _refuse_uncomputed(archive: zipfile.ZipFile, sheet: bytes) -> None:
     """Refuse a formula that was never computed, because it would be read as missing or as zero.
 
     openpyxl stores no value for such a formula. XlsxWriter stores 0, and asks for a recalculation on opening.
     """
     with parsing("Excel"):
-        sheet = archive.read(part)
         needs_recalculation = re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
     formulas = _FORMULA.findall(sheet) if b"</f>" in sheet else []
     uncomputed = [attributes for attributes, value in formulas if not value and b't="str"' not in attributes]
@@ -119,22 +134,25 @@ def _read_xls(source: InputFile) -> Decoded:
                 encoding_override=source.options.encoding,
                 on_demand=True,
                 ragged_rows=True,
+                formatting_info=True,  # Merged ranges count as formatting.
             )
         except xlrd.XLRDError as error:
             if "encrypted" in str(error):
                 raise InputError("The workbook has a password. Save it without one.") from None
             raise
         states = book._sheet_visibility or [0] * book.nsheets
+    merged: dict[int, list[tuple[int, int, int, int]]] = {}
     tabs = [
-        _Worksheet(title, not state, partial(_xls_lines, book, position, source.limits))
+        _Worksheet(title, not state, partial(_xls_lines, book, position, source.limits, merged))
         for position, (title, state) in enumerate(zip(book.sheet_names(), states, strict=False))
     ]
     tab, builder = _choose_sheet(tabs, source.options), TableBuilder(source.limits)
     builder.add_lines(tab.lines(), typed=True)
-    return Decoded(builder.finish(source="sheet"), _WorkbookForm(tab.title))
+    return Decoded(builder.finish(source="sheet", merged=merged[tabs.index(tab)]), _WorkbookForm(tab.title))
 
 
-def _xls_lines(book: Any, position: int, limits: Limits) -> Iterator[list[Any]]:
+def _xls_lines(book: Any, position: int, limits: Limits, merged: dict[int, Any]) -> Iterator[list[Any]]:
+    """Yield the lines of the sheet at `position`, and record its merged ranges in `merged`."""
     import xlrd
 
     def value(cell: Any) -> Any:
@@ -154,9 +172,14 @@ def _xls_lines(book: Any, position: int, limits: Limits) -> Iterator[list[Any]]:
         sheet = book.sheet_by_index(position)
         if book.on_demand:
             book.unload_sheet(position)
-    limits.check_shape(sheet.nrows, sheet.ncols)
-    for row in range(sheet.nrows):
-        yield list(map(value, sheet.row(row)))
+    merged[position] = sheet.merged_cells
+    # A cell that has only a style is not part of the table.
+    widths = [len(bytes(list(sheet.row_types(row))).rstrip(_XLS_BLANKS)) for row in range(sheet.nrows)]
+    while widths and not widths[-1]:
+        widths.pop()
+    limits.check_shape(len(widths), max(widths, default=0))
+    for row, width in enumerate(widths):
+        yield list(map(value, sheet.row(row)[:width]))
 
 
 def _choose_sheet(tabs: list[_Worksheet], options: ReadOptions) -> _Worksheet:
@@ -212,7 +235,7 @@ def _sheets(output: OutputFile) -> dict[str, Sheet]:
     if output.matrix:
         sheets[title if title and title.lower() != INTERVAL_SHEET else "completed"] = output.sheet()
     if output.level is not None:
-        sheets[INTERVAL_SHEET] = interval_sheet(output.result, output.level)
+        sheets[INTERVAL_SHEET] = interval_sheet(output.values, output.level)
     return sheets
 
 

@@ -83,7 +83,9 @@ def read(source: InputFile) -> Decoded:
         if _are_levels(list(names_seen)) and not names_an_identifier(names[field])
     }
     form = _ParquetForm(content, order, implied["header"])
-    return Decoded(builder.finish(implied=implied, levels=levels), form)
+    types = {field: schema.field(column).type for field, column in enumerate(order) if column is not None}
+    zones = {field: kind.tz for field, kind in types.items() if pa.types.is_timestamp(kind) and kind.tz}
+    return Decoded(builder.finish(implied=implied, levels=levels, zones=zones), form)
 
 
 def _implied_options(names: list[str], indexes: int) -> dict[str, Any]:

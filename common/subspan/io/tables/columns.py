@@ -6,11 +6,12 @@ numbers, and a field that holds anything else is passed to `type_column`.
 
 import re
 from collections.abc import Callable
-from itertools import compress
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.annotations import Annotations, Carried, CarryReason, Censored, Levels
@@ -18,13 +19,17 @@ from subspan.data.column_types import (
     CellForm,
     Coded,
     ColumnCells,
+    are_padded_codes,
     code_levels,
+    flag_positions,
     identifier_positions,
     level_key,
     type_column,
 )
 from subspan.data.labels import label_text, quoted
+from subspan.data.stray_levels import stray_level_notes
 from subspan.errors import InputError
+from subspan.io.tables.advice import refusal
 from subspan.io.tables.fields import Fields
 from subspan.io.tables.names import is_label_name, is_remark
 from subspan.io.tables.numbers import NotNumericError, Scan, missing_codes, read_numbers, scan
@@ -88,11 +93,8 @@ def read_columns(
             found, is_read[cell_fields], table.kinds[span] == CellType.NUMBER, table, options, name
         )
     except NotNumericError as error:
-        in_field = cell_fields == cell_fields[error.index]
-        fix = _fix_for_text(
-            fields, int(cell_fields[error.index]), texts[error.index].as_py(), found.words[in_field]
-        )
-        raise InputError(f"{error} {fix}") from None
+        cells = np.flatnonzero(is_read[cell_fields] & ~found.gap)
+        raise refusal(fields, str(error), span.start + cells, found.words[cells]) from None
     del found, forms
     # Arrow keeps what it has freed, which for a large table is hundreds of megabytes.
     pa.default_memory_pool().release_unused()
@@ -106,11 +108,12 @@ def read_columns(
     values[limited] = np.nan
     for cells, read in coded.values():
         values[cells] = read.values[row_of[lines[cells]]]
+    strays = (stray_level_notes(fields.title(field), read) for field, (_, read) in coded.items())
     annotations = Annotations(
         {int(column_of[field]): read.levels for field, (_, read) in coded.items()},
         tuple(carried[field] for field in sorted(carried)),
         censored,
-        numbers.notes,
+        (*numbers.notes, *chain.from_iterable(strays)),
     )
     seen, decimal = ~np.isnan(values), numbers.decimal
     values = values[seen]
@@ -125,11 +128,15 @@ def _set_aside(
 ) -> dict[int, Carried]:
     """Find the fields that are carried whatever their cells hold."""
     described, carried = set(fields_before_times(fields)), {}
-    named = {candidates[index] for index in identifier_positions(list(map(fields.name, candidates)))}
+    names = list(map(fields.name, candidates))
+    named = {candidates[index] for index in identifier_positions(names)}
+    flags = {candidates[index] for index in flag_positions(names)} - fields.declared.keys() - fields.used
     for field in candidates:
         title, cells = fields.title(field), None
         if field in fields.ignored or (fields.used and field not in fields.used):
             carried[field] = Carried(title, CarryReason.IGNORED)
+        elif field in flags:
+            carried[field] = Carried(title, CarryReason.QUALITY_FLAGS)
         elif not fields.is_measured(field) and (reason := _reason(fields, field, key, described, named)):
             if reason is not CarryReason.FREE_TEXT:
                 # A row's time or unit may be among these.
@@ -170,9 +177,13 @@ def _reason(
 def _fields_with_text(
     fields: Fields, found: Scan, cell_fields: Integers, is_read: Booleans
 ) -> dict[int, Integers]:
-    """Return the cells of each field that holds words or limits, or has stated levels."""
+    """Return the cells of each field that holds words, limits or padded codes, or has stated levels."""
     has_text = np.zeros(len(is_read), bool)
     has_text[cell_fields[found.words | (found.side != 0)]] = True
+    if fields.names and fields.options.guess:
+        is_padded = pc.starts_with(found.bare, "0").to_numpy(zero_copy_only=False) & ~found.marked
+        is_padded[is_padded] = pc.binary_length(found.bare.filter(is_padded)).to_numpy() > 1
+        has_text[cell_fields[is_padded]] = True
     for field in {*fields.declared, *fields.table.levels}:
         if field < len(is_read) and _stated_levels(fields, field) is not None:
             has_text[field] = True
@@ -202,7 +213,7 @@ def _read_text(
     `cells` are the field's cells that are not blank, `rows` are their rows, and `forms` are their forms.
     """
     declared, stated = fields.declared.get(field), _stated_levels(fields, field)
-    if stated is None and ((declared and declared.levels) or not fields.options.guess):
+    if stated is None and not fields.options.guess:
         return None
     encoded = fields.table.texts.take(cells).dictionary_encode()
     texts, indices = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
@@ -214,6 +225,11 @@ def _read_text(
     codes = np.full(height, -1)
     codes[rows] = np.where(is_held, np.cumsum(is_held) - 1, -1)[indices]
     column = ColumnCells(list(compress(texts, is_held)), forms[is_held], codes)
+    if stated is None and declared and declared.levels:
+        # Levels that are numbers need no coding, unless a fill must keep their leading zeros.
+        if not (are_padded_codes(column) and set(column.spellings) <= set(declared.levels)):
+            return None
+        stated = Levels(declared.levels, declared.kind == "ordinal")
     if stated is None:
         read = type_column(fields.title(field), column, declared, is_all_text=True)
     else:
@@ -256,19 +272,3 @@ def _are_gaps(fields: Fields, texts: list[str], is_gap_word: Booleans, stated: L
     codes = set(missing_codes(fields.options, None))
     lowered = zip(map(str.lower, texts), is_gap_word.tolist(), strict=True)
     return np.array([text in codes or (is_gap and text not in answers) for text, is_gap in lowered], bool)
-
-
-def _fix_for_text(fields: Fields, field: int, text: str, words: Booleans) -> str:
-    """Say what to do about `text` in a column of numbers. `words` marks its cells that are words."""
-    ignore = f"leave the column out with {fields.ignoring([field])}"
-    if text == fields.name(field):
-        return "If the header is repeated there, as in files that were joined, delete that line."
-    if not fields.options.guess:
-        return f"Correct it, declare the column's levels in the dictionary, or {ignore}."
-    # Marking a level or a quantity as missing would overwrite it, in this column and in every other.
-    elsewhere = (column for other, column in fields.sampled.items() if other != field and column.is_text)
-    is_level = any(text.lower() in {cell.lower() for cell in column.texts} for column in elsewhere)
-    if is_level or words.all() or re.match(r"[^#]*\d", text) or len(text) > 30:
-        return f"Write plain numbers there, declare the column's kind in a dictionary, or {ignore}."
-    missing = option("missing", [*fields.options.missing, text])
-    return f"Correct it, give {missing} if it means that nothing was measured, or {ignore}."

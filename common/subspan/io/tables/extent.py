@@ -20,6 +20,7 @@ from subspan.io.tables.guessing import (
     take_sample,
 )
 from subspan.io.tables.names import declarations
+from subspan.io.tables.numbers import glance
 from subspan.io.tables.table import Table
 from subspan.settings import Settings
 from subspan.wording import option
@@ -64,6 +65,8 @@ def find_extent(table: Table, options: ReadOptions, settings: Settings | None = 
         raise InputError("The file holds no data. Give a table of numbers.")
     sample, lines = take_sample(table, start, options)
     may_guess = options.guess and table.source != "records" and head is None
+    if may_guess and (plain := _without_remarks(table, sample, lines)):
+        return find_extent(plain, options, settings)
     has_names = options.header is not False and sample.words[0].sum() == table.widths[lines[0]] > 1
     if may_guess and has_names and _lacks_corner(table, sample, lines):
         return find_extent(_with_corner(table, lines[0]), options, settings)
@@ -248,8 +251,41 @@ def _without_comments(table: Table, start: int) -> Table | None:
     lines = lines[is_comment]
     if not lines.size:
         return None
-    keep, widths = ~np.isin(table.lines, lines), table.widths.copy()
+    widths = table.widths.copy()
     widths[lines] = 0
+    return _cut_to(table, widths)
+
+
+def _without_remarks(table: Table, sample: Excerpt, sampled: list[int]) -> Table | None:
+    """Return an aligned table without the remarks that follow its last number, or None if it has none.
+
+    A remark, such as "Provisional", starts with a word beyond the last named column. If a label with a space
+    in it had pushed a line's cells to the right, a number would stand there instead.
+    """
+    width = int(np.bincount(table.widths[sampled]).argmax())
+    if table.delimiter != " " or not 1 < width <= sample.texts.shape[1]:
+        return None
+    first_row = int(np.argmax((table.widths[sampled] == width) & sample.numeric[:, width - 1]))
+    is_header = (table.widths[sampled] == width) & sample.words[:, :width].all(axis=1)
+    if not is_header[:first_row].any() or sample[first_row:, width - 1].is_text:
+        return None
+    firsts = np.flatnonzero((table.fields == width) & (table.lines >= sampled[first_row]))
+    if len(firsts):
+        before, beyond = (glance(table.texts.take(at), ReadOptions())[1] for at in (firsts - 1, firsts))
+        firsts = firsts[beyond & ~before]
+    if not len(firsts):
+        return None
+    widths, lines = table.widths.copy(), table.lines[firsts]
+    widths[lines] = width
+    note = (
+        f"Text after the last column, such as {quoted(table.texts[int(firsts[0])].as_py())} on "
+        f"{table.place(int(lines[0]))}, was taken for remarks. A result in the same format keeps it."
+    )
+    return replace(_cut_to(table, widths), notes=(*table.notes, note))
+
+
+def _cut_to(table: Table, widths: Integers) -> Table:
+    keep = table.fields < widths[table.lines]
     lines, fields, kinds = table.lines[keep], table.fields[keep], table.kinds[keep]
     return replace(
         table, lines=lines, fields=fields, kinds=kinds, texts=table.texts.filter(keep), widths=widths

@@ -19,6 +19,7 @@ from subspan.io.tables.numbers import glance
 from subspan.io.tables.table import CellType, Table
 
 _TIME = re.compile(r"(?:t|(?i:time))(?: ?[(\[].*|_m?s)?")
+_NUMBERING = re.compile(r"(?i:.+[ _.-](?:no|nr|num|number)\.?|.+#)|.*[a-z](?:No|Nr|Num|Number)")
 _PADDED = re.compile(r"0[0-9]+")
 _MOST_LINES_BELOW = 3  # Such lines hold units, processing or a column's code.
 _WIDTH_AND_TYPE = re.compile(r"\d+[sdn]")  # The second line of a US Geological Survey file looks like this.
@@ -70,11 +71,15 @@ class Excerpt:
 
 
 class KnownHeader(NamedTuple):
-    """The number of lines `above` and `below` the column names, and of fields that describe a row."""
+    """The number of lines `above` and `below` the column names, and of fields that describe a row.
+
+    `missing` is the format's own code for a missing value, if it has one.
+    """
 
     above: int
     below: int
     described: int = 0
+    missing: str = ""
 
 
 def take_sample(table: Table, start: int, options: ReadOptions) -> tuple[Excerpt, list[int]]:
@@ -156,6 +161,9 @@ def judge_label_column(body: Excerpt, header: Excerpt | None) -> Verdict:
     # A time that neither rises nor falls is a duration, such as a patient's survival.
     if is_time and not _is_ordered(numbers):
         return Verdict.VALUES
+    is_numbered = header is not None and _NUMBERING.fullmatch(header.texts[0])
+    if is_numbered and is_distinct and _are_whole(numbers):
+        return Verdict.LABELS
     if header is not None and is_label_name(header.texts[0]) and _are_whole(numbers):
         return Verdict.LABELS if len(set(column.texts)) > 0.75 * len(column.texts) else Verdict.EITHER
     return _judge_numbers(column.numbers, others.numbers.T, named=header is not None)
@@ -191,10 +199,12 @@ def judge_long(body: Excerpt, names: list[str] | None) -> tuple[Verdict, int]:
 
 
 def known_head(table: Table) -> KnownHeader | None:
-    """Return the header structure of a Campbell logger or GCT file, which its first cell identifies."""
+    """Return the header structure of a Campbell logger, NOAA buoy or GCT file, known by its first cell."""
     first = table.line(0).get(0) if table.source != "records" else None
     if first in ("TOA5", "TOACI1"):
         return KnownHeader(1, 2 * (first == "TOA5"))
+    if first == "#YY":
+        return KnownHeader(0, int(table.line(1).get(0) == "#yr"), missing="MM")
     sizes = list(table.line(1).values()) if first in ("#1.2", "#1.3") else []
     if len(sizes) not in (2, 4) or not all(size.isascii() and size.isdecimal() for size in sizes):
         return None
@@ -321,6 +331,8 @@ def _are_descriptions(sample: Excerpt, count: int) -> bool:
     over_numbers = body.numeric.any(axis=0) & ~body.text_columns
     # Above a field of dates, a word that is not a date cannot be a row's label.
     dated = [is_calendar(text) for text in body.texts[0, ~over_numbers]]
+    # A field that never varies, such as one that was never measured, holds no labels either.
+    is_constant = (body.texts == body.texts[0]).all(axis=0)[~over_numbers] & (len(body.texts) > 2)
     for line in range(1, 1 + count):
         others = sample.texts[line, ~over_numbers]
         # A dash may also be a gap, so it counts only if the line has no label.
@@ -328,8 +340,13 @@ def _are_descriptions(sample: Excerpt, count: int) -> bool:
             sample.filled[line] if body.words[0, ~over_numbers].any() else sample.words[line]
         ) & over_numbers
         is_marked = all(
-            is_unit(text) or _WIDTH_AND_TYPE.fullmatch(text) or (is_dated and not is_calendar(text))
-            for text, is_dated in zip(others, dated, strict=True)
+            is_unit(text)
+            or _WIDTH_AND_TYPE.fullmatch(text)
+            or (is_dated and not is_calendar(text))
+            or (is_fixed and text != below)
+            for text, below, is_dated, is_fixed in zip(
+                others, body.texts[0, ~over_numbers], dated, is_constant, strict=True
+            )
         )
         # pandas names its index on a line of its own, under a header of several lines.
         names_index = sample.words[line, 0] and sample.filled[line].sum() == 1 and any(dated) and is_marked

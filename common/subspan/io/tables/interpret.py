@@ -6,15 +6,18 @@ whether each line is one cell or a whole row. For rows, `row_keys` finds the fie
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from subspan.data.observations import Observations, with_annotations
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
+from subspan.io.tables.advice import TextAmongNumbersError
 from subspan.io.tables.extent import check_widths, find_extent
 from subspan.io.tables.fields import Fields
-from subspan.io.tables.guessing import is_doubtful
+from subspan.io.tables.guessing import is_doubtful, known_head
 from subspan.io.tables.long import LongLayout, read_long
 from subspan.io.tables.long_fields import find_roles
+from subspan.io.tables.merged import with_merged_values
 from subspan.io.tables.names import declarations
 from subspan.io.tables.table import Table
 from subspan.io.tables.wide import WideLayout, read_wide
@@ -63,20 +66,38 @@ def interpret(
     table: Table, options: ReadOptions, limits: Limits, settings: Settings | None = None
 ) -> tuple[Observations, Layout, TableSource]:
     """Read the matrix that a table holds, and note where its cells were. `settings` may declare columns."""
+
+    def attempt(more: dict[str, Any]) -> object:
+        return _interpret(table, ReadOptions(**options.model_dump() | more), limits, settings)
+
+    try:
+        return _interpret(table, options, limits, settings)
+    except TextAmongNumbersError as error:
+        refused = error.with_traceback(None)  # The traceback would keep a large table's arrays in memory.
+    raise refused.with_advice(attempt)
+
+
+def _interpret(
+    table: Table, options: ReadOptions, limits: Limits, settings: Settings | None
+) -> tuple[Observations, Layout, TableSource]:
     implied = {name: value for name, value in table.implied.items() if getattr(options, name) in (None, ())}
     if options.rows or options.columns or options.values or options.fold:
         implied.pop("layout", None)
     if options.label_column is not None or options.columns or options.values or options.fold:
         implied.pop("rows", None)
+    if (head := known_head(table)) and head.missing and options.header is not False:
+        implied["missing"] = (*options.missing, head.missing)
     chosen = options.model_copy(update=implied)
     extent = find_extent(table, chosen, settings)
+    if table.merged:
+        extent = find_extent(with_merged_values(extent, limits), chosen, settings)
     check_widths(extent, chosen)
     fields = Fields(extent, chosen, settings)
     roles = find_roles(fields)
     observations, layout = read_wide(fields, limits) if roles is None else read_long(fields, roles, limits)
     annotations = replace(
         observations.annotations,
-        notes=(*table.notes, *observations.annotations.notes),
+        notes=(*extent.table.notes, *observations.annotations.notes),
         field_names=tuple(fields.names.values()),
         doubtful_header=roles is None and extent.guessed_header and is_doubtful(extent.names, extent.body),
     )

@@ -35,8 +35,8 @@ _STYLES = {
     ".": r"^[+-]?((\d+|[1-9]\d{0,2}([, '’]\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)([eE][+-]?\d+)?$",
     ",": r"^[+-]?((\d+|[1-9]\d{0,2}([. '’]\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?$",
 }
-# A flag is one of Eurostat's letters, a letter in brackets, or stars. "k" and "m" would be multipliers.
-_FLAG = r"([\d:])(?: [bcdefinprsuz]{1,3}| ?[(\[][a-z][)\]]| ?\*{1,3}| @[a-z])$"
+# A flag is one of Eurostat's letters, a letter in brackets, or marks. "k" and "m" would be multipliers.
+_FLAG = r"([\d:])(?: [bcdefinprsuz]{1,3}| ?[(\[][a-z][)\]]| ?[*#†‡]{1,3}| @[a-z])$"
 _LIMIT = r"^(?:[<>]=?|≤|≥) ?"
 
 

@@ -46,6 +46,8 @@ def find_preamble(texts: list[str], delimiter: str, options: ReadOptions) -> Pre
         line, below = (_split(texts[number][:_LONGEST], delimiter, options) for number in (index, following))
         if len(line.cells) == 1 and not line.mark:
             continue
+        if delimiter == " " and not line.mark and _is_over_units(line, below, texts[following + 1 :]):
+            break
         if _is_title(line, below, delimiter, spaced_table=_is_spaced(texts[used[-1]], delimiter)):
             count = index + 1
         elif not line.mark or not all(line.cells):
@@ -77,6 +79,13 @@ def _is_spaced(text: str, delimiter: str) -> bool:
     return 0 < text.count(delimiter) == text.count(delimiter + " ")
 
 
+def _is_over_units(line: _SplitLine, below: _SplitLine, rest: list[str]) -> bool:
+    """Tell whether a line is the header above a line of units, in which some columns may have none."""
+    widths = [len(below.cells), *(len(text.split()) for text in rest[:1])]
+    is_header = len(line.cells) in widths and len(below.cells) <= len(line.cells)
+    return is_header and any(map(_UNIT_SIGN.search, below.cells))
+
+
 def _is_title(line: _SplitLine, below: _SplitLine, delimiter: str, *, spaced_table: bool) -> bool:
     width, corner = len(below.cells), below.cells[0]
     has_names = below.words >= width - (not corner) and not (corner and is_unit(corner))
@@ -86,8 +95,5 @@ def _is_title(line: _SplitLine, below: _SplitLine, delimiter: str, *, spaced_tab
     is_sentence = line.spaced and not spaced_table and any(len(cell.split()) > 2 for cell in line.cells)
     if line.mark:
         return is_sentence or over_header or len(line.cells) != width
-    # A line of units is not a header, so the line above it is not a title.
-    if len(line.cells) == width and any(map(_UNIT_SIGN.search, below.cells)) and delimiter == " ":
-        return False
     is_prose = 2 * line.words > len(line.cells) if delimiter == " " else is_sentence
     return is_prose and (over_header or is_misfit)

@@ -17,6 +17,7 @@ from subspan.io.limits import Limits
 from subspan.io.tables.fields import Distinct, Fields, determined_by, read_labels
 from subspan.io.tables.grid import DAY, HOUR, absent_slots, is_scheduled, is_skipped, on_grid
 from subspan.io.tables.names import is_occasion_name
+from subspan.io.tables.offsets import local_offsets
 from subspan.io.tables.timestamps import (
     Stamp,
     TimeFormatter,
@@ -183,7 +184,7 @@ def _absent_rows(
     clock, earlier = _absent_times(series, limits.axis_length)
     if not len(clock):
         return []
-    offsets = [None] * len(clock) if series.offsets is None else series.offsets[earlier].tolist()
+    offsets = _absent_offsets(fields, series, clock, earlier)
     label = _labeller(series, parts)
     if not fields.options.add_rows:
         first = label_text(label(int(clock[0]), offsets[0], int(earlier[0])))
@@ -206,6 +207,22 @@ def _absent_rows(
     ]
 
 
+def _absent_offsets(fields: Fields, series: _LineTimes, clock: Integers, earlier: Integers) -> list[Any]:
+    """Return each absent row's offset from UTC, or None for each if the file gives no offsets."""
+    if series.offsets is None:
+        return [None] * len(clock)
+    offsets = series.offsets[earlier]
+    # Hours are counted in UTC, so that any offset names the right instant. Days follow the local clock.
+    if not _is_hourly_or_finer(series.clock):
+        zone = fields.table.zones.get(series.stamp.get("date", -1))
+        offsets = local_offsets(clock, offsets, series.clock, series.offsets, zone)
+    return list(offsets.tolist())
+
+
+def _is_hourly_or_finer(clock: Integers) -> bool:
+    return bool(np.median(np.diff(np.unique(clock))) <= HOUR)
+
+
 def _absent_times(series: _LineTimes, limit: int) -> tuple[Integers, Integers]:
     """Return each absent time, in the local time of the line before it, and the position of that line."""
     clock, units = series.clock, series.units
@@ -220,7 +237,7 @@ def _absent_times(series: _LineTimes, limit: int) -> tuple[Integers, Integers]:
             absent, earlier = absent_slots(ticks(months), units, limit)
             starts = (absent + shift).astype("datetime64[M]").astype("datetime64[us]")
             return ticks(starts) + distances, earlier
-    is_hourly_or_finer = np.median(np.diff(np.unique(clock))) <= HOUR
+    is_hourly_or_finer = _is_hourly_or_finer(clock)
     if series.offsets is not None and is_hourly_or_finer:
         absent, earlier = absent_slots(clock - series.offsets, units, limit)
         absent = absent + series.offsets[earlier]

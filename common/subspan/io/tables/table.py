@@ -46,6 +46,8 @@ class Table:
         levels: The levels that the format declares for a field, spelled as its cells are.
         notes: Warnings about how the cells were read.
         line_numbers: If the table is an excerpt of a file, the position in that file of each of its lines.
+        merged: A sheet's merged ranges, each as the start and stop of its lines and then of its fields.
+        zones: The name of the time zone of each field for which the format states one.
     """
 
     lines: Integers
@@ -59,6 +61,8 @@ class Table:
     levels: dict[int, Levels] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     line_numbers: Integers | None = None
+    merged: Sequence[tuple[int, int, int, int]] = ()
+    zones: dict[int, str] = field(default_factory=dict)
 
     def place(self, line: int) -> str:
         if self.line_numbers is not None and line < len(self.line_numbers):

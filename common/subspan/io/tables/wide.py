@@ -46,7 +46,7 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, "WideLayout
     extent, table = fields.extent, fields.table
     key = find_row_key(fields)
     found = read_row_labels(fields, key, limits) if key else RowLabels([], (), [], [])
-    lines = extent.lines if key else unlabelled_lines(fields)
+    lines, blank_notes = (extent.lines, []) if key else _without_closing_blanks(fields)
     present = fields.all if fields.names else _unnamed(fields, key)
     candidates = [field for field in present if field not in key]
     limits.check_shape(len(lines) + len(found.absent), len(candidates))
@@ -62,7 +62,7 @@ def read_wide(fields: Fields, limits: Limits) -> tuple[Observations, "WideLayout
 
     read = read_columns(fields, key, candidates, row_of, height, name_row)
     _check_columns(fields, read)
-    notes = [*found.notes, *read.annotations.notes]
+    notes = [*blank_notes, *found.notes, *read.annotations.notes]
     if len(read.values) == len(lines) * len(read.fields) and (fix := suggest_long(fields, key, read.fields)):
         notes.append(
             f"Read as a line for each row, nothing is missing. If a line is one measurement, give {fix}."
@@ -154,6 +154,31 @@ def unlabelled_lines(fields: Fields) -> Integers:
     if table.source == "sheet" and _density(extent) > 0.5 and fields.options.guess:
         return np.arange(extent.lines[0], extent.lines[-1] + 1)
     return lines
+
+
+def _without_closing_blanks(fields: Fields) -> tuple[Integers, list[str]]:
+    """Choose the lines of a table without row labels, and warn of those that hold nothing.
+
+    Spreadsheets export rows that were once used as bare separators, so below a table with named columns these
+    are not rows. A matrix without names keeps them, because its rows are matched by position.
+    """
+    lines, used, table = unlabelled_lines(fields), fields.extent.lines, fields.table
+    if not (fields.names and fields.options.guess) or table.source == "records" or len(fields.all) == 1:
+        return lines, []
+    if np.count_nonzero(lines <= used[-1]) > len(used) and _density(fields.extent) < 0.5:
+        return lines, []  # In a mostly empty table, some rows have no observation by chance.
+    closing, lines, notes = lines[lines > used[-1]], lines[lines <= used[-1]], []
+    if len(closing) and table.source == "text":
+        notes.append(
+            f"The empty rows below the data, from {table.place(int(closing[0]))} on, were left as they are. "
+            "To have such a row filled, write NA in one of its cells."
+        )
+    if len(lines) > len(used):
+        notes.append(
+            f"Empty rows among the data, such as {table.place(int(np.setdiff1d(lines, used)[0]))}, count as "
+            f"rows with no observation ({len(lines) - len(used):,} in all). Delete any that are spacing."
+        )
+    return lines, notes
 
 
 def _unnamed(fields: Fields, key: list[int]) -> range:

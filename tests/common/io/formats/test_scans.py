@@ -135,3 +135,17 @@ def test_a_maps_code_for_no_data_is_a_gap():
     observations = parse(content, "x.tif")
     assert_matrix(observations, [[1, GAP]])
     assert_matrix(parse(written(observations), "x.tif"), Numbered(observations).filled)
+
+
+@pytest.mark.parametrize("padding", [("SS", -2000), ("US", 63536), ("SS", -2000, -1990)])
+def test_padding_is_not_fitted_and_comes_back_as_it_was(padding):
+    pixels = np.array([[-2000, 10, 7], [30, 40, -1995 if padding[2:] else -2000]], np.int16)
+    image = pydicom.dcmread(io.BytesIO(dicom(pixels, RescaleSlope=1, RescaleIntercept=-1000)))
+    for name, number in zip(("PixelPaddingValue", "PixelPaddingRangeLimit"), padding[1:], strict=False):
+        image.add_new(name, padding[0], number)
+    observations = parse(saved(image.save_as), "slice.dcm", missing=-993)
+    assert_matrix(observations, [[GAP, -990, GAP], [-970, -960, GAP]])
+    result = pydicom.dcmread(io.BytesIO(written(observations)))
+    assert result.pixel_array.tolist() == [[-2000, 10, 1002], [30, 40, pixels[1, 2]]]
+    assert result.PixelPaddingValue == -2000
+    assert np.load(io.BytesIO(written(observations, "npy")))[0].tolist() == [-3000, -990, 2.5]
