@@ -39,6 +39,8 @@ def _obstacle(pipeline: Pipeline, job: Job, model: NewModel | SavedModel | None)
         return f"--method {model.estimator.method}"
     if isinstance(model, NewModel) and model.horizon:
         return "--horizon"
+    if isinstance(model, NewModel) and model.estimator.repair:
+        return "--repair"
     others = pipeline.outputs.chosen.write_arguments().keys() - set(_EXTRAS)
     others |= {name for name, given in (("plot", job.plot), ("mask", pipeline.mask)) if given}
     if others:

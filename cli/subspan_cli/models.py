@@ -63,6 +63,7 @@ class NewModel:
             settings=self.settings,
             rank=self.estimator.target_rank,
             delta=self.estimator.nora_delta,
+            repair=self.estimator.repair,
             seed=self.estimator.seed,
             horizon=self.horizon,
             progress=progress,

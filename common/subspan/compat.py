@@ -145,6 +145,7 @@ class Feature(Enum):
     TREES = 3, "boosted trees"
     FLAGS = 3, "flags"
     FORECASTS = 3, "forecasts"
+    REPAIR = 3, "repairing faulty readings"
     DIAGNOSTICS = 3, "the HTML report"
     ROW_NAME = 3, "the heading of a stored target's row labels"
     ANALYSES = 3, "analyses across sites"

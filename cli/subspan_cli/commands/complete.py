@@ -82,6 +82,7 @@ class EstimatorOptions(BaseModel):
     method: Method = Field("auto", description="fast leaves out the trees; nora and oracle are the paper's.")
     target_rank: int | None = Field(None, ge=1, description="For nora and oracle. Default: from the data.")
     nora_delta: FiniteFloat | None = Field(None, ge=0, description="The threshold δ of nora's gate.")
+    repair: bool = Field(False, description="Fill spikes, stuck readings and outliers as if they were gaps.")
     seed: int = Field(0, ge=0, lt=2**32, description="The seed for the folds and the imputations.")
 
 
@@ -128,7 +129,12 @@ def complete(
     with stopping_cleanly(), ExitStack() as stack:
         if source.uploads:
             asked = chosen.client_arguments(plot=plot is not None)
-            asked |= {"dictionary": settings.columns, "rules": settings.rules, "horizon": horizon}
+            asked |= {
+                "dictionary": settings.columns,
+                "rules": settings.rules,
+                "repair": estimator.repair,
+                "horizon": horizon,
+            }
             solve, shared = _uploader(
                 str(source.study), estimator, stack.enter_context(connection.client()), asked
             )

@@ -122,6 +122,9 @@ def complete(
     ] = None,
     rules: Annotated[bool, typer.Option(help="Discover rules that the observed rows obey.")] = True,
     horizon: Horizon = 0,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Fill spikes, stuck readings and outliers as if they were gaps.")
+    ] = False,
     plot: Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -134,7 +137,9 @@ def complete(
     outputs.check(Observations([0], [0], [0], shape=(1, 1)), output, plot)
     with connection.client() as client, terminal.progress(f"Waiting for the completion of {name}"):
         asked = chosen.client_arguments(plot=bool(plot))
-        result = client.completion(study, name, method, seed=seed, horizon=horizon, rules=rules, **asked)
+        result = client.completion(
+            study, name, method, seed=seed, horizon=horizon, rules=rules, repair=repair, **asked
+        )
     print_report(result.report, outputs.write(result, output, plot), as_json)
 
 

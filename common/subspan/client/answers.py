@@ -18,6 +18,7 @@ from subspan.data.blocks import Block, Completed
 from subspan.data.conversion import flags_like, labelled_like
 from subspan.data.flags import Flag, FlagCodes, flag_codes
 from subspan.data.observations import Observations
+from subspan.data.times.rows import with_measurements
 from subspan.errors import InputError
 from subspan.estimation.report import ColumnReport, Report
 from subspan.presentation import notebook
@@ -226,6 +227,11 @@ def restore(response: CompletionResponse, outgoing: Outgoing) -> CompletionRespo
         if len(outgoing.kept) < target.shape[1]:
             changes |= _widened(response, outgoing)
     return response.model_copy(update=changes)
+
+
+def without_flagged(target: Observations, flags: FlagCodes) -> Observations:
+    """Take the repaired faults out of a target, so that a writer replaces them as it fills gaps."""
+    return with_measurements(target, ~np.isin(flags[target.rows, target.columns], (Flag.OUTLIER, Flag.STUCK)))
 
 
 def _listed(labels: tuple[str, ...] | None) -> Any:

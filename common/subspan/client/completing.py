@@ -50,6 +50,7 @@ class CompletingClient(BaseClient):
         dictionary: Mapping[str, Column] | None = None,
         horizon: int = 0,
         rules: bool = True,
+        repair: bool = False,
         flags: bool = False,
         diagnostics: bool = False,
     ) -> RemoteCompletion:
@@ -71,6 +72,7 @@ class CompletingClient(BaseClient):
             dictionary: A `Column` for each name that the study's dictionary does not describe.
             horizon: For a series or a panel: the number of future steps to append and forecast.
             rules: False to apply only the dictionary's rules, and to discover none.
+            repair: Whether to fill spikes, stuck readings and other outliers as if they were gaps.
             flags: Whether to fetch `flags`. Up to 250,000 cells, they come without it.
             diagnostics: Whether to fetch the figures that `report_html` needs.
 
@@ -85,7 +87,7 @@ class CompletingClient(BaseClient):
         Example:
             ``client.complete("air", frame).filled``; see docs/api-completions.md.
         """
-        from subspan.client.answers import RemoteCompletion, restore
+        from subspan.client.answers import RemoteCompletion, restore, without_flagged
         from subspan.data.conversion import as_observations
         from subspan.data.declared import as_declared
         from subspan.data.times.future import with_future_rows
@@ -104,7 +106,8 @@ class CompletingClient(BaseClient):
         body |= given(
             method=self._known_method(method), level=level, seed=seed, draws=draws, dictionary=dictionary
         )
-        body |= self._newer_fields(rules, flags, diagnostics)
+        # The flags tell which of the target's own values were replaced.
+        body |= self._newer_fields(rules, repair, flags or (repair and cells is None), diagnostics)
         if has_declared_rules(known):
             self._require(Feature.RULES)
         if cells is not None:
@@ -132,7 +135,12 @@ class CompletingClient(BaseClient):
                 cell.model_copy(update={"row": as_key(row), "column": as_key(column)})
                 for cell, (row, column) in zip(response.cells, cells, strict=True)
             ]
-        return RemoteCompletion.of(response, outgoing.target, level, seed)
+        answer = RemoteCompletion.of(response, outgoing.target, level, seed)
+        if repair and cells is None:
+            return RemoteCompletion.of(
+                response, without_flagged(answer.observations, answer.flag_codes()), level, seed
+            )
+        return answer
 
     def completion(
         self,
@@ -147,6 +155,7 @@ class CompletingClient(BaseClient):
         draws: int | None = None,
         horizon: int = 0,
         rules: bool = True,
+        repair: bool = False,
         flags: bool = False,
         diagnostics: bool = False,
     ) -> RemoteCompletion:
@@ -163,6 +172,7 @@ class CompletingClient(BaseClient):
             draws: The number of imputed data sets to fetch, for multiple imputation.
             horizon: For a series or a panel: the number of future steps to append and forecast.
             rules: False to apply only the dictionary's rules, and to discover none.
+            repair: Whether to fill spikes, stuck readings and other outliers as if they were gaps.
             flags: Whether to fetch `flags`.
             diagnostics: Whether to fetch the figures that `report_html` needs.
 
@@ -180,7 +190,7 @@ class CompletingClient(BaseClient):
 
         path = study_path(study, "targets", target, "completion")
         question = given(method=self._known_method(method), level=level, seed=seed, draws=draws)
-        question |= self._newer_fields(rules, flags, diagnostics)
+        question |= self._newer_fields(rules, repair, flags, diagnostics)
         if horizon:
             self._require(Feature.FORECASTS)
             question["horizon"] = horizon
@@ -195,14 +205,17 @@ class CompletingClient(BaseClient):
             self._require(Feature.STORED_SEED)
         return RemoteCompletion.of(self._parse(CompletionResponse, response), None, level, seed or 0)
 
-    def _newer_fields(self, rules: bool, flags: bool, diagnostics: bool) -> dict[str, Any]:
+    def _newer_fields(self, rules: bool, repair: bool, flags: bool, diagnostics: bool) -> dict[str, Any]:
         """Return the fields that differ from their defaults. An older coordinator discovers no rule."""
+        if repair:
+            self._require(Feature.REPAIR)
         if flags:
             self._require(Feature.FLAGS)
         if diagnostics:
             self._require(Feature.DIAGNOSTICS)
         return given(
             rules=False if not rules and self._supports(Feature.RULES) else None,
+            repair=repair or None,
             flags=flags or None,
             diagnostics=diagnostics or None,
         )

@@ -20,6 +20,7 @@ from subspan.estimation.fitting import FitOutcome, fit_default, fit_published, w
 from subspan.estimation.models.published import PublishedEstimator
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.reporting import ReportContext, build_report
+from subspan.estimation.rules.stuck_runs import with_stuck_runs
 from subspan.estimation.study_columns import read_target
 from subspan.integration.members import NotAMemberError, without_member
 from subspan.integration.representation import Representation
@@ -160,6 +161,8 @@ def fit_target(
         encoder, training = fit_encoder(past, representation, settings, row_wise=row_wise, answered=trusted)
         if future and encoder.exchangeable:
             raise not_a_series()
+        if not repair:
+            encoder = replace(encoder, rules=with_stuck_runs(encoder.rules, observations, faults))
         if method not in PUBLISHED_METHODS:
             fit = fit_default(encoder, training, seed, progress, fast=method == "fast")
         else:

@@ -13,7 +13,7 @@ from subspan.arguments import check_choice, check_level, check_whole
 from subspan.arrays import Booleans, Floats, Integers
 from subspan.data.blocks import Block
 from subspan.data.conversion import flags_like, labelled_like
-from subspan.data.flags import FlagCodes
+from subspan.data.flags import Flag, FlagCodes
 from subspan.data.labels import quoted
 from subspan.data.lookup import locate
 from subspan.data.observations import Observations, as_floats
@@ -23,6 +23,7 @@ from subspan.estimation.ensemble.mixture import IntervalKind
 from subspan.estimation.predictor import Predictor
 from subspan.estimation.report import Report
 from subspan.estimation.rules.recoded import Recoded
+from subspan.estimation.rules.stuck_runs import StuckRuns
 from subspan.presentation import notebook
 from subspan.presentation.diagnostics import Diagnostics, diagnose
 from subspan.settings import SIDE_NAMES
@@ -149,6 +150,9 @@ class Completion:
             codes[answers.rows] = answers.flags()
         faults = self._predictor.set_aside(self._outlying)
         codes[faults.rows, faults.columns] = faults.flags
+        for rule in self._predictor.encoder.rules.relations:
+            if isinstance(rule, StuckRuns):
+                codes[rule.rows, rule.column] = Flag.STUCK
         return codes
 
     def interval(self, level: float = 0.95, kind: IntervalKind = "observation") -> tuple[Any, Any]:

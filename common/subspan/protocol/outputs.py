@@ -230,6 +230,7 @@ class CompletionOptions(_OutputFields):
     horizon: int = Field(
         0, ge=0, lt=2**31, description="For a series: the future steps to append and forecast."
     )
+    repair: bool = Field(False, description="Whether to fill spikes, stuck readings and outliers like gaps.")
     diagnostics: bool = Field(False, description="Add the HTML report, or in JSON the figures behind it.")
     stacked: Stacking | None = Field(None, description=STACKED_DESCRIPTION)
 

@@ -100,5 +100,11 @@ def _complete(target: Observations, shared: Representation, question: Question) 
         )
     settings = Settings(columns=question.dictionary or None, rules=question.rules)
     return complete(
-        target, shared, question.method, settings=settings, seed=question.seed, horizon=question.horizon
+        target,
+        shared,
+        question.method,
+        settings=settings,
+        repair=question.repair,
+        seed=question.seed,
+        horizon=question.horizon,
     )

@@ -59,6 +59,15 @@ def test_faults_are_flagged_and_kept_unless_they_are_repaired():
     assert repaired.filled.pressure.iloc[STUCK].nunique() == 40
 
 
+def test_a_gap_inside_a_stuck_run_belongs_to_the_run():
+    frame = damaged()
+    frame.iloc[318:321, 1] = np.nan
+    result, held = subspan.complete(frame), frame.pressure.iloc[STUCK.start]
+    assert (result.filled.pressure.iloc[319], result.flags.pressure.iloc[319]) == (held, "stuck")
+    assert subspan.complete(frame, repair=True).flags.pressure.iloc[319] == "filled"
+    assert {"outlier", "stuck"} <= {text.get_text() for text in result.plot().legends[0].get_texts()}
+
+
 def test_a_repair_reaches_a_wide_and_a_long_file(tmp_path):
     frame = damaged()
     frame.to_csv(tmp_path / "wide.csv")

@@ -12,5 +12,6 @@ proposals obey the rules, in the same way for fills, intervals and imputations.
   Each is a `Relation` (`relation.py`). To add a kind of rule, subclass it and add its search to `finding.py`.
 - `quantities.py` finds a sensor's kind of quantity. Its rules are in `intermittent.py`, `angles.py` and
   `meters.py`. The models see the last two in another form, as `recoded.py` describes.
+- `stuck_runs.py` fills the gaps inside the run of a stuck sensor.
 - `censored.py` draws the values of cells such as "<0.5" for imputations.
 """
