@@ -24,6 +24,7 @@ from subspan_coordinator.pages import analyses as analysis_pages
 from subspan_coordinator.pages import settings as settings_pages
 from subspan_coordinator.pages import studies as study_pages
 from subspan_coordinator.pages import targets as target_pages
+from subspan_coordinator.pages.submissions import SubmissionMiddleware
 from subspan_coordinator.routes import (
     admins,
     analyses,
@@ -161,6 +162,7 @@ def create_app(service: Service) -> FastAPI:
     # FastAPI would answer these two itself. Every other error reaches the middleware.
     for family in (HTTPException, RequestValidationError):
         app.add_exception_handler(family, respond)
+    app.add_middleware(SubmissionMiddleware)
     app.add_middleware(RequestMiddleware, metrics=service.metrics, prefix=prefix)
     app.openapi = cache(partial(finish_document, app))  # type: ignore[method-assign]
     return app

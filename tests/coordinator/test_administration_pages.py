@@ -70,7 +70,7 @@ def test_a_token_is_rotated_revoked_and_purged_each_after_a_question(coordinator
     study.deliver(NAME, case.summaries[0])
     admin = visiting(coordinator, study).follow("Rotate")
     assert study.client(NAME).identity().name == NAME
-    token = re.search(r"subspan_\w+", admin.press("Rotate it").text)[0]
+    token = re.search(r"subspan_\w+", admin.press("Replace the token").text)[0]
     assert f"--url {PUBLIC_URL} --review" in admin.text
     assert coordinator.client(token).identity().name == NAME
     admin.follow("Back to the study").follow("Revoke").press("Revoke it")
@@ -78,6 +78,7 @@ def test_a_token_is_rotated_revoked_and_purged_each_after_a_question(coordinator
     assert coordinator.admin.study(study.name).sites
     admin.follow("Purge").press("Remove it")
     assert not coordinator.admin.study(study.name).sites
+    assert not coordinator.admin.members(study.name)
     admin.follow("Settings").follow("Delete…").press("Delete it")
     assert study.name not in [each.name for each in coordinator.admin.studies()]
 
@@ -115,7 +116,8 @@ def test_an_administrator_is_added_signs_in_and_is_revoked(coordinator):
     named = Visitor(coordinator, re.search(r"subspan_\w+", admin.text)[0])
     assert NAME in named.text
     admin.follow("Revoke").press("Revoke it")
-    assert named.follow("Administrators").path == "/below/sign-in"
+    assert named.follow("Administrators").path == "/below/sign-in?next=%2Fbelow%2Fadmins"
+    assert "your token was revoked" in named.text
 
 
 def test_the_api_answers_whether_a_proxy_takes_the_path_off_or_not(coordinator):

@@ -95,7 +95,13 @@ def test_a_target_is_stored_corrected_completed_and_deleted(page, study, frame):
     expect(page.get_by_role("status")).to_contain_text("Stored 1 value in the place of 1")
     expect(first.get_by_role("textbox")).to_have_value("3400")
     first.get_by_role("button", name="Remove").click()
+    page.get_by_role("button", name="Remove the value").click()
     expect(page.get_by_role("status")).to_contain_text("Removed 1 value")
+    for column, outcome in ((COLUMNS[0], "already has a value"), (COLUMNS[1], "Stored 1 value")):
+        page.get_by_label("In column").fill(column)
+        page.get_by_label("New value").fill("0.5")
+        page.get_by_role("button", name="Enter").click()
+        expect(page.locator("main")).to_contain_text(outcome)
     page.set_viewport_size({"width": 340, "height": 700})
     assert fits_its_window(page)
     assert page.locator("img, b").count() == 0
@@ -103,7 +109,7 @@ def test_a_target_is_stored_corrected_completed_and_deleted(page, study, frame):
     page.get_by_role("button", name="Complete").click()
     filled = pd.read_csv(downloaded(page, "Download the result").path(), index_col=0)
     assert filled.iloc[0, 0] == 1.2
-    assert abs(filled.iloc[0, 1]) < 10
+    assert filled.iloc[0, 1] == 0.5
     page.get_by_role("link", name="Delete").click()
     page.get_by_role("button", name="Delete the target").click()
     page.get_by_role("heading", name="Stored targets").wait_for()

@@ -10,7 +10,6 @@ import pytest
 from PIL import Image
 
 import subspan
-from subspan.settings import Settings
 from tests.coordinator.test_pages import form_session
 from tests.support.clinics import patients, with_gaps
 from tests.support.federation import problem
@@ -27,9 +26,7 @@ FIRST, SECOND = table(0, 30), table(1, 20)
 
 @pytest.fixture(scope="module")
 def study(coordinator):
-    return coordinator.study(
-        [subspan.summarize(patients(seed, 120), settings=Settings(sides="columns")) for seed in (5, 6, 7)]
-    )
+    return coordinator.study([subspan.summarize(patients(seed, 120), sides="columns") for seed in (5, 6, 7)])
 
 
 def store(study, name, frame, **fields):

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sqlalchemy.orm import Session
+
 from subspan.errors import InputError
 from subspan.protocol.descriptions import differences, spoken
 from subspan.protocol.schemas import StudyChange, StudyOverview, StudyRequest, StudySettings
@@ -11,6 +13,7 @@ from subspan_coordinator.actions.overviews import overview
 from subspan_coordinator.service import Service, Visit
 from subspan_coordinator.store import audit, standings, studies, summaries
 from subspan_coordinator.store.callers import Caller
+from subspan_coordinator.store.tables import StudyRow
 
 
 def create_study(service: Service, caller: Caller, request: StudyRequest) -> StudyOverview:
@@ -21,34 +24,31 @@ def create_study(service: Service, caller: Caller, request: StudyRequest) -> Stu
         return overview(session, study, caller)
 
 
-def change_study(visit: Visit, change: StudyChange, *, dry_run: bool = False) -> StudyOverview:
-    """Apply a change in one transaction. Tokens, summaries and stored targets are kept.
-
-    Args:
-        dry_run: Return the study as it would be after the change, without saving anything.
-    """
+def change_study(visit: Visit, change: StudyChange) -> StudyOverview:
+    """Apply a change in one transaction. Tokens, summaries and stored targets are kept."""
     with visit.write() as (session, study):
-        old = studies.settings_of(study)
-        new = merged(old, change.settings)
-        descriptions = [
-            f"{spoken(name)}: {after} (was {before})"
-            for name, (before, after) in differences(old, new).items()
-        ]
-        if new != old:
-            studies.set_settings(study, new)
-            standings.note_change(session, study, old, new)
-            standings.assess(session, study, standings.kinds(session, study))
-            summaries.changed(session, study, retracted=True)
-        for name, text in (("description", change.description), ("contact", change.contact)):
-            if text not in (None, study.about[name]):
-                setattr(study, name, text)
-                descriptions.append(name)
-        if descriptions:
+        if descriptions := apply_change(session, study, change):
             visit.record(session, "study.updated", "; ".join(descriptions))
-        changed = overview(session, study, visit.caller)
-        if dry_run:
-            session.rollback()
-    return changed
+        return overview(session, study, visit.caller)
+
+
+def apply_change(session: Session, study: StudyRow, change: StudyChange) -> list[str]:
+    """Change a study within the caller's transaction, and describe each difference for the audit log."""
+    old = studies.settings_of(study)
+    new = merged(old, change.settings)
+    descriptions = [
+        f"{spoken(name)}: {after} (was {before})" for name, (before, after) in differences(old, new).items()
+    ]
+    if new != old:
+        studies.set_settings(study, new)
+        standings.note_change(session, study, old, new)
+        standings.assess(session, study, standings.kinds(session, study))
+        summaries.changed(session, study, retracted=True)
+    for name, text in (("description", change.description), ("contact", change.contact)):
+        if text not in (None, study.about[name]):
+            setattr(study, name, text)
+            descriptions.append(name)
+    return descriptions
 
 
 def merged(old: StudySettings, given: Mapping[str, Any]) -> StudySettings:

@@ -1,5 +1,7 @@
 """The pages that invite members, rotate and revoke their tokens, and send or remove their summaries."""
 
+from functools import partial
+
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
@@ -7,11 +9,16 @@ from subspan.errors import InputError, SubspanError
 from subspan.protocol.invitations import steps
 from subspan.protocol.schemas import Invitation, RotationRequest, TokenRequest, check_name
 from subspan.serving.bodies import validate
-from subspan_coordinator.pages.rendering import confirmation, redirect, render, study_path
+from subspan_coordinator.actions.consequences import consequences
+from subspan_coordinator.pages.confirmations import confirmation
+from subspan_coordinator.pages.rendering import redirect, render, study_path
 from subspan_coordinator.pages.studies import public_address, study_response
+from subspan_coordinator.pages.submissions import check_unchanged, keep_response, state_digest
 from subspan_coordinator.pages.visitors import Administering, Fields, Visiting, checked_form
 from subspan_coordinator.routes import summaries, tokens
 from subspan_coordinator.service import Visit
+from subspan_coordinator.store import members
+from subspan_coordinator.store.summaries import deliveries, withdraw
 from subspan_coordinator.web.access import MemberName, read_data, require_site
 from subspan_coordinator.web.addresses import needs_authority
 
@@ -22,49 +29,80 @@ router = APIRouter(prefix="/studies/{study}")
 async def invite_member(request: Request, visit: Administering, fields: Fields) -> Response:
     try:
         body = validate(TokenRequest, fields | {"name": check_name(fields.get("name", ""))})
+        if "returning" not in fields and (held := await run_in_threadpool(_inherited, visit, body)):
+            return ask_if_returning(request, body.name, f"the {held}", fields, _members(visit))
         invitation = await run_in_threadpool(tokens.invite_member, visit, body)
     except SubspanError as error:
         return await study_response(request, visit, error, form=fields)
     return await run_in_threadpool(_invitation, request, visit, invitation, is_new=True)
 
 
+def ask_if_returning(request: Request, name: str, held: str, fields: dict[str, str], back: str) -> Response:
+    """Ask before a former holder's name, and with it that holder's data, is given out again."""
+    return confirmation(
+        request,
+        f"Is this the same {name} as before?",
+        "If it is someone else, cancel and choose another name.",
+        "Yes, give them access again",
+        back,
+        warnings=[f"This name has been used before. The new token gives access to {held} kept under it."],
+        hidden=fields | {"returning": "true"},
+    )
+
+
 @router.get("/members/{name}/rotate")
 def ask_to_rotate(request: Request, visit: Administering, name: MemberName) -> Response:
-    consequence = "Its old token stops working at once, and its node with it. Its summary and targets stay."
-    return confirmation(request, f"Give {name} a new token?", consequence, "Rotate it", _members(visit))
+    consequence = (
+        "The old token stops working at once, and so does a node that uses it. The member's summary and "
+        "stored targets are kept."
+    )
+    title, hidden = f"Give {name} a new token?", _shown(visit, name)
+    return confirmation(request, title, consequence, "Replace the token", _members(visit), hidden=hidden)
 
 
 @router.post("/members/{name}/rotate")
-def rotate_token(request: Request, visit: Administering, name: MemberName, _: Fields) -> Response:
+def rotate_token(request: Request, visit: Administering, name: MemberName, fields: Fields) -> Response:
+    _check_member(visit, name, fields)
     return _invitation(request, visit, tokens.rotate_token(visit, name, RotationRequest()), is_new=False)
 
 
 @router.get("/members/{name}/revoke")
-def ask_to_revoke(request: Request, visit: Administering, name: MemberName) -> Response:
-    consequence = (
-        "It stops working at once. What the member has sent stays in use, unless you remove that too."
+async def ask_to_revoke(request: Request, visit: Administering, name: MemberName) -> Response:
+    return confirmation(
+        request,
+        f"Revoke the token of {name}?",
+        "The token stops working at once. What the member has sent stays in use, unless you remove that too.",
+        "Revoke it",
+        _members(visit),
+        ("purge", "Remove the member too, with its summary, answers and stored targets"),
+        warnings=[f"If you also remove its data: {each}" for each in await _without_summary(visit, name)],
+        hidden=await run_in_threadpool(_shown, visit, name),
     )
-    purge = ("purge", "Remove its summary, answers and stored targets too")
-    title = f"Revoke the token of {name}?"
-    return confirmation(request, title, consequence, "Revoke it", _members(visit), purge)
 
 
 @router.post("/members/{name}/revoke")
 def revoke_token(visit: Administering, name: MemberName, fields: Fields) -> Response:
+    _check_member(visit, name, fields)
     tokens.revoke_token(visit, name, purge="purge" in fields)
     return redirect(_members(visit))
 
 
 @router.get("/members/{name}/purge")
-def ask_to_purge(request: Request, visit: Administering, name: MemberName) -> Response:
-    consequence = "Its summary, answers and stored targets are removed for good, and it has no token."
+async def ask_to_purge(request: Request, visit: Administering, name: MemberName) -> Response:
     return confirmation(
-        request, f"Remove all that {name} has sent?", consequence, "Remove it", _members(visit)
+        request,
+        f"Remove {name} and all that it has sent?",
+        "The member, its summary, its answers and its stored targets are removed. This cannot be undone.",
+        "Remove it",
+        _members(visit),
+        warnings=await _without_summary(visit, name),
+        hidden=await run_in_threadpool(_shown, visit, name),
     )
 
 
 @router.post("/members/{name}/purge")
-def purge_member(visit: Administering, name: MemberName, _: Fields) -> Response:
+def purge_member(visit: Administering, name: MemberName, fields: Fields) -> Response:
+    _check_member(visit, name, fields)
     tokens.revoke_token(visit, name, purge=True)
     return redirect(_members(visit))
 
@@ -83,21 +121,61 @@ async def send_summary(request: Request, visit: Visiting, site: MemberName) -> R
 
 
 @router.get("/sites/{site}/remove")
-def ask_to_remove(request: Request, visit: Visiting, site: MemberName) -> Response:
+async def ask_to_remove(request: Request, visit: Visiting, site: MemberName) -> Response:
     require_site(visit.caller, site, or_admin=True)
-    consequence = (
-        "From now on nothing that is served depends on it, but what members have downloaded stays with them. "
-        "The site keeps its token, and may deliver again."
-    )
     verb = "Remove" if visit.caller.is_admin else "Withdraw"
-    return confirmation(request, f"{verb} the summary of {site}?", consequence, f"{verb} it", _members(visit))
+    return confirmation(
+        request,
+        f"{verb} the summary of {site}?",
+        "It will no longer be used, but members keep what they have already downloaded. The site keeps its "
+        "token, and may send a summary again.",
+        f"{verb} it",
+        _members(visit),
+        warnings=await _without_summary(visit, site),
+        hidden=await run_in_threadpool(_shown, visit, site),
+    )
 
 
 @router.post("/sites/{site}/remove")
-def remove_summary(visit: Visiting, site: MemberName, _: Fields) -> Response:
+def remove_summary(visit: Visiting, site: MemberName, fields: Fields) -> Response:
     require_site(visit.caller, site, or_admin=True)
+    _check_member(visit, site, fields)
     summaries.withdraw_summary(visit, site)
     return redirect(_members(visit))
+
+
+async def _without_summary(visit: Visit, site: str) -> list[str]:
+    """Say what would get worse without this site's summary."""
+    return (await consequences(visit, partial(withdraw, site=site))).warnings
+
+
+def _member_state(visit: Visit, name: str) -> object:
+    """Return what identifies a member's present token and summary."""
+    with visit.service.database.read() as session:
+        member, sent = (
+            members.describe(session, visit.study, name),
+            deliveries(session, visit.study, visit.caller, name),
+        )
+    return member.created_at, member.status, [delivery.digest for delivery in sent]
+
+
+def _shown(visit: Visit, name: str) -> dict[str, str]:
+    return {"shown": state_digest(_member_state(visit, name))}
+
+
+def _check_member(visit: Visit, name: str, fields: dict[str, str]) -> None:
+    check_unchanged(fields, _member_state(visit, name), f"The token or the summary of {name}")
+
+
+def _inherited(visit: Visit, invited: TokenRequest) -> str:
+    """Name the data that the invited member would take over from a former one of the same name and role."""
+    with visit.service.database.read() as session:
+        former = [
+            (one.name, one.role) for one in members.every(session, visit.study) if one.status != "active"
+        ]
+        held = members.holdings(session, visit.study, invited.name)
+    is_returning = (invited.name, invited.role) in former
+    return " and ".join(noun.removeprefix("a ") for noun in held) if is_returning else ""
 
 
 def _members(visit: Visit) -> str:
@@ -108,4 +186,4 @@ def _invitation(request: Request, visit: Visit, invitation: Invitation, *, is_ne
     url, ca = public_address(request), needs_authority(visit.service.settings)
     found = steps(url, visit.study.name, invitation.role, invitation.token, ca=ca)
     context = {"study": visit.study, "invitation": invitation, "steps": found, "url": url, "is_new": is_new}
-    return render(request, "invitation.html", None, **context)
+    return keep_response(request, render(request, "invitation.html", None, **context))

@@ -3,11 +3,11 @@
 from typing import Annotated, Any
 from urllib.parse import quote, urlencode
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from subspan.data.labels import label_text
-from subspan.errors import SubspanError
+from subspan.errors import InputError, SubspanError
 from subspan.protocol.completion_schemas import (
     Cell,
     Observation,
@@ -21,7 +21,9 @@ from subspan.protocol.schemas import check_name
 from subspan.serving.bodies import validate
 from subspan.serving.hangups import while_connected
 from subspan_coordinator.actions import stored_completions, stored_values
-from subspan_coordinator.pages.rendering import confirmation, redirect, study_path
+from subspan_coordinator.pages.confirmations import confirmation
+from subspan_coordinator.pages.rendering import redirect, study_path
+from subspan_coordinator.pages.submissions import check_unchanged, keep_response, state_digest, submission_key
 from subspan_coordinator.pages.uploads import read_upload, reading_controls, render_upload
 from subspan_coordinator.pages.visitors import Fields, Visiting
 from subspan_coordinator.routes.targets import TargetName, chosen_keys
@@ -30,6 +32,8 @@ from subspan_coordinator.service import Visit
 router = APIRouter(prefix="/studies/{study}/targets")
 
 _PAGE_SIZE = 20
+
+Revision = Annotated[int, Path(ge=1, lt=2**31)]
 
 
 @router.get("")
@@ -45,10 +49,10 @@ async def add_file(request: Request, visit: Visiting) -> Response:
         with visit.service.jobs.place():
             form = await read_upload(request)
             fields, name = dict(form.fields), form.fields.pop("name", "").strip()
-            change = await stored_values.add_file(visit, check_name(name), form)
+            change = await stored_values.add_file(visit, check_name(name), form, submission_key(request))
     except SubspanError as error:
         return await _list_page(request, visit, fields, error)
-    return await _target_page(request, visit, name, change=change)
+    return keep_response(request, await _target_page(request, visit, name, change=change))
 
 
 @router.get("/{target}")
@@ -64,10 +68,20 @@ async def target_page(
 
 
 @router.post("/{target}/values")
-async def correct_value(request: Request, visit: Visiting, target: TargetName, fields: Fields) -> Response:
+async def change_value(request: Request, visit: Visiting, target: TargetName, fields: Fields) -> Response:
+    """Enter, correct or remove one value. The form names the value that it showed, or none for a gap."""
     cell = Cell(row=fields.get("row", ""), column=fields.get("column", ""))
     where: dict[str, Any] = {"row": cell["row"], "column": cell["column"]}
     try:
+        if not all(where.values()):
+            raise InputError("Give both the row and the column of the cell.")
+        held = (await stored_values.read(visit, target, chosen_keys(**where))).values
+        if "remove" in fields and "confirmed" not in fields:
+            return _ask_to_remove(request, visit, target, fields)
+        if fields.get("shown") not in [state_digest(each["value"]) for each in held]:
+            if held and fields.get("shown") == state_digest(None):
+                raise InputError("That cell already has a value. You can correct it in the list of values.")
+            check_unchanged(fields, [each["value"] for each in held] or None, "This cell")
         if "remove" in fields:
             change = await stored_values.remove(visit, target, [cell])
         else:
@@ -78,7 +92,38 @@ async def correct_value(request: Request, visit: Visiting, target: TargetName, f
             )
     except SubspanError as error:
         return await _target_page(request, visit, target, error, **where)
-    return await _target_page(request, visit, target, change=change, row=where["row"])
+    return keep_response(request, await _target_page(request, visit, target, change=change, row=where["row"]))
+
+
+def _ask_to_remove(request: Request, visit: Visit, target: str, fields: dict[str, str]) -> Response:
+    title = f"Remove the value of {fields['column']} in the row {fields['row']}?"
+    consequence = "The value is erased, and the cell is filled like any other gap."
+    hidden = fields | {"confirmed": "true"}
+    return confirmation(request, title, consequence, "Remove the value", _path(visit, target), hidden=hidden)
+
+
+@router.get("/{target}/files/{revision}/remove")
+async def ask_to_undo(request: Request, visit: Visiting, target: TargetName, revision: Revision) -> Response:
+    stored = await stored_values.read(visit, target, {}, limit=0)
+    if (upload := (await run_in_threadpool(stored_values.uploads, visit, target)).get(revision)) is None:
+        return redirect(_path(visit, target))
+    replaced = "This file replaced earlier values. Those were erased, and will not come back."
+    return confirmation(
+        request,
+        f"Take {upload.file} out of {target}?",
+        "The values that came from this file are erased. Those from other files stay.",
+        "Take it out",
+        _path(visit, target),
+        warnings=[replaced] if upload.replace else [],
+        hidden={"shown": state_digest(stored.updated_at)},
+    )
+
+
+@router.post("/{target}/files/{revision}/remove")
+async def undo_upload(visit: Visiting, target: TargetName, revision: Revision, fields: Fields) -> Response:
+    check_unchanged(fields, (await stored_values.read(visit, target, {}, limit=0)).updated_at, "The target")
+    await stored_values.undo(visit, target, revision)
+    return redirect(_path(visit, target))
 
 
 @router.post("/{target}/completion")
@@ -96,11 +141,13 @@ async def deletion_page(request: Request, visit: Visiting, target: TargetName) -
     stored = await stored_values.read(visit, target, {}, limit=0)
     consequence = f"Its {stored.observations:,} stored values are erased. This cannot be undone."
     title, back = f"Delete the target {target}?", _path(visit, target)
-    return confirmation(request, title, consequence, "Delete the target", back)
+    hidden = {"shown": state_digest(stored.updated_at)}
+    return confirmation(request, title, consequence, "Delete the target", back, hidden=hidden)
 
 
 @router.post("/{target}/delete")
-async def delete_target(visit: Visiting, target: TargetName, _: Fields) -> Response:
+async def delete_target(visit: Visiting, target: TargetName, fields: Fields) -> Response:
+    check_unchanged(fields, (await stored_values.read(visit, target, {}, limit=0)).updated_at, "The target")
     await stored_values.delete(visit, target)
     return redirect(_path(visit))
 
@@ -115,7 +162,7 @@ async def _list_page(
     stored = [
         (each, _path(visit, each.name)) for each in await run_in_threadpool(stored_values.listed, visit)
     ]
-    context = {"targets": stored, "controls": reading_controls("mask"), "form": fields}
+    context = {"targets": stored, "controls": reading_controls("dictionary", "mask"), "form": fields}
     return await run_in_threadpool(render_upload, request, visit, "targets.html", error, **context)
 
 
@@ -143,7 +190,12 @@ async def _target_page(
         "offset": offset,
         "change": change,
     }
-    context |= {"controls": reading_controls("mask"), "as_text": label_text}
+    context |= {
+        "controls": reading_controls("dictionary", "mask"),
+        "as_text": label_text,
+        "digest": state_digest,
+    }
+    context["files"] = await run_in_threadpool(stored_values.uploads, visit, name)
     context["turns"] = {
         words: f"{path}?{urlencode({'row': row, 'column': column, 'offset': start})}#values"
         for words, start in turns.items()

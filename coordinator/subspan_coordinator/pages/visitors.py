@@ -2,14 +2,16 @@
 
 import secrets
 from typing import Annotated
+from urllib.parse import quote, urlencode
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from subspan.protocol.problems import RefusedError
 from subspan.serving.bodies import Form, parse_form
 from subspan_coordinator.pages.cookies import check_form, cookie_of, set_cookie
 from subspan_coordinator.pages.rendering import redirect, render, study_path
+from subspan_coordinator.pages.submissions import claim, form_key
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import callers
 from subspan_coordinator.store.callers import Caller
@@ -55,9 +57,10 @@ def _admin_visit(service: Running, caller: SignedInAdmin, study: StudyName) -> V
 
 
 async def checked_form(request: Request, body: bytes) -> Form:
-    """Parse a form, check its CSRF token, and return the other fields."""
+    """Parse a form, check its CSRF token and that it is no repeat, and return the other fields."""
     form = await run_in_threadpool(parse_form, body, request.headers.get("Content-Type", ""))
     check_form(request, form)
+    await claim(request, await run_in_threadpool(form_key, request, form))
     return Form({name: text.strip() for name, text in form.fields.items() if name != "csrf"}, form.files)
 
 
@@ -75,13 +78,35 @@ LargeForm = Annotated[Form, Depends(_large_form)]
 Fields = Annotated[dict[str, str], Depends(_fields)]
 
 
+def to_sign_in(request: Request) -> Response:
+    """Send a browser to the sign-in page, and remember the page that it asked for or sent a form from."""
+    if request.method == "GET":
+        wanted = quote(request.scope["path"]) + (f"?{request.url.query}" if request.url.query else "")
+    else:
+        # The page that held the form may itself have answered a form, so the study's page is used.
+        wanted = study_path(name) if (name := request.path_params.get("study")) else ""
+    is_start = wanted in ("", prefixed("/"))
+    return redirect(prefixed("/sign-in") + ("" if is_start else f"?{urlencode({'next': wanted})}"))
+
+
+def _destination(caller: Caller, wanted: str) -> str:
+    """Return the page that was asked for, if it is one of this coordinator's that the caller may see."""
+    home = study_path(caller.study) if caller.study else prefixed("/")
+    allowed = (f"{home}/",) if caller.study else (prefixed("/studies/"), prefixed("/admins"))
+    return wanted if wanted.startswith(allowed) else home
+
+
 @router.get("/sign-in")
-def sign_in_page(request: Request) -> Response:
+def sign_in_page(
+    request: Request, service: Running, wanted: Annotated[str, Query(alias="next")] = ""
+) -> Response:
     # Before signing in, the cookie identifies nobody and only ties the form to this browser.
     is_new = not cookie_of(request)
     if is_new:
         notes_of(request).new_cookie = secrets.token_urlsafe(32)
-    response = render(request, "sign_in.html")
+    with service.database.read() as session:
+        ended = callers.why_signed_out(session, cookie_of(request))
+    response = render(request, "sign_in.html", form={"next": wanted}, ended=ended)
     if is_new:
         set_cookie(request, response, cookie_of(request))
     return response
@@ -94,17 +119,17 @@ def sign_in(request: Request, service: Running, fields: Fields) -> Response:
             caller = callers.identify(session, callers.hash_secret(fields.get("token", "")))
         welcome(service, caller)
     except RefusedError as error:
-        return render(request, "sign_in.html", error)
+        return render(request, "sign_in.html", error, form={"next": fields.get("next", "")}, ended=None)
     with service.database.write() as session:
         callers.sign_out(session, cookie_of(request))
         cookie = callers.sign_in(session, caller)
-    response = redirect(study_path(caller.study) if caller.study else prefixed("/"))
+    response = redirect(_destination(caller, fields.get("next", "")))
     set_cookie(request, response, cookie)
     return response
 
 
 @router.post("/sign-out")
-def sign_out(request: Request, service: Running, _: SignedIn, __: Fields) -> Response:
+def sign_out(request: Request, service: Running, _: Fields) -> Response:
     with service.database.write() as session:
         callers.sign_out(session, cookie_of(request))
     return redirect(prefixed("/sign-in"))

@@ -51,6 +51,7 @@ def delete_study(visit: AsAdmin) -> None:
     with visit.write() as (session, study):
         session.delete(study)
         visit.record(session, "study.deleted")
+        audit.record(session, audit.COORDINATOR, visit.caller, "study.deleted", study.name)
     visit.service.database.erase_deleted()
 
 
@@ -62,4 +63,7 @@ def read_audit_log(
     with service.database.read() as session:
         if not audit.entries(session, study, None, 1):
             studies.named(session, study)
-        return audit.entries(session, study, before, limit)
+        entries = audit.entries(session, study, before, limit)
+    # The entries from an earlier deletion backwards are those of another study that had the same name.
+    ends = [at for at, entry in enumerate(entries) if at and entry.action == "study.deleted"]
+    return entries[: min(ends, default=None)]

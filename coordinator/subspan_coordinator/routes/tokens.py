@@ -53,7 +53,7 @@ def rotate_token(
 def revoke_token(
     visit: AsAdmin,
     name: MemberName,
-    purge: Annotated[bool, Query(description="Remove its summary, answers and stored targets too.")] = False,
+    purge: Annotated[bool, Query(description="Remove the member too, with all that it has sent.")] = False,
 ) -> None:
     """End a member's token. Admins only."""
     with visit.write() as (session, study):
@@ -61,10 +61,10 @@ def revoke_token(
         visit.record(session, "token.revoked", name)
         if purge:
             targets.purge(session, study, name)
-            members.note_refusal(session, study, name, None)
             digest = summaries.withdraw(session, study, name)
             visit.record(session, "member.purged", f"{name}, summary {digest}" if digest else name)
             for analysis, digest in analyses.purge(session, study, name).items():
                 visit.record(session, "answer.removed", f"{name}, {analysis}, answer {digest}")
+            members.remove(session, study, name)
     if purge:
         visit.service.database.erase_deleted()

@@ -23,6 +23,7 @@ from subspan_coordinator.store.tables import (
 
 FIRST_ADMIN = "admin"
 SIGN_IN_LIFETIME = timedelta(hours=12)
+_ENDED_SIGN_INS_KEPT = timedelta(days=30)  # For so long, a returning browser is told why it was signed out.
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ def identify(session: Session, token_hash: str) -> Caller:
 def sign_in(session: Session, caller: Caller) -> str:
     """Return a new cookie that stands for the caller's token."""
     cookie = secrets.token_urlsafe(32)
-    session.execute(delete(SignInRow).where(SignInRow.expires_at <= now()))
+    session.execute(delete(SignInRow).where(SignInRow.expires_at <= now() - _ENDED_SIGN_INS_KEPT))
     ends = now() + SIGN_IN_LIFETIME
     session.add(SignInRow(cookie_hash=hash_secret(cookie), token_hash=caller.token_hash, expires_at=ends))
     return cookie
@@ -141,6 +142,20 @@ def signed_in(session: Session, cookie: str) -> Caller:
     if row is None or row.expires_at <= now():
         raise RefusedError(401, "token", "Sign in with your token.")
     return identify(session, row.token_hash)
+
+
+def why_signed_out(session: Session, cookie: str) -> str | None:
+    """Explain why a browser's session has ended, or return None if it had none or still has it."""
+    if (row := session.get(SignInRow, hash_secret(cookie))) is None:
+        return None
+    try:
+        identify(session, row.token_hash)
+    except RefusedError:
+        return (
+            "You were signed out because your token was revoked, replaced or has expired. Ask for a new one."
+        )
+    hours = SIGN_IN_LIFETIME // timedelta(hours=1)
+    return f"You were signed out because a session lasts {hours} hours." if row.expires_at <= now() else None
 
 
 def sign_out(session: Session, cookie: str) -> None:

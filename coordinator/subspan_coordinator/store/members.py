@@ -6,23 +6,28 @@ from sqlalchemy.orm import Session
 from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import Invitation, Member, Refusal, TokenRequest
 from subspan_coordinator.store.callers import Caller, issue, status_of, token_fields
-from subspan_coordinator.store.tables import AnswerRow, MemberRow, StudyRow, SummaryRow, now
+from subspan_coordinator.store.tables import AnswerRow, MemberRow, StudyRow, SummaryRow, TargetRow, now
 
 _LONGEST_REASON = 2000
 
 
 def invite(session: Session, study: StudyRow, request: TokenRequest) -> Invitation:
-    """Invite a member. A former member may be invited again, and regains its summary and targets."""
+    """Invite a member. A former member may return in the same role, and regains what it had sent."""
     member = session.get(MemberRow, (study.id, request.name))
     if member is None:
         member = MemberRow(study_id=study.id, name=request.name)
     elif status_of(member) == "active":
         raise RefusedError(
-            409, "exists", f"{request.name!r} has a token already. Rotate it, or choose another name."
+            409,
+            "exists",
+            f"{request.name!r} has a token already. Replace (rotate) it, or choose another name.",
         )
-    elif request.role != "site" and (sent := _sent_as_site(session, study, request.name)):
+    elif request.role != member.role and (sent := holdings(session, study, request.name)):
         raise RefusedError(
-            409, "exists", f"{request.name!r} has {sent} here, as a site. Revoke it with purge first."
+            409,
+            "exists",
+            f"The former {member.role} {request.name!r} still has {' and '.join(sent)} here. Choose another "
+            "name, or remove (purge) its data first.",
         )
     member.role = request.role
     session.add(member)
@@ -40,6 +45,20 @@ def rotate(session: Session, study: StudyRow, name: str, expires_in: float | Non
 
 def revoke(session: Session, study: StudyRow, name: str) -> None:
     _named(session, study, name).token_hash = None
+
+
+def remove(session: Session, study: StudyRow, name: str) -> None:
+    session.delete(_named(session, study, name))
+
+
+def holdings(session: Session, study: StudyRow, name: str) -> list[str]:
+    """Name the kinds of data that the study holds under a member's name."""
+    owners = {"a summary": SummaryRow.site, "answers": AnswerRow.site, "stored targets": TargetRow.owner}
+    return [
+        noun
+        for noun, owner in owners.items()
+        if session.scalar(select(owner).where(owner.class_.study_id == study.id, owner == name).limit(1))
+    ]
 
 
 def note_seen(session: Session, caller: Caller) -> None:
@@ -68,14 +87,6 @@ def _named(session: Session, study: StudyRow, name: str) -> MemberRow:
     if member is None:
         raise RefusedError(404, "not-found", f"The study has no member {name!r}. List its tokens.")
     return member
-
-
-def _sent_as_site(session: Session, study: StudyRow, name: str) -> str | None:
-    """Name something that the study holds of this member, and that only a site can send."""
-    for noun, table in (("a summary", SummaryRow), ("an answer", AnswerRow)):
-        if session.scalar(select(table.site).where(table.study_id == study.id, table.site == name).limit(1)):
-            return noun
-    return None
 
 
 def _issue(member: MemberRow, expires_in: float | None) -> Invitation:

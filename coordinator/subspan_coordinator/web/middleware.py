@@ -29,6 +29,7 @@ from subspan.serving.pages import SECURITY_HEADERS
 from subspan_coordinator import compat
 from subspan_coordinator.monitoring import Metrics, log, logger, request_id
 from subspan_coordinator.pages.rendering import is_page, refusal_page
+from subspan_coordinator.pages.visitors import to_sign_in
 from subspan_coordinator.web.access import notes_of
 from subspan_coordinator.web.addresses import mount
 
@@ -110,7 +111,7 @@ def respond(request: Request, error: BaseException) -> Response:
     refusal = _refusal(error)
     notes_of(request).problem = refusal.kind
     if is_page(request):
-        return refusal_page(request, refusal)
+        return to_sign_in(request) if refusal.status == 401 else refusal_page(request, refusal)
     headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
     if refusal.status == 401:
         headers["WWW-Authenticate"] = "Bearer"

@@ -1,0 +1,96 @@
+"""Finds out what a change would do to a study, by making it in a transaction that is rolled back.
+
+The summaries that would be in use are really merged, since only that shows whether enough sites would agree.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fastapi.concurrency import run_in_threadpool
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from subspan.data.axes import examples
+from subspan.errors import InputError
+from subspan.protocol.schemas import Selection, StudyOverview
+from subspan_coordinator.actions.overviews import overview, with_selection
+from subspan_coordinator.service import Visit
+from subspan_coordinator.store import summaries
+from subspan_coordinator.store.tables import StudyRow, TargetRow
+from subspan_coordinator.work import tasks
+
+_MOST_NAMED = 10
+_STOPS = "The study would stop working: nobody could complete a file with it."
+
+
+class Consequences(NamedTuple):
+    """The study as it would be, and a sentence for each thing that would get worse."""
+
+    study: StudyOverview
+    warnings: list[str]
+
+
+async def consequences(visit: Visit, change: Callable[[Session, StudyRow], object]) -> Consequences:
+    """Try `change`, which alters a study in a transaction, without saving anything."""
+
+    def attempt() -> tuple[StudyOverview, dict[str, bytes] | None, int]:
+        with visit.write() as (session, study):
+            revision = study.revision
+            change(session, study)
+            contents = summaries.contents(session, study) if study.revision != revision else None
+            stored = session.scalar(select(func.count()).where(TargetRow.study_id == study.id)) or 0
+            changed = overview(session, study, visit.caller)
+            session.rollback()
+        return changed, contents, stored
+
+    before = await with_selection(visit)
+    after, contents, stored = await run_in_threadpool(attempt)
+    warnings = _new_deliveries(before, after)
+    if before.representation and contents is not None:
+        warnings = await _lost_help(visit, before.representation, after, contents) + warnings
+    if stored and before.settings.allow_uploads and not after.settings.allow_uploads:
+        warnings.append(
+            f"The coordinator already holds {stored:,} stored target{'s' * (stored != 1)}. Nothing is "
+            "deleted: the owners can still complete or delete what they stored, but cannot add to it."
+        )
+    return Consequences(after, warnings)
+
+
+def _new_deliveries(before: StudyOverview, after: StudyOverview) -> list[str]:
+    """Name the sites whose summaries this change outdates. Those outdated already are not named."""
+    old = {delivery.site: delivery for delivery in before.sites}
+    unused = [one.site for one in after.sites if old[one.site].used and not one.used]
+    stale = [one.site for one in after.sites if one.used and old[one.site].status != one.status == "stale"]
+    return [
+        f"These sites would need to send new summaries: {examples(sites, _MOST_NAMED)}. Until then, {fate}."
+        for sites, fate in ((unused, "they are left out"), (stale, "their old ones are used"))
+        if sites
+    ]
+
+
+async def _lost_help(
+    visit: Visit, before: Selection, study: StudyOverview, contents: dict[str, bytes]
+) -> list[str]:
+    """Merge the summaries in `contents`, and describe what the members would no longer get."""
+    settings, jobs = study.settings, visit.service.jobs
+    if len(contents) < settings.minimum_sites:
+        return [f"{_STOPS} It would need {settings.minimum_sites} sites, and have {len(contents)}."]
+    try:
+        with jobs.place():
+            _, after = await jobs.run("integration", tasks.integrate_study, contents, {}, settings)
+    except InputError:
+        return [
+            f"{_STOPS} The summaries could not be merged, because too few sites would agree within the "
+            "tolerance, or they have fewer patterns than the study would ask for."
+        ]
+    warnings = []
+    for side, old in before.sides.items():
+        if side not in after.sides:
+            if settings.sides in ("both", side):
+                warnings.append(f"Too few sites would agree on the {side}, so those would no longer help.")
+            continue
+        used = {site.site for site in old.sites if site.selected}
+        if dropped := [one.site for one in after.sides[side].sites if one.site in used and not one.selected]:
+            names = examples(dropped, _MOST_NAMED)
+            warnings.append(f"These sites would be left out, since their {side} differ too much: {names}.")
+    return warnings
