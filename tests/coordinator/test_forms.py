@@ -53,7 +53,7 @@ def test_the_review_says_what_a_change_would_really_do(page, coordinator, case):
 def test_a_settings_form_keeps_its_dictionary_and_another_administrator_s_change(page, coordinator, case):
     study = coordinator.study(case.summaries[:1], columns={"age": {"upper": 99}})
     open_signed_in(page, study, "/settings")
-    coordinator.admin.update_study(study.name, lower=-5, contact="the office")
+    coordinator.admin.update_study(study.name, {"lower": -5}, contact="the office")
     choose(page, "dictionary", "new.csv", "name,upper\nage,110\n")
     page.get_by_label("Highest value").fill("many")
     press(page, "Review")
@@ -74,7 +74,7 @@ def test_a_settings_form_keeps_its_dictionary_and_another_administrator_s_change
     page.goto(address(study, "/settings"))
     page.get_by_label("Highest value").fill("8")
     press(page, "Review")
-    coordinator.admin.update_study(study.name, upper=9)
+    coordinator.admin.update_study(study.name, {"upper": 9})
     press(page, "Change it")
     expect(page.get_by_role("alert")).to_contain_text("has changed since this page was shown")
     assert coordinator.admin.study(study.name).settings.upper == 9
@@ -142,6 +142,7 @@ def test_a_file_is_stored_once_and_can_be_taken_out(page, coordinator):
     for number, frame in enumerate(files):
         choose(page, "file", f"ward {number}.csv", frame.to_csv(index=False))
         press(page, "Store")
+        assert "Stored" in page.locator(".notice").first.inner_text()
     page.reload()
     expect(page.locator("#files tr")).to_have_count(3)
     page.get_by_role("link", name="Take out").nth(1).click()

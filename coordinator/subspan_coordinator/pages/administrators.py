@@ -30,10 +30,11 @@ def admins_page(request: Request, service: Running, caller: SignedInAdmin, befor
 
 @router.post("")
 def add_admin(request: Request, service: Running, caller: SignedInAdmin, fields: Fields) -> Response:
+    is_confirmed = fields.pop("returning", None)
     try:
         body = validate(AdminRequest, fields | {"name": check_name(fields.get("name", ""))})
         former = [one.name for one in admins.list_admins(service, caller) if one.status != "active"]
-        if body.name in former and "returning" not in fields:
+        if body.name in former and not is_confirmed:
             return ask_if_returning(request, body.name, "any stored targets", fields, prefixed("/admins"))
         appointment = admins.add_admin(service, caller, body)
     except SubspanError as error:

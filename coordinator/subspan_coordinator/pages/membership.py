@@ -27,9 +27,10 @@ router = APIRouter(prefix="/studies/{study}")
 
 @router.post("/invitations")
 async def invite_member(request: Request, visit: Administering, fields: Fields) -> Response:
+    is_confirmed = fields.pop("returning", None)
     try:
         body = validate(TokenRequest, fields | {"name": check_name(fields.get("name", ""))})
-        if "returning" not in fields and (held := await run_in_threadpool(_inherited, visit, body)):
+        if not is_confirmed and (held := await run_in_threadpool(_inherited, visit, body)):
             return ask_if_returning(request, body.name, f"the {held}", fields, _members(visit))
         invitation = await run_in_threadpool(tokens.invite_member, visit, body)
     except SubspanError as error:
