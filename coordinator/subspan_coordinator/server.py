@@ -19,7 +19,15 @@ from subspan.errors import InputError
 from subspan.protocol.schemas import is_loopback
 from subspan.serving.workers import Workers
 from subspan_coordinator.monitoring import log, start_logging
-from subspan_coordinator.pages import administrators, assets, membership, uploads, visitors
+from subspan_coordinator.pages import (
+    administrators,
+    assets,
+    dictionary,
+    hand_in,
+    membership,
+    uploads,
+    visitors,
+)
 from subspan_coordinator.pages import analyses as analysis_pages
 from subspan_coordinator.pages import settings as settings_pages
 from subspan_coordinator.pages import studies as study_pages
@@ -152,6 +160,8 @@ def create_app(service: Service) -> FastAPI:
         study_pages,
         settings_pages,
         membership,
+        hand_in,
+        dictionary,
         administrators,
         uploads,
         target_pages,

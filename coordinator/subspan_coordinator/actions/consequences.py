@@ -10,7 +10,6 @@ from fastapi.concurrency import run_in_threadpool
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from subspan.data.axes import examples
 from subspan.errors import InputError
 from subspan.protocol.schemas import Selection, StudyOverview
 from subspan_coordinator.actions.overviews import overview, with_selection
@@ -19,7 +18,6 @@ from subspan_coordinator.store import summaries
 from subspan_coordinator.store.tables import StudyRow, TargetRow
 from subspan_coordinator.work import tasks
 
-_MOST_NAMED = 10
 _STOPS = "The study would stop working: nobody could complete a file with it."
 
 
@@ -62,7 +60,7 @@ def _new_deliveries(before: StudyOverview, after: StudyOverview) -> list[str]:
     unused = [one.site for one in after.sites if old[one.site].used and not one.used]
     stale = [one.site for one in after.sites if one.used and old[one.site].status != one.status == "stale"]
     return [
-        f"These sites would need to send new summaries: {examples(sites, _MOST_NAMED)}. Until then, {fate}."
+        f"These sites would need to send new summaries: {', '.join(sites)}. Until then, {fate}."
         for sites, fate in ((unused, "they are left out"), (stale, "their old ones are used"))
         if sites
     ]
@@ -91,6 +89,6 @@ async def _lost_help(
             continue
         used = {site.site for site in old.sites if site.selected}
         if dropped := [one.site for one in after.sides[side].sites if one.site in used and not one.selected]:
-            names = examples(dropped, _MOST_NAMED)
+            names = ", ".join(dropped)
             warnings.append(f"These sites would be left out, since their {side} differ too much: {names}.")
     return warnings

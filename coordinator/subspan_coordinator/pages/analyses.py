@@ -15,7 +15,8 @@ from subspan.protocol.problems import RefusedError
 from subspan.protocol.schemas import check_name
 from subspan.serving.bodies import validate
 from subspan_coordinator.actions.combining import from_answers
-from subspan_coordinator.pages.rendering import confirmation, redirect, render, study_path
+from subspan_coordinator.pages.confirmations import confirmation
+from subspan_coordinator.pages.rendering import redirect, render, study_path
 from subspan_coordinator.pages.visitors import Administering, Fields, Visiting, checked_form
 from subspan_coordinator.routes import analyses as routes
 from subspan_coordinator.routes.analyses import AnalysisName

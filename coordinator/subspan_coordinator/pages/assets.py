@@ -7,11 +7,8 @@ from fastapi import APIRouter, Request, Response
 from starlette.exceptions import HTTPException
 
 from subspan.serving.pages import SECURITY_HEADERS, STYLESHEET
-from subspan_coordinator.pages import dictionary, hand_in, studies
 from subspan_coordinator.pages.rendering import render
 
-studies.router.include_router(hand_in.router)
-studies.router.include_router(dictionary.router)
 router = APIRouter()
 
 _DOCS_POLICY = SECURITY_HEADERS["Content-Security-Policy"].replace(

@@ -1,11 +1,11 @@
-"""The pages that invite members, rotate and revoke their tokens, and send or remove their summaries."""
+"""The pages that invite members, replace and revoke their tokens, and remove their summaries."""
 
 from functools import partial
 
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from subspan.errors import InputError, SubspanError
+from subspan.errors import SubspanError
 from subspan.protocol.invitations import steps
 from subspan.protocol.schemas import Invitation, RotationRequest, TokenRequest, check_name
 from subspan.serving.bodies import validate
@@ -14,12 +14,12 @@ from subspan_coordinator.pages.confirmations import confirmation
 from subspan_coordinator.pages.rendering import redirect, render, study_path
 from subspan_coordinator.pages.studies import public_address, study_response
 from subspan_coordinator.pages.submissions import check_unchanged, keep_response, state_digest
-from subspan_coordinator.pages.visitors import Administering, Fields, Visiting, checked_form
+from subspan_coordinator.pages.visitors import Administering, Fields, Visiting
 from subspan_coordinator.routes import summaries, tokens
 from subspan_coordinator.service import Visit
 from subspan_coordinator.store import members
 from subspan_coordinator.store.summaries import deliveries, withdraw
-from subspan_coordinator.web.access import MemberName, read_data, require_site
+from subspan_coordinator.web.access import MemberName, require_site
 from subspan_coordinator.web.addresses import needs_authority
 
 router = APIRouter(prefix="/studies/{study}")
@@ -106,19 +106,6 @@ def purge_member(visit: Administering, name: MemberName, fields: Fields) -> Resp
     _check_member(visit, name, fields)
     tokens.revoke_token(visit, name, purge=True)
     return redirect(_members(visit))
-
-
-@router.post("/sites/{site}/summary")
-async def send_summary(request: Request, visit: Visiting, site: MemberName) -> Response:
-    require_site(visit.caller, site)
-    form = await checked_form(request, await read_data(request))
-    try:
-        if "summary" not in form.files:
-            raise InputError("Choose the file that `subspan summarize` wrote.")
-        await run_in_threadpool(summaries.send_summary, visit, form.files["summary"].content)
-    except SubspanError as error:
-        return await study_response(request, visit, error)
-    return redirect(study_path(visit.study.name))
 
 
 @router.get("/sites/{site}/remove")

@@ -33,19 +33,6 @@ def render(request: Request, template: str, error: SubspanError | None = None, *
     return HTMLResponse(page.encode(errors="replace"), refusal.status if refusal else 200)
 
 
-def confirmation(
-    request: Request,
-    title: str,
-    consequence: str,
-    button: str,
-    back: str,
-    tick: tuple[str, str] | None = None,
-) -> Response:
-    """Render a confirmation that posts to its own address. `tick` is a checkbox's name and label."""
-    asked = {"title": title, "consequence": consequence, "button": button, "back": back, "tick": tick}
-    return render(request, "confirm.html", None, action=quote(request.scope["path"]), **asked)
-
-
 def redirect(path: str) -> Response:
     return RedirectResponse(path, 303)
 
@@ -62,8 +49,6 @@ def is_page(request: Request) -> bool:
 
 
 def refusal_page(request: Request, refusal: RefusedError) -> Response:
-    if refusal.status == 401:
-        return redirect(prefixed("/sign-in"))
     return render(request, "refusal.html", refusal, title=refusal.problem().title)
 
 
