@@ -68,7 +68,7 @@ def visiting(coordinator, study):
 def test_a_token_is_rotated_revoked_and_purged_each_after_a_question(coordinator, case):
     study = coordinator.study()
     study.deliver(NAME, case.summaries[0])
-    admin = visiting(coordinator, study).follow("Rotate")
+    admin = visiting(coordinator, study).follow("New token")
     assert study.client(NAME).identity().name == NAME
     token = re.search(r"subspan_\w+", admin.press("Replace the token").text)[0]
     assert f"--url {PUBLIC_URL} --review" in admin.text
@@ -76,7 +76,7 @@ def test_a_token_is_rotated_revoked_and_purged_each_after_a_question(coordinator
     admin.follow("Back to the study").follow("Revoke").press("Revoke it")
     assert coordinator.admin.members(study.name)[0].status == "revoked"
     assert coordinator.admin.study(study.name).sites
-    admin.follow("Purge").press("Remove it")
+    admin.follow("Remove all its data").press("Remove it")
     assert not coordinator.admin.study(study.name).sites
     assert not coordinator.admin.members(study.name)
     admin.follow("Settings").follow("Delete…").press("Delete it")

@@ -75,7 +75,7 @@ def test_an_answer_is_replaced_withdrawn_and_purged(answered):
     assert result(answered).sites["north"]["x"].estimate == pytest.approx(0.85)
     admin.revoke(answered.name, "west")
     assert "west" in result(answered).sites
-    with pytest.raises(subspan.RefusedError, match="has an answer here"):
+    with pytest.raises(subspan.RefusedError, match="still has answers here"):
         admin.invite(answered.name, "west", "analyst")
     admin.revoke(answered.name, "west", purge=True)
     assert set(result(answered).sites) == set(SITES)

@@ -7,7 +7,7 @@ from subspan.protocol.analysis_schemas import AnalysisRequest
 from subspan.protocol.completion_schemas import ObservationBatch
 from subspan.protocol.schemas import AdminRequest, StudySettings, TokenRequest
 from subspan_coordinator.store import admins, analyses, audit, callers, members, studies, summaries, targets
-from subspan_coordinator.store.tables import BaseRow, IntegrationRow
+from subspan_coordinator.store.tables import BaseRow, EndedTokenRow, IntegrationRow
 from tests.support.answers import FORMULA, estimates
 from tests.support.federation import random_summary
 
@@ -25,6 +25,7 @@ def fill(database, name="air"):
     with database.write() as session:
         callers.set_admin_token(session, "admin token")
         admins.add(session, AdminRequest(name=f"head of {name}"))
+        session.merge(EndedTokenRow(token_hash=callers.hash_secret("an ended token")))
         study = studies.create(session, name, StudySettings())
         token = members.invite(session, study, TokenRequest(name="north", expires_in=3600)).token
         put(session, study, "north", random_summary(0))
