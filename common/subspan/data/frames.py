@@ -136,16 +136,24 @@ def _read_columns(
         for place in flag_positions(names)
         if place not in declared
     }
-    return {
-        place: flags.get(place)
-        or _read_column(
-            frame.iloc[:, place],
-            names[place],
-            declared.get(place, Column()),
-            is_identifier=place in identifiers,
-        )
-        for place in sorted({*places, *flags})
-    }
+    found: dict[int, NumberColumn | Coded | Carried] = {}
+    refused: list[tuple[str, InputError]] = []
+    for place in sorted({*places, *flags}):
+        try:
+            found[place] = flags.get(place) or _read_column(
+                frame.iloc[:, place],
+                names[place],
+                declared.get(place, Column()),
+                is_identifier=place in identifiers,
+            )
+        except InputError as error:
+            refused.append((names[place], error))
+    if len(refused) > 1:
+        others = ", ".join(quoted(name) for name, _ in refused[1:])
+        raise InputError(f"{refused[0][1]} These columns cannot be read as numbers either: {others}.")
+    if refused:
+        raise refused[0][1]
+    return found
 
 
 def _read_column(

@@ -61,6 +61,9 @@ def read_redcap(table: Table) -> dict[str, Column] | None:
     columns: dict[str, Column] = {}
     owners: dict[str, dict[str, str]] = {}
     problems: list[str] = []
+    # The first field identifies the record. Limits on it show that the dictionary is only an excerpt.
+    if fields and fields[0]["type"] == "text" and not (fields[0].get("lower") or fields[0].get("upper")):
+        fields[0]["identifier"] = "y"
     for field in fields:
         if not field["name"]:
             raise InputError("A line has no variable name. Download the dictionary from REDCap again.")
@@ -93,7 +96,7 @@ def _heading_places(cells: Sequence[Any]) -> dict[str, int]:
 def _columns(field: Mapping[str, str], problems: list[str]) -> Iterator[tuple[str, Column]]:
     """Yield the columns that an export has for one field, without their rules."""
     name, kind, validation = field["name"], field["type"].casefold(), field.get("validation", "").casefold()
-    is_private = field.get("identifier", "").casefold() in ("y", "yes", "1") or name == "record_id"
+    is_private = field.get("identifier", "").casefold() in ("y", "yes", "1")
     codes = [
         code for choice in re.split(r"[|\n]", field["choices"]) if (code := choice.partition(",")[0].strip())
     ]

@@ -126,3 +126,10 @@ def test_rows_added_across_a_clock_change_are_at_local_midnight(extension, start
         assert list(pd.read_csv(result).day) == list(map(str, days))
     else:
         assert list(pd.read_parquet(result).index) == list(days)
+
+
+def test_a_frame_reads_a_dot_as_a_gap_and_its_refusal_names_every_column():
+    table = pd.DataFrame({"a": ["1.5", ".", "2.5", "4"], "b": [1.0, 2.0, 4.0, 3.0]})
+    assert_matrix(as_observations(table), [[1.5, 1], [GAP, 2], [2.5, 4], [4, 3]], None, "ab")
+    with pytest.raises(subspan.InputError, match=r"column 'c' is not a number.*either: 'd'"):
+        as_observations(table.assign(c=["1", "2", "3", "other"], d=["1.5", "2", "lost", "4"]))

@@ -83,3 +83,10 @@ def test_fills_obey_the_branching_logic_and_the_calculations():
     filled = subspan.complete(table, settings=subspan.Settings(columns=dictionary(FIELDS))).filled
     assert list(filled.packs.notna()) == list(smoker == 1)
     assert filled.half[1] == age[1] / 2
+
+
+def test_the_first_field_identifies_the_record_whatever_its_name():
+    assert (
+        dictionary([("enrolled", "text", "", "integer", "", "", "", ""), *FIELDS])["enrolled"].kind
+        == "carried"
+    )

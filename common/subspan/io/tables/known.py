@@ -30,7 +30,7 @@ from subspan.io.tables.names import is_total
 from subspan.io.tables.numbers import NotNumericError, missing_codes, read_numbers, scan, usual_mark
 from subspan.io.tables.sheet import Sheet
 from subspan.io.tables.table import CellType, Table
-from subspan.io.tables.wide import WideLayout, unlabelled_lines
+from subspan.io.tables.wide import WideLayout, closing_blanks_note, unlabelled_lines
 from subspan.wording import option
 
 
@@ -122,6 +122,9 @@ def read_known(
     key, notes = [field for field in others if names[field] in known.row_names][:1], match.notes
     if table.source != "records":
         lines = extent.lines if key else lines  # Where rows have labels, a line of bare separators is no row.
+        if is_last and extent.header is not None and len(names) > 1 and lines[-1] > extent.lines[-1]:
+            notes += (closing_blanks_note(extent.table, int(extent.lines[-1]) + 1),)
+            lines = lines[lines <= extent.lines[-1]]
         field, text = next(iter(extent.table.line(int(extent.lines[-1])).items()))
         if is_last and len(lines) > 1 and field in others and is_total(text):
             lines = lines[lines < extent.lines[-1]]

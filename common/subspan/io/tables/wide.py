@@ -169,16 +169,20 @@ def _without_closing_blanks(fields: Fields) -> tuple[Integers, list[str]]:
         return lines, []  # In a mostly empty table, some rows have no observation by chance.
     closing, lines, notes = lines[lines > used[-1]], lines[lines <= used[-1]], []
     if len(closing) and table.source == "text":
-        notes.append(
-            f"The empty rows below the data, from {table.place(int(closing[0]))} on, were left as they are. "
-            "To have such a row filled, write NA in one of its cells."
-        )
+        notes.append(closing_blanks_note(table, int(closing[0])))
     if len(lines) > len(used):
         notes.append(
             f"Empty rows among the data, such as {table.place(int(np.setdiff1d(lines, used)[0]))}, count as "
             f"rows with no observation ({len(lines) - len(used):,} in all). Delete any that are spacing."
         )
     return lines, notes
+
+
+def closing_blanks_note(table: Table, first: int) -> str:
+    return (
+        f"The empty rows below the data, from {table.place(first)} on, were left as they are. "
+        "To have such a row filled, write NA in one of its cells."
+    )
 
 
 def _unnamed(fields: Fields, key: list[int]) -> range:
