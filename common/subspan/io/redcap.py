@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import islice
 from typing import Any
 
 from subspan.data.labels import label_text, quoted
@@ -29,6 +30,7 @@ _HEADINGS = {
     "identifier": "identifier",
     "logic": "branching logic",
 }
+_MOST_TITLES = 20  # The headings are sought among this many lines, in case a title was typed above them.
 _CARRIED_TYPES = ("notes", "file", "sql")
 _TOKEN = re.compile(
     r"""\[(?P<field>\w+)(?:\((?P<choice>[\w.-]+)\))?\](?!\s*\[)
@@ -48,8 +50,9 @@ _OPERATORS = {"=": "==", "<>": "!="}
 def read_redcap(table: Table) -> dict[str, Column] | None:
     """Return the columns that a REDCap dictionary declares, or None if the table is not one."""
     lines = (cells for cells in table if any(cell is not None for cell in cells))
-    places = _heading_places(next(lines, []))
-    if not {"name", "form", "type", "choices"} <= places.keys():
+    headings = map(_heading_places, islice(lines, _MOST_TITLES))
+    places = next((found for found in headings if {"name", "form", "type", "choices"} <= found.keys()), None)
+    if places is None:
         return None
     fields = [
         {
@@ -131,7 +134,7 @@ def _numeric(field: Mapping[str, str], problems: list[str]) -> Column:
     is_slider = field["type"].casefold() == "slider"
     bounds: dict[str, Any] = {"lower": 0.0, "upper": 100.0} if is_slider else {}
     for side in ("lower", "upper"):
-        if re.fullmatch(r"[-+]?(\d{1,20}[.,]?\d*|[.,]\d+)", text := field.get(side, "")):
+        if re.fullmatch(r"[-+]?(\d{1,20}[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?", text := field.get(side, "")):
             bounds[side] = float(text.replace(",", "."))
         elif text:
             problems.append(f"The {side} limit {quoted(text)} of {quoted(field['name'])}.")

@@ -90,3 +90,10 @@ def test_the_first_field_identifies_the_record_whatever_its_name():
         dictionary([("enrolled", "text", "", "integer", "", "", "", ""), *FIELDS])["enrolled"].kind
         == "carried"
     )
+
+
+def test_limits_survive_a_title_above_the_headings():
+    text = "Study seven\n" + ",".join(API) + "\nage,intake,text,,number,1.8E+01,99,,\n"
+    assert parse_dictionary(text.encode(), "redcap.csv")["age"] == Column(
+        kind="continuous", lower=18, upper=99
+    )
