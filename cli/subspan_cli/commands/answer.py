@@ -178,7 +178,8 @@ def _check_budget(data: str, privacy: PrivacyRecord) -> None:
     from subspan_node.state import State, default_folder
 
     folder = privacy.state or default_folder(DataSource(locate(data), ReadOptions(), None, None).key)
-    if privacy.budget is not None or (folder.is_dir() and State(folder).spending().releases):
+    state = State(folder) if folder.is_dir() else None
+    if privacy.budget is not None or (state and (state.budget() or state.spending().releases)):
         raise PolicyError(
             "The answer is refused: this data is under a privacy budget, and an answer is not differentially "
             "private. It would reveal what the budget protects."

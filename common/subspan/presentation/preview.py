@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from subspan.arrays import Floats
 from subspan.data.blocks import Completed
 from subspan.data.flags import Flag, FlagCodes
 from subspan.data.labels import label_text
@@ -40,7 +41,7 @@ def preview(result: Completed, flags: FlagCodes) -> Preview:
     priority = marked.any(axis=1).astype(np.int8)
     priority[flagged] = 2
     rows = _first(_ROWS, priority)
-    values = {}
+    values: dict[int, Floats] = {}
     for block in result.blocks():
         stop = block.start + len(block.filled)
         values |= {row: block.filled[row - block.start] for row in rows if block.start <= row < stop}
@@ -58,7 +59,7 @@ def preview(result: Completed, flags: FlagCodes) -> Preview:
             return limits.get((row, column), ""), flag.word
         if levels := observations.annotations.levels.get(column):
             return label_text(levels.names[int(value)]), flag.word
-        return number_text(value, _FILLED_DIGITS if flag == Flag.FILLED else _MEASURED_DIGITS), flag.word
+        return number_text(value, _MEASURED_DIGITS if flag == Flag.OBSERVED else _FILLED_DIGITS), flag.word
 
     row_labels, column_labels = observations.labels("rows"), observations.labels("columns")
     return Preview(

@@ -45,7 +45,7 @@ def with_kind(upload: Upload | None, declared: dict[str, Column], change: Row) -
     from subspan.io.dictionary import parse_dictionary
 
     own, name = parse_dictionary(upload.content, upload.name) if upload else {}, change["name"]
-    (row,) = as_rows({name: own.pop(name, None) or declared.get(name) or Column()})
+    (row,) = as_rows({name: own.pop(name, declared.get(name, Column()))})
     if change["kind"] == "carried":
         row = {"aliases": row["aliases"]}
     elif change["kind"] in NUMERIC_KINDS:
