@@ -131,6 +131,16 @@ def test_the_result_marks_its_fills_and_a_column_is_corrected(page, coordinator,
         assert float(shown) == pytest.approx(filled.loc[label, "age"], abs=0.5)
 
 
+def test_a_forecast_is_asked_for_on_the_page_and_marked(page, coordinator):
+    study = coordinator.study([subspan.summarize(days(60, seed), 2, sides="columns") for seed in range(3)])
+    sign_in(page, coordinator, study.token("reader", "analyst"))
+    press_by_keyboard(page, "Complete a file")
+    choose(page, "file", days(60, 5).to_csv().encode())
+    page.get_by_label("Steps to forecast").fill("2")
+    press_by_keyboard(page, "Complete")
+    expect(page.get_by_role("row", name="2024-03-02").locator("mark")).to_have_count(20)
+
+
 def test_a_command_in_a_message_is_code_and_the_rest_stays_text():
     shown = _commands("<b> Run `subspan node <i>.csv`, or raise --tau.")
     assert shown.startswith("&lt;b&gt; Run <code>subspan node &lt;i&gt;.csv</code>, or have the")

@@ -31,6 +31,7 @@ from subspan_coordinator.work import dictionary_tasks, tasks
 _ANSWERS = {True: "Yes", False: "No"}
 # `query` applies only to databases, and `guess` only to sites that use differential privacy.
 _NOT_FOR_UPLOADS = ("query", "guess")
+_LABELS = {"horizon": "Steps to forecast", "repair": "Faulty readings"}
 _KINDS = {
     "continuous": "Numbers",
     "count": "Counts",
@@ -92,8 +93,9 @@ def in_page_words(message: str) -> str:
     'Read it with “Label column” set to “No”.'
     """
     with addressing("form"):
-        for name in (*ReadOptions.model_fields, *FILE_FIELDS, "replace", "rules", "method"):
-            label = f"“{Control(name, '').label}”"
+        message = message.replace(option("repair", True), f"{option('repair')} set to replace them")
+        for name in (*ReadOptions.model_fields, *FILE_FIELDS, "replace", "rules", "method", *_LABELS):
+            label = f"“{_LABELS.get(name, Control(name, '').label)}”"
             for value, words in _ANSWERS.items():
                 message = message.replace(option(name, value), f"{label} set to “{words}”")
             message = message.replace(option(name), label)
