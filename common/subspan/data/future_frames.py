@@ -36,7 +36,7 @@ def _longer_index(index: Any, future: FutureRows, extended: Observations) -> Any
         later = list(zip(*parts, strict=True)) if isinstance(index, pd.MultiIndex) else parts[0]
     longer = index.append(pd.Index(later)).set_names(index.names)
     if isinstance(index, pd.DatetimeIndex):
-        longer = pd.DatetimeIndex(longer, freq="infer" if index.freq else None).as_unit(index.unit)
+        longer = (pd.DatetimeIndex(longer, freq="infer") if index.freq else longer).as_unit(index.unit)
     return longer
 
 

@@ -119,7 +119,9 @@ def forecast(sample: Sample, mixture: Mixture | OverlaidMixture, lasts: Integers
     means = np.array(
         [
             np.einsum("cs,sc->c", np.tensordot(share, weights, 1)[variables], now[:, 0])
-            for share, now in zip(shares, (bank.forecasts(h, slice(-1, None)) for h in ahead), strict=True)
+            for share, now in zip(
+                shares, (bank.forecasts(h, slice(-1, None)) for h in ahead.tolist()), strict=True
+            )
         ]
     )
     tested = _variances(fits, variables)
@@ -136,7 +138,19 @@ def forecast(sample: Sample, mixture: Mixture | OverlaidMixture, lasts: Integers
     places = np.append(np.full(height, -1), np.arange(horizon * len(lasts)))
     calibration = _calibration(fits, tested, width, independent)
     overlay = Overlay(places, by_row(means), by_row(variances), by_row(persistence), calibration)
-    return Forecast(overlay, horizon, [fit.test for fit in fits], independent)
+    return Forecast(overlay, horizon, [_at_present_size(fit.test, overlay) for fit in fits], independent)
+
+
+def _at_present_size(test: LeadTest, overlay: Overlay) -> LeadTest:
+    """Scale a test's errors as the intervals are scaled, since a series that has grown also scatters more."""
+    width, calibration = overlay.means.shape[1], overlay.calibration
+    now, then = (
+        calibration.observation_margin(0.95, CellMoments(means, np.ones(())), columns) ** 2
+        for means, columns in ((overlay.means, np.arange(width)), (test.forecasts, test.columns))
+    )
+    sums, counts = (np.bincount(test.columns, own, width) for own in (then, None))
+    factors = np.sqrt(now.mean(axis=0) * counts / (sums + TINY))[test.columns]
+    return test._replace(forecasts=test.values + factors * (test.forecasts - test.values))
 
 
 class _LeadFit(NamedTuple):

@@ -165,3 +165,18 @@ def test_empty_rows_at_the_end_are_pointed_to_the_horizon():
     data = hourly(4)
     data.iloc[-12:] = np.nan
     assert any("horizon=12" in warning for warning in subspan.complete(data).report.warnings)
+
+
+def test_intervals_cover_both_calm_and_turbulent_stretches():
+    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=2400, freq="h")
+    is_turbulent = np.arange(2400) // 100 % 4 == 1
+    steps = rng.standard_normal((2400, 3)) * np.where(is_turbulent, 4, 1)[:, None]
+    truth = pd.DataFrame(steps, times).ewm(alpha=0.1).mean()
+    hidden = rng.random(truth.shape) < 0.2
+    result = subspan.complete(truth.mask(hidden))
+    inside, widths = covered(result, truth).to_numpy(), np.ptp(result.interval(), axis=0)
+    turbulent, calm = hidden & is_turbulent[:, None], hidden & ~is_turbulent[:, None]
+    # Intervals of one width would cover 80% of the turbulent cells, and all of the calm ones.
+    assert 0.87 < inside[turbulent].mean() < 0.98
+    assert 0.92 < inside[calm].mean() < 0.98
+    assert widths[turbulent].mean() > 2.5 * widths[calm].mean()

@@ -135,7 +135,7 @@ def _order(stamps: Sequence[Any], timeline: Timeline) -> DateOrder | None:
     if doubtful is None or order is not None:
         return order
     ends = [_text(stamps[int(find(timeline.times))]) for find in (np.argmin, np.argmax)]
-    span = np.ptp(timeline.times) * (365.25 / 12 * _DAY if timeline.periods == (12.0,) else 1)
+    span = float(np.ptp(timeline.times)) * (365.25 / 12 * _DAY if timeline.periods == (12.0,) else 1)
 
     def mismatch(attempt: DateOrder) -> float:
         first, last = (parse_moment(text, attempt) for text in ends)

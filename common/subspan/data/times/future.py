@@ -157,6 +157,11 @@ def _known_cells(observations: Observations, column: int, future: FutureRows) ->
 
 def _later_labels(labels: Sequence[Any], future: FutureRows) -> list[Any]:
     if future.is_time(labels):
+        if future.timed.units is not None:
+            raise InputError(
+                "A column was taken for the units of a panel, whose future rows the times alone cannot label. "
+                "Label the rows by both, or drop that column if this is one series."
+            )
         return future.stamps
     if all(isinstance(label, tuple) for label in labels):
         parts = [future.continued(part) for part in zip(*labels, strict=True)]

@@ -288,7 +288,7 @@ class Mixture:
         self, rows: Integers, columns: Integers, moments: CellMoments, level: float, kind: IntervalKind
     ) -> Floats:
         """Return half the width of each cell's interval."""
-        measures = self.turbulence and self.turbulence.at(rows, columns)
+        measures = None if self.turbulence is None else self.turbulence.at(rows, columns)
 
         def margin(gap_kind: GapKind) -> Floats:
             calibration = self.ensemble.calibrations[gap_kind]

@@ -28,12 +28,12 @@ from subspan.estimation.models.series.neighbours import Network
 
 _FEWEST_TIMES = 60  # In a shorter panel, the units' courses are better learned together, by the ensemble.
 _SPARSEST = 3  # The stations must have, on average, one in this many of all the times.
-_TESTS, _LARGE = 2, 200_000  # Each test refits the ensemble, so a sample of more cells than this gets one.
+_TESTS, _LARGE = 3, 200_000  # Each test refits the ensemble, so a sample of more cells than this gets one.
 _STAND_INS = (
     6  # One in this many stations is hidden in a test, which leaves them nearly all their neighbours.
 )
 _PIECES = 12  # A hidden gap counts as this many separate ones, since its errors do not last throughout.
-_BY_CHANCE = 2.0  # Two variances from short records can differ by this factor, so only the rest is believed.
+_BY_CHANCE = 1.5  # Two variances from short records can differ by this factor, so only the rest is believed.
 _GUESS = 1.5  # A shorter test understates the error. Empirically, this factor restores the coverage.
 
 

@@ -42,9 +42,10 @@ class Turbulence:
         """Return the cells' measures along a last axis: two of their own channel, and one of all channels."""
         times, channels = np.broadcast_arrays(*((columns, rows) if self.side else (rows, columns)))
         near, far, together = self._means
-        return np.log(
+        measures: Floats = np.log(
             np.stack([near[times, channels], far[times, channels], together[times, 0]], -1) + _FLOOR
         )
+        return measures
 
     @cached_property
     def _means(self) -> tuple[Floats, Floats, Floats]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subspan.arrays import TINY, Booleans, Floats, Integers
+from subspan.arrays import Booleans, Floats, Integers
 
 _MOSTLY = 0.6  # A neighbour has this share of the gap's times, and of those that the station measured.
 _MOST_NEIGHBOURS, _MOST_QUANTITIES = 8, 12  # More regressors than these cost much and add little.
@@ -23,6 +23,8 @@ _FEWEST_VALUES = 12  # With fewer readings, a station's own scatter is not known
 # likely to hold in another.
 _WEIGHT_SPREAD, _SLOPE_SPREAD = 0.4, 0.1
 _HARMONICS, _CYCLE_SPREAD = 3, 0.3  # Each harmonic's prior standard deviation is this share of y − m's.
+_FLOOR = 1e-4  # The least variance, in working units. Two stations may have shared one instrument so far.
+_USUAL_CORRELATION = 0.9  # It is assumed where there are too few readings to estimate it.
 _LARGEST_CORRELATION = 0.98  # Of e at neighbouring times. Beyond it, a short record could not show it.
 
 
@@ -60,7 +62,9 @@ class Network:
             # The station is then taken to differ from the others as much as they do from each other.
             spread = peers.var(axis=1, ddof=1).mean() if len(neighbours) > 1 else common.var() / 4
             offset = departures[own].sum() / (own.sum() + 1)
-            return ChannelPrediction(common + offset, doubts + spread * (1 + 1 / len(neighbours)) + TINY, 0.9)
+            return ChannelPrediction(
+                common + offset, doubts + spread * (1 + 1 / len(neighbours)) + _FLOOR, _USUAL_CORRELATION
+            )
         cycles = 2 * np.pi * (self.phases[:, :, None] * np.arange(1, _HARMONICS + 1)).reshape(len(own), -1)
         design = np.column_stack(
             [
@@ -71,7 +75,7 @@ class Network:
             ]
         )
         fitted, variances, correlation = _regression(design, departures, own)
-        return ChannelPrediction(common + fitted, variances + doubts + TINY, correlation)
+        return ChannelPrediction(common + fitted, variances + doubts + _FLOOR, correlation)
 
     def _neighbours(self, station: int, quantity: int, gap: Booleans) -> Integers:
         seen, values = self.seen[:, :, quantity], self.values[:, :, quantity]

@@ -24,7 +24,8 @@ class SmootherBank:
     """The smoothers' states at some `origins`, for `values` of shape (slots, channels) without gaps."""
 
     def __init__(self, values: Floats, periods: list[int], origins: Integers) -> None:
-        self._origins, self._profiles = origins, [(1, np.zeros(values.shape))]
+        self._origins = origins
+        self._profiles: list[tuple[int, Floats]] = [(1, np.zeros(values.shape))]
         for period in periods:
             # A trailing mean takes out the level without looking ahead.
             totals = np.cumsum(values, axis=0)
