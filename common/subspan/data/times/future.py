@@ -159,7 +159,7 @@ def _later_labels(labels: Sequence[Any], future: FutureRows) -> list[Any]:
     if future.is_time(labels):
         if future.timed.units is not None:
             raise InputError(
-                "A column was taken for the units of a panel, whose future rows the times alone cannot label. "
+                "A column was taken for the units of a panel, whose rows the times alone cannot label. "
                 "Label the rows by both, or drop that column if this is one series."
             )
         return future.stamps
