@@ -14,6 +14,7 @@ nav:
       - analysis.md
       - imputer.md
       - series.md
+      - sensors.md
       - formats.md
       - layouts.md
       - troubleshooting.md
