@@ -126,7 +126,8 @@ def fit_target(
     check_choice("method", method, get_args(Method))
     check_kind("representation", representation, Representation)
     check_kind("own", own, Summary)
-    check_kind("repair", repair, bool)
+    if not isinstance(repair, bool | np.bool_):
+        raise InputError(f"{option('repair')} must be True or False, not {repair!r:.40}.")
     settings = study_settings(check_kind("settings", settings, Settings), representation)
     seed, horizon = check_whole("seed", seed, least=0), check_whole("horizon", horizon, least=0)
     left, right = (None if d is None else check_number("delta", d, least=0) for d in per_side("delta", delta))

@@ -141,6 +141,14 @@ def test_a_meter_rises_to_its_next_reading_and_may_be_reset():
     assert any("meter with 1 reset" in rule.sentence for rule in result.report.rules)
 
 
+def test_meters_in_one_unit_share_their_increments():
+    use = np.random.default_rng(0).gamma(2, 10, (len(TIMES), 1)) * [1, 1.1, 0.9]
+    truth = pd.DataFrame(5000 + use.cumsum(axis=0), TIMES, ["east", "west", "north"])
+    frame = truth.copy()
+    frame.iloc[50:70, 0] = np.nan
+    assert (subspan.complete(frame).filled - truth).east.abs().max() < 2
+
+
 def test_a_lone_solar_panel_is_zero_at_night():
     sun = np.clip(np.sin((TIMES.hour.to_numpy() - 6) / 12 * np.pi), 0, None)
     power = pd.Series((sun * (500 + 30 * wandering(0))).round(), TIMES)

@@ -90,7 +90,9 @@ def find_quantities(
             continue
         sensors, name, kind = found.sensors.get(position, []), names[position], kinds.get(position)
         values = _values(sensors) if sensors else observations.values[observations.columns == position]
-        if is_discovered := kind is None and discovers and len(values) < height:
+        # A column without gaps needs no rule, unless it shares its unit with others that may be recoded.
+        matters = len(values) < height if schema.is_table else len(observations.values) < height * width
+        if is_discovered := kind is None and discovers and matters:
             kind = _discovered(name, values, sensors, may_recode=settings.transform == "none")
         elif kind in ("angle", "cumulative") and settings.transform != "none":
             raise InputError(
