@@ -34,6 +34,16 @@ def store(study, name, frame, **fields):
     return study.request("POST", f"/targets/{name}/observations", files=files, data=fields)
 
 
+def downloaded(study, name):
+    """Complete a stored target on its page, and return the result's name and content."""
+    http, csrf = form_session(study.coordinator, study.coordinator.admin_token)
+    page = http.post(
+        f"/studies/{study.name}/targets/{name}/completion", data={"csrf": csrf, "method": "fast"}
+    )
+    filename, content = re.search(r'download="([^"]*)" href="data:[^,]*,([^"]*)"', page.text).groups()
+    return filename, base64.b64decode(content)
+
+
 def test_rows_without_identifiers_are_appended_or_refused(study):
     anonymous = [frame.drop(columns="patient") for frame in (FIRST, SECOND)]
     assert [store(study, "anonymous", frame).json()["repeats"] for frame in anonymous] == [0, 0]
@@ -95,13 +105,18 @@ def test_files_that_are_stored_give_the_same_file_as_one_upload(study, name):
         sent = study.request("POST", f"/targets/{name}/observations", files=file(part))
         assert sent.is_success, sent.text
     uploaded = study.request("POST", "/completions", files=file(LAYOUTS[name]), data={"method": "fast"})
-    http, csrf = form_session(study.coordinator, study.coordinator.admin_token)
-    page = http.post(
-        f"/studies/{study.name}/targets/{name}/completion", data={"csrf": csrf, "method": "fast"}
-    )
-    filename, content = re.search(r'download="([^"]*)" href="data:[^,]*,([^"]*)"', page.text).groups()
+    filename, content = downloaded(study, name)
     assert filename.endswith(extension)
     read = getattr(pd, f"read_{kind}")
-    stored = read(io.BytesIO(base64.b64decode(content)))
+    stored = read(io.BytesIO(content))
     stored = stored.reset_index() if stored.index.name else stored  # Parquet marks the labels as an index.
     pd.testing.assert_frame_equal(stored, read(io.BytesIO(uploaded.content)), check_dtype=False)
+
+
+def test_a_file_may_use_the_dictionary_s_aliases_and_keeps_its_dialect(study):
+    renamed = FIRST.rename(columns=lambda name: name if name == "patient" else f"local {name}")
+    lines = "".join(f"{name},local {name}\n" for name in FIRST.columns[1:])
+    text = renamed.to_csv(sep=";", decimal=",")
+    files = {"file": ("a.csv", text), "dictionary": ("d.csv", f"name,aliases\n{lines}")}
+    assert study.request("POST", "/targets/aliases/observations", files=files).is_success
+    assert downloaded(study, "aliases")[1].decode().splitlines()[0] == text.splitlines()[0]

@@ -40,6 +40,8 @@ class FileLayout(BaseModel):
     format: str
     extension: str
     options: dict[str, Any]
+    delimiter: str | None = None
+    decimal: str = "."
     header: list[str]
     key: list[str]
     rows: list[int | str]

@@ -5,6 +5,8 @@ the rest: the headings, and the columns that are passed through. The reassembled
 same code as an upload, so both give the same result.
 """
 
+import csv
+import io
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
@@ -19,17 +21,21 @@ from subspan.data.observations import Observations
 from subspan.io.formats.base import FileOrigin, origin_of
 from subspan.io.limits import Limits
 from subspan.io.options import ReadOptions
+from subspan.io.reading import one_matrix, read_bytes
+from subspan.io.registry import split_extension
 from subspan.io.tables.interpret import interpret
 from subspan.io.tables.table import CellType, Table, TableBuilder
 from subspan.io.tables.wide import WideLayout
-from subspan.protocol.completion_schemas import ObservationBatch, Value
+from subspan.protocol.completion_schemas import Observation, ObservationBatch, Value
 from subspan.protocol.json_targets import joined_levels, keys_of
 from subspan.protocol.json_values import is_text
 from subspan.serving.batches import FileLayout, StoredBatch, key_numbers, values_of
 from subspan.settings import Settings
 
-# These options say what the fields mean. The others concern a file's syntax, which is not kept.
+# These options say what the fields mean. The others concern the syntax of one file.
 _KEPT_OPTIONS = {"label_column", "rows", "use", "ignore", "add_rows", "sentinels", "dates"}
+_MOST_CELLS = 2**24  # A larger table would take gigabytes as text, so only its values are laid out.
+_DELIMITERS = (",", ";", "\t", "|")
 _TypedText = tuple[str, int]
 _BLANK: _TypedText = ("", CellType.TEXT)
 
@@ -57,6 +63,8 @@ def layout_of(target: Observations, batch: ObservationBatch) -> FileLayout | Non
         format=origin.format,
         extension=origin.extension,
         options=implied | source.options.model_dump(include=_KEPT_OPTIONS, exclude_defaults=True),
+        delimiter=table.delimiter,
+        decimal=layout.decimal,
         header=list(names.values()),
         key=[names[field] for field in layout.key],
         rows=[labels[row] for row in rows] if labels else list(rows),
@@ -78,7 +86,10 @@ def reassembled(batches: Sequence[StoredBatch], axes: Axes, settings: Settings) 
     if not (settings.standardize or _covers(row_keys, names, axes)) or int in map(type, names):
         return None
     row_of, column_of = _numbered(row_keys), _numbered(names)
-    grid = [[_BLANK] * (max(column_of.values()) + 1) for _ in range(max(row_of.values()) + 1)]
+    height, width = max(row_of.values()) + 1, max(column_of.values()) + 1
+    if height * width > _MOST_CELLS:
+        return None
+    grid = [[_BLANK] * width for _ in range(height)]
     for layout in layouts:
         for name, cells in layout.passed.items():
             # Files may differ in what they call the column of row labels.
@@ -90,23 +101,37 @@ def reassembled(batches: Sequence[StoredBatch], axes: Axes, settings: Settings) 
             if len(first.key) > 1:
                 return None
             grid[row][column_of[first.key[0]]] = (str(key), CellType.TEXT)
-    measured: dict[tuple[int, int], list[Value]] = {}
-    for entry in values:
-        measured.setdefault((row_of[entry["row"]], column_of[entry["column"]]), []).append(entry["value"])
-    for (row, column), repeats in measured.items():
+    for (row, column), repeats in _by_cell(values, row_of, column_of).items():
         grid[row][column] = _cell(repeats)
     header = {column: str(name) for name, column in reversed(column_of.items())}
     unused = {column_of[layout.key[0]] for layout in layouts if len(layout.key) == len(first.key) == 1}
     kept = sorted(header.keys() - (unused - {column_of[name] for name in first.key}))
     lines = [[(header[at], int(CellType.TEXT)) for at in kept], *([row[at] for at in kept] for row in grid)]
+    options = ReadOptions.model_validate(first.options | {"layout": "wide", "header": True})
+    if first.delimiter in _DELIMITERS:
+        return _read_as_text(lines, first, options, settings)
     ordered = {
         kept.index(column_of[each["column"]]): Levels(tuple(map(label_text, each["names"])), True)
         for each in joined_levels(batches)
         if each["ordered"] and each["column"] in column_of
     }
-    options = ReadOptions.model_validate(first.options | {"layout": "wide", "header": True})
     read = interpret(_table(lines, ordered), options, Limits(), settings)
     return FileOrigin(first.format, first.extension).attach(*read)
+
+
+def _read_as_text(
+    lines: list[list[_TypedText]], layout: FileLayout, options: ReadOptions, settings: Settings
+) -> Observations:
+    """Write the table with its first file's separator and decimal mark, so that the result has them too."""
+    csv.writer(file := io.StringIO(), delimiter=layout.delimiter or ",", lineterminator="\n").writerows(
+        [text.replace(".", layout.decimal) if kind == CellType.NUMBER else text for text, kind in line]
+        for line in lines
+    )
+    syntax = {"delimiter": layout.delimiter, "decimal": layout.decimal, "encoding": "utf-8", "skip": 0}
+    name = f"target{split_extension(layout.extension)[0]}"
+    return one_matrix(
+        read_bytes(file.getvalue().encode(), name, options.model_copy(update=syntax), settings=settings)
+    )
 
 
 def _covers(rows: Sequence[int | str], columns: Sequence[int | str], axes: Axes) -> bool:
@@ -124,6 +149,15 @@ def _numbered(keys: Sequence[int | str]) -> dict[int | str, int]:
     if all(isinstance(key, int) for key in distinct):
         return {key: int(key) for key in distinct}
     return dict(zip(distinct, key_numbers(distinct, [])[0].tolist(), strict=True))
+
+
+def _by_cell(
+    values: Sequence[Observation], row_of: Mapping[int | str, int], column_of: Mapping[int | str, int]
+) -> dict[tuple[int, int], list[Value]]:
+    measured: dict[tuple[int, int], list[Value]] = {}
+    for entry in values:
+        measured.setdefault((row_of[entry["row"]], column_of[entry["column"]]), []).append(entry["value"])
+    return measured
 
 
 def _cell(repeats: Sequence[Any]) -> _TypedText:

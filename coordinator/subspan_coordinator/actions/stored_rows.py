@@ -5,8 +5,9 @@ position. A batch without a `shape` names its cells one by one, and is taken at 
 """
 
 from subspan.data.axes import Axes, Axis, can_join, examples
+from subspan.data.declared import entries_for
 from subspan.errors import InputError
-from subspan.protocol.json_targets import keys_of
+from subspan.protocol.json_targets import Dictionary, keys_of
 from subspan.serving.batches import StoredBatch
 from subspan.settings import SIDE_NAMES, SideName
 from subspan_coordinator.store.batch_index import Outline
@@ -57,7 +58,7 @@ def refuse_counted_rows(records: StoredBatch) -> None:
         )
 
 
-def check_belongs(upload: StoredBatch, held: Axes) -> None:
+def check_belongs(upload: StoredBatch, held: Axes, dictionary: Dictionary) -> None:
     """Refuse a file whose labels are not the study's. Its rows may be new, as a later month's are.
 
     The message quotes none of the study's labels, since some may be withheld from the caller.
@@ -65,7 +66,11 @@ def check_belongs(upload: StoredBatch, held: Axes) -> None:
     labels = {side: dict.fromkeys(keys_of(upload.observations, side)) for side in SIDE_NAMES}
     side: SideName = "columns" if "columns" in held else "rows"
     own = tuple(key for key in labels[side] if isinstance(key, str))
-    if own and side in held and held[side].labels and not can_join({side: Axis(len(own), own)}, held):
+    declared = (
+        entries_for(own, {**(dictionary or {}), **(upload.dictionary or {})}) if side == "columns" else {}
+    )
+    names = tuple(declared[at][0] if at in declared else label for at, label in enumerate(own))
+    if own and side in held and held[side].labels and not can_join({side: Axis(len(own), names)}, held):
         raise InputError(
             f"The file's {side} ({examples(own)}) are not those of the study, so nothing was stored. Check "
             "that it is the right file, and that its rows and columns are not swapped."

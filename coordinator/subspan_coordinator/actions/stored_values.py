@@ -221,7 +221,7 @@ def _add(
     visit: Visit, name: str, batch: ObservationBatch, key: str, served: Axes, held: Axes
 ) -> tuple[TargetRow, TargetChange]:
     if isinstance(batch, StoredBatch):
-        stored_rows.check_belongs(batch, held)
+        stored_rows.check_belongs(batch, held, visit.settings.columns)
     new = batches.with_study_labels(batch, served, held)
     with visit.service.database.read() as session:
         found = targets.find(session, visit.study, visit.caller.owner, name)
