@@ -134,6 +134,7 @@ def _settle_admin_token(database: Database, settings: CoordinatorSettings) -> st
         with database.write() as session:
             made = None if given or callers.has_admin(session) else callers.new_token()
             if token := given or made:
+                callers.check_never_issued(session, token)
                 callers.set_admin_token(session, token)
     except IntegrityError:
         # Another coordinator on this database stored the first token at the same moment.

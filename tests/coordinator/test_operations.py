@@ -113,6 +113,6 @@ def test_a_named_administrator_s_token_never_becomes_the_first_one_s(database):
                 session.merge(AdminRow(id=1, token_hash=callers.hash_secret(token)))
                 admins.revoke(session, "second")
             with pytest.raises(InputError, match="SUBSPAN_ADMIN_TOKEN"):
-                callers.set_admin_token(session, token)
+                callers.check_never_issued(session, token)
     with database.read() as session, pytest.raises(RefusedError, match="revoked"):
         callers.identify(session, callers.hash_secret(token))

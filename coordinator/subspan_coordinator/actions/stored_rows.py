@@ -49,8 +49,8 @@ def is_appended(records: StoredBatch, outline: Outline) -> bool:
 
 def refuse_counted_rows(records: StoredBatch) -> None:
     """Refuse rows that meet stored ones if their labels only count the lines of the file."""
-    labels = list(dict.fromkeys(keys_of(records.observations, "rows")))
-    counts = ([str(start + at) for at in range(len(labels))] for start in (0, 1))
+    labels = list(map(str, dict.fromkeys(keys_of(records.observations, "rows"))))
+    counts = [[str(start + at) for at in range(len(labels))] for start in (0, 1)]
     if len(labels) > 1 and labels in counts:
         raise InputError(
             f"The rows are numbered {labels[0]} to {labels[-1]}, as stored rows are, so different records "

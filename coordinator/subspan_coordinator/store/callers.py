@@ -79,8 +79,8 @@ def token_fields(holder: MemberRow | AdministratorRow) -> dict[str, object]:
     return {"name": holder.name, "role": holder.role, "status": status_of(holder), **times}
 
 
-def set_admin_token(session: Session, token: str) -> None:
-    """Set the first administrator's token. Another holder's is refused, since it would outlive revocation."""
+def check_never_issued(session: Session, token: str) -> None:
+    """Refuse another holder's token as the first administrator's, since it would outlive its revocation."""
     token_hash = hash_secret(token)
     for table in (AdministratorRow, MemberRow, EndedTokenRow):
         if session.scalar(select(table.token_hash).where(table.token_hash == token_hash)):
@@ -89,7 +89,10 @@ def set_admin_token(session: Session, token: str) -> None:
                 "would become the first administrator's, which cannot be revoked. Start the coordinator "
                 "without that variable, or with a token of its own."
             )
-    session.merge(AdminRow(id=1, token_hash=token_hash))
+
+
+def set_admin_token(session: Session, token: str) -> None:
+    session.merge(AdminRow(id=1, token_hash=hash_secret(token)))
 
 
 def end_token(session: Session, holder: AdministratorRow) -> None:
