@@ -6,6 +6,7 @@ import pytest
 
 import subspan
 from tests.common.estimation.test_networks import hourly
+from tests.coordinator.test_pages import form_session
 from tests.support.federation import problem
 
 
@@ -42,3 +43,14 @@ def test_an_upload_and_a_stored_target_are_forecast(study):
     study.coordinator.admin.add_observations(study.name, "log", hourly(3))
     stored = study.coordinator.admin.completion(study.name, "log", horizon=2, flags=True)
     assert stored.flags.iloc[-3:, 0].tolist() == ["observed", "forecast", "forecast"]
+
+
+def test_the_page_takes_a_horizon_or_none(study):
+    http, csrf = form_session(study.coordinator, study.coordinator.admin_token)
+    files = {"file": ("log.csv", hourly(3).to_csv().encode())}
+    for horizon in ("2", ""):
+        page = http.post(
+            f"/studies/{study.name}/complete", data={"csrf": csrf, "horizon": horizon}, files=files
+        )
+        assert page.status_code == 200
+        assert ("2 ahead" in page.text) == bool(horizon)
