@@ -3,10 +3,13 @@ BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) --constraint constraints.txt
 PYTEST := --numprocesses 2 --dist loadfile --no-loadscope-reorder -p no:schemathesis
-# These run whole federations, earlier releases or the API's fuzzer. With them, `make test` would exceed five
-# minutes on two slow cores.
-WALKTHROUGHS := tests/docs/test_examples.py tests/docs/test_scripts.py tests/cli/test_demo.py tests/deployment \
-	tests/coordinator/test_openapi.py
+# With these, `make test` would exceed five minutes on two slow cores. They are, in order: whole federations
+# and deployments; tests under load or with processes killed; and long visits to the pages.
+WALKTHROUGHS := tests/docs/test_examples.py tests/docs/test_scripts.py tests/cli/test_demo.py tests/deployment
+WALKTHROUGHS += $(addprefix tests/coordinator/test_,openapi.py crashes.py load.py scaling_out.py) \
+	tests/cli/test_cluster.py tests/common/imputer/test_dask.py tests/source_node/test_faults.py
+WALKTHROUGHS += $(addprefix tests/coordinator/test_,pages.py everyday_pages.py forms.py) \
+	tests/source_node/test_page.py tests/source_node/test_stewardship.py
 
 # The tests start Python many times, and each would otherwise compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
